@@ -1,0 +1,82 @@
+#!/usr/bin/env bash
+# Installs the named parts of the test bed into a cache outside the checkout, and prints the folder
+# that holds them. A part that is there already costs nothing.
+set -euo pipefail
+
+hack=$(cd "$(dirname "$0")" && pwd)
+cache=${FLOWGRANT_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/flowgrant}
+
+say() { printf '==> %s\n' "$*" >&2; }
+digest() { cat "$@" | git hash-object --stdin | cut -c1-12; }
+
+bin=$cache/bin-$(digest "$hack/tools/go.sum")
+mkdir -p "$bin"
+
+go_build() {
+  local name=$1 package=$2 flags='-s -w' module
+  for module in k8s.io/component-base/version k8s.io/client-go/pkg/version; do
+    flags+=" -X $module.gitVersion=v1.37.2 -X $module.gitMajor=1 -X $module.gitMinor=37"
+  done
+  (cd "$hack/tools" && CGO_ENABLED=0 go build -ldflags "$flags" -o "$bin/$name.$$" "$package")
+  mv "$bin/$name.$$" "$bin/$name"
+}
+
+upstream() {
+  local name=$1 package=$2 takes=$3
+  if [[ -n ${KUBEBUILDER_ASSETS:-} && -x $KUBEBUILDER_ASSETS/$name ]]; then
+    ln -sf "$KUBEBUILDER_ASSETS/$name" "$bin/$name"
+  elif [[ ! -x $bin/$name ]]; then
+    say "building $name, once (about $takes on two cores)"
+    go_build "$name" "$package"
+  fi
+}
+
+# Our own Go helpers change with the checkout, so their source is part of the key.
+helper() {
+  local name=$1 built
+  built=$1-$(digest "$hack/tools/$1"/*.go)
+  if [[ ! -x $bin/$built ]]; then
+    say "building $name"
+    go_build "$built" "./$name"
+  fi
+  ln -sf "$built" "$bin/$name"
+}
+
+uv() {
+  if [[ ! -x $cache/uv/bin/uv ]]; then
+    python3 -m venv "$cache/uv"
+    "$cache/uv/bin/pip" install --quiet uv==0.13.15 >&2
+  fi
+  "$cache/uv/bin/uv" --system-certs "$@" >&2
+}
+
+# A virtual environment from hack/NAME.txt, with the given programs linked into $bin.
+python_env() {
+  local name=$1 program venv
+  venv=$cache/$name-$(digest "$hack/$name.txt")
+  shift
+  if [[ ! -e $venv/complete ]]; then
+    say "installing $name, once"
+    uv venv --quiet --clear --python '>=3.11,<3.12' "$venv"
+    uv pip install --quiet --python "$venv/bin/python" --no-deps --requirement "$hack/$name.txt"
+    touch "$venv/complete"
+  fi
+  for program in "$@"; do ln -sf "$venv/bin/$program" "$bin/$program"; done
+}
+
+for part in "$@"; do
+  case $part in
+    control-plane)
+      upstream kube-apiserver k8s.io/kubernetes/cmd/kube-apiserver '7 minutes'
+      upstream etcd go.etcd.io/etcd/server/v3 '15 seconds'
+      upstream kubectl k8s.io/kubernetes/cmd/kubectl '30 seconds'
+      ;;
+    controller-manager) upstream kube-controller-manager k8s.io/kubernetes/cmd/kube-controller-manager '90 seconds' ;;
+    helm) upstream helm helm.sh/helm/v4/cmd/helm '30 seconds' ;;
+    gitops) helper fluxsync && helper argohealth ;;
+    keep) python_env keep gunicorn ;;
+    linters) python_env linters shellcheck ruff mypy ;;
+    *) say "unknown part: $part" && exit 2 ;;
+  esac
+done
+echo "$bin"

@@ -1,0 +1,193 @@
+"""Runs a real Kubernetes control plane and a real Keep on loopback.
+
+usage: testbed.py up | down | run COMMAND...
+
+`up` leaves them running and writes .testbed/env. `run` starts its own, runs the command with the same variables,
+and tidies up. `restart NAME` stops and starts one server of the test bed that TESTBED names.
+"""
+
+import contextlib
+import json
+import os
+import secrets
+import shlex
+import shutil
+import signal
+import socket
+import ssl
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+# Keep would otherwise call out to telemetry and messaging services.
+KEEP_SWITCHES = dict.fromkeys(["POSTHOG_DISABLED", "SENTRY_DISABLED", "PUSHER_DISABLED", "OTEL_SDK_DISABLED"], "true")
+KEEP_SWITCHES |= dict.fromkeys(
+    ["USE_NGROK", "KEEP_METRICS", "KEEP_LIVE_DEMO_MODE", "CONSUMER", "REDIS", "ELASTIC_ENABLED", "EE_ENABLED"], "false"
+)
+
+
+def free_ports(count: int) -> list[int]:
+    with contextlib.ExitStack() as stack:
+        sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [server.getsockname()[1] for server in sockets]
+
+
+def flags(**options: object) -> list[str]:
+    return [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+
+
+def start(home: Path, name: str) -> None:
+    server = json.loads((home / f"{name}.json").read_text())
+    with (home / f"{name}.log").open("a") as log:
+        process = subprocess.Popen(
+            server["command"], env=server["env"], cwd=home, stdout=log, stderr=log, start_new_session=True
+        )
+    (home / f"{name}.pid").write_text(str(process.pid))
+
+
+def define(home: Path, name: str, command: list[str], env: dict[str, str] | None = None, ready: str = "") -> None:
+    (home / f"{name}.json").write_text(json.dumps({"command": command, "env": env or {}, "ready": ready}))
+    start(home, name)
+
+
+def running(home: Path, name: str) -> int | None:
+    """The server's process id, unless it has ended and the id has perhaps gone to another program."""
+    pid = int((home / f"{name}.pid").read_text())
+    shown = subprocess.run(["ps", "-ww", "-o", "args=", "-p", str(pid)], capture_output=True, text=True, check=False)
+    return pid if str(home) in shown.stdout else None
+
+
+def await_ready(home: Path, name: str) -> None:
+    url = json.loads((home / f"{name}.json").read_text())["ready"]
+    deadline = time.monotonic() + 300
+    while running(home, name) and time.monotonic() < deadline:
+        with contextlib.suppress(OSError):
+            tls = ssl.create_default_context(cafile=home / "apiserver.crt") if url.startswith("https") else None
+            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=tls))
+            direct.open(url, timeout=5).close()
+            return
+        time.sleep(0.3)
+    sys.exit(f"{name} did not start:\n{(home / f'{name}.log').read_text()[-3000:]}")
+
+
+def stop(home: Path, name: str) -> None:
+    if pid := running(home, name):
+        os.killpg(pid, signal.SIGKILL)
+    while running(home, name):
+        time.sleep(0.05)
+
+
+def start_keep(home: Path, tools: Path, port: int) -> dict[str, str]:
+    url, key = f"http://127.0.0.1:{port}", secrets.token_hex(16)
+    for folder in ("keep-secrets", "keep-metrics"):
+        (home / folder).mkdir()
+    env = KEEP_SWITCHES | {
+        "AUTH_TYPE": "DB",
+        "KEEP_JWT_SECRET": secrets.token_hex(32),
+        "KEEP_DEFAULT_USERNAME": "keep",
+        "KEEP_DEFAULT_PASSWORD": secrets.token_hex(16),
+        "KEEP_DEFAULT_API_KEYS": f"operator:admin:{key}",
+        "KEEP_WORKFLOWS_DIRECTORY": str(ROOT / "hack/provisioned"),
+        "DATABASE_CONNECTION_STRING": f"sqlite:///{home}/keep.db?check_same_thread=False",
+        "SECRET_MANAGER_TYPE": "FILE",
+        "SECRET_MANAGER_DIRECTORY": str(home / "keep-secrets"),
+        "PROMETHEUS_MULTIPROC_DIR": str(home / "keep-metrics"),
+        "KEEP_HOST": "127.0.0.1",
+        "PORT": str(port),
+        "KEEP_API_URL": url,
+        "KEEP_PLATFORM_URL": url,
+        "KEEP_VERSION": "0.54.2",
+        "LOG_LEVEL": "WARNING",
+        "HOME": str(home),
+    }
+    options = flags(bind=f"127.0.0.1:{port}", chdir=home, timeout=300, config="python:keep.api.config")
+    worker = ["--worker-class=uvicorn.workers.UvicornWorker", "--preload"]
+    define(home, "keep", [str(tools / "gunicorn"), "keep.api.api:get_app", *options, *worker], env, f"{url}/healthcheck")
+    return {"KEEP_URL": url, "KEEP_API_KEY": key}
+
+
+def start_control_plane(home: Path, tools: Path, ports: list[int]) -> dict[str, str]:
+    client, peer = (f"http://127.0.0.1:{port}" for port in ports[:2])
+    etcd = flags(data_dir=home / "etcd", listen_client_urls=client, advertise_client_urls=client)
+    etcd += flags(listen_peer_urls=peer, initial_advertise_peer_urls=peer, initial_cluster=f"default={peer}")
+    define(home, "etcd", [str(tools / "etcd"), *etcd])
+
+    token, key, server = secrets.token_hex(16), home / "accounts.key", f"https://127.0.0.1:{ports[2]}"
+    (home / "tokens.csv").write_text(f"{token},admin,admin,system:masters\n")
+    subprocess.run(["openssl", "genrsa", "-out", key, "2048"], check=True, capture_output=True)
+    options = flags(etcd_servers=client, bind_address="127.0.0.1", advertise_address="127.0.0.1", secure_port=ports[2])
+    options += flags(cert_dir=home, token_auth_file=home / "tokens.csv", authorization_mode="RBAC")
+    options += flags(endpoint_reconciler_type="none", service_cluster_ip_range="10.0.0.0/24")
+    options += flags(service_account_issuer=server, service_account_key_file=key, service_account_signing_key_file=key)
+    define(home, "apiserver", [str(tools / "kube-apiserver"), *options], ready=f"{server}/readyz")
+
+    config = {
+        "apiVersion": "v1",
+        "kind": "Config",
+        "clusters": [{"name": "testbed", "cluster": {"server": server, "certificate-authority": f"{home}/apiserver.crt"}}],
+        "users": [{"name": "admin", "user": {"token": token}}],
+        "contexts": [{"name": "testbed", "context": {"cluster": "testbed", "user": "admin"}}],
+        "current-context": "testbed",
+    }
+    (home / "kubeconfig").write_text(json.dumps(config))
+    await_ready(home, "apiserver")
+    kubectl = [str(tools / "kubectl"), f"--kubeconfig={home}/kubeconfig", f"--cache-dir={home}/kubectl"]
+    for step in (["apply", "--server-side"], ["wait", "--for=condition=Established"]):
+        subprocess.run([*kubectl, *step, "-f", ROOT / "crds"], check=True, stdout=subprocess.DEVNULL)
+    return {"KUBECONFIG": str(home / "kubeconfig")}
+
+
+def up(home: Path) -> dict[str, str]:
+    """TESTBED_PARTS names further parts for install.sh. The controller manager is started if it is among them."""
+    parts = os.environ.get("TESTBED_PARTS", "").split()
+    tools = Path(subprocess.check_output([ROOT / "hack/install.sh", "control-plane", "keep", *parts], text=True).strip())
+    print("==> starting the control plane and Keep", file=sys.stderr)
+    keep_port, *ports = free_ports(4)
+    env = start_keep(home, tools, keep_port) | start_control_plane(home, tools, ports)
+    if "controller-manager" in parts:
+        options = flags(kubeconfig=env["KUBECONFIG"], leader_elect="false", secure_port=0)
+        options += flags(controllers="namespace,garbagecollector,serviceaccount,clusterrole-aggregation")
+        define(home, "controller-manager", [str(tools / "kube-controller-manager"), *options])
+    await_ready(home, "keep")
+    return env | {"TESTBED": str(home), "KUBECACHEDIR": f"{home}/kubectl", "PATH": f"{tools}:{os.environ['PATH']}"}
+
+
+def down(home: Path) -> None:
+    for pid_file in home.glob("*.pid"):
+        stop(home, pid_file.stem)
+    shutil.rmtree(home, ignore_errors=True)
+
+
+def main(arguments: list[str]) -> int:
+    home = ROOT / ".testbed"
+    match arguments:
+        case ["up"]:
+            down(home)
+            home.mkdir(mode=0o700)
+            (home / "env").write_text("".join(f"export {name}={shlex.quote(v)}\n" for name, v in up(home).items()))
+            print("==> ready; now run: source .testbed/env", file=sys.stderr)
+        case ["down"]:
+            down(home)
+        case ["restart", name]:
+            home = Path(os.environ["TESTBED"])
+            stop(home, name)
+            start(home, name)
+            await_ready(home, name)
+        case ["run", *command] if command:
+            home = Path(tempfile.mkdtemp(prefix="flowgrant-"))
+            signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+            try:
+                return subprocess.run(command, env=os.environ | up(home), check=False).returncode
+            finally:
+                down(home)
+        case _:
+            sys.exit(__doc__)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
