@@ -1,0 +1,13 @@
+//! The fields that only one engine has.
+
+mod dataverse;
+mod dynatrace;
+mod keep;
+mod magpai;
+mod servicenow;
+
+pub use dataverse::*;
+pub use dynatrace::*;
+pub use keep::*;
+pub use magpai::*;
+pub use servicenow::*;

@@ -1,0 +1,119 @@
+use std::time::Duration;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::blocks::{DataverseConnection, DynatraceConnection, KeepConnection, MagpaiConnection, ServiceNowConnection};
+use super::{EngineStatus, NameRef, cel};
+
+pub const ONE_CONNECTION: &str = "give exactly one of keep, dynatrace, dataverse, serviceNow and magpai";
+pub const INTERVAL_RANGE: &str = "interval must be from 1s to 24h, written like 30s, 5m or 1h30m";
+
+/// How to reach the engine, and what each namespace may do in it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
+#[kube(group = "flowgrant.dev", version = "v1alpha1", kind = "Engine", shortname = "wfengine", category = "flowgrant")]
+#[kube(status = "EngineStatus", doc = "A workflow engine that flowgrant manages, and the namespaces that may use it.")]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [
+    cel(
+        "[has(self.keep), has(self.dynatrace), has(self.dataverse), has(self.serviceNow), has(self.magpai)].exists_one(given, given)",
+        ONE_CONNECTION,
+    ),
+    cel(
+        "has(self.keep) == has(oldSelf.keep) && has(self.dynatrace) == has(oldSelf.dynatrace) && \
+         has(self.dataverse) == has(oldSelf.dataverse) && has(self.serviceNow) == has(oldSelf.serviceNow)",
+        "an Engine cannot become another product: create a new Engine",
+    ),
+]))]
+pub struct EngineSpec {
+    /// A Keep server. The Secret holds an admin key as `apiKey`.
+    pub keep: Option<KeepConnection>,
+    /// A Dynatrace environment. The Secret holds `clientId` and `clientSecret`.
+    pub dynatrace: Option<DynatraceConnection>,
+    /// A Power Automate environment. The Secret holds `clientId`, and `clientSecret` unless workload identity is used.
+    pub dataverse: Option<DataverseConnection>,
+    /// A ServiceNow instance. The Secret holds `clientId` and `clientSecret`, or `username` and `password`.
+    pub service_now: Option<ServiceNowConnection>,
+    /// A Magpai team, which can only be observed. The Secret holds `apiKey`.
+    pub magpai: Option<MagpaiConnection>,
+    /// A Secret in the operator's own namespace. An optional `ca.crt` key adds a trust root.
+    pub credentials_ref: NameRef,
+    /// The time between drift scans, such as `30s` or `1h`. Defaults to `5m`.
+    #[schemars(length(max = 16), extend("x-kubernetes-validations" = [cel(
+        "self.matches('^([0-9]{1,5}[hms])+$') && duration(self) >= duration('1s') && duration(self) <= duration('24h')",
+        INTERVAL_RANGE,
+    )]))]
+    pub interval: Option<String>,
+    /// The most requests to send in a minute, retries included. Defaults to the engine's documented quota.
+    #[schemars(range(min = 1, max = 1_000_000))]
+    pub requests_per_minute: Option<i32>,
+    /// Accept plain HTTP to a host that is neither loopback nor `*.svc`. The credentials then travel in clear.
+    pub allow_insecure_http: Option<bool>,
+    /// The namespaces that may use this Engine. The first match wins; a namespace that matches none is Forbidden.
+    #[serde(default)]
+    #[schemars(length(max = 500))]
+    pub tenants: Vec<Tenant>,
+}
+
+impl EngineSpec {
+    pub fn connection_blocks(&self) -> usize {
+        let given = [
+            self.keep.is_some(),
+            self.dynatrace.is_some(),
+            self.dataverse.is_some(),
+            self.service_now.is_some(),
+            self.magpai.is_some(),
+        ];
+        given.into_iter().filter(|given| *given).count()
+    }
+
+    /// `None` if `interval` is malformed or out of range.
+    pub fn scan_interval(&self) -> Option<Duration> {
+        let mut seconds = 0;
+        for part in self.interval.as_deref().unwrap_or("5m").split_inclusive(['h', 'm', 's']) {
+            let (digits, unit) = [('h', 3600), ('m', 60), ('s', 1)]
+                .into_iter()
+                .find_map(|(suffix, unit)| Some((part.strip_suffix(suffix)?, unit)))?;
+            if digits.len() > 5 || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+                return None;
+            }
+            seconds += digits.parse::<u64>().ok()? * unit;
+        }
+        (1..=86_400).contains(&seconds).then(|| Duration::from_secs(seconds))
+    }
+}
+
+/// Namespaces that share one set of limits.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Tenant {
+    /// Globs of namespace names.
+    #[schemars(length(min = 1, max = 100), inner(length(min = 1, max = 63)))]
+    pub namespaces: Vec<String>,
+    /// Without limits the namespaces are trusted with all that the credentials can do. With limits, whatever is
+    /// not listed is Forbidden.
+    pub limits: Option<Limits>,
+}
+
+/// All that a namespace may use. Every entry is a glob, in which only `*` is special.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Limits {
+    /// The permissions that its Roles may name.
+    #[serde(default)]
+    #[schemars(length(max = 500), inner(length(min = 1, max = 256)))]
+    pub permissions: Vec<String>,
+    /// The engine's own roles that its Roles may include.
+    #[serde(default)]
+    #[schemars(length(max = 500), inner(length(min = 1, max = 256)))]
+    pub builtin_roles: Vec<String>,
+    /// The names or ids of the workflows that its policies may govern.
+    #[serde(default)]
+    #[schemars(length(max = 500), inner(length(min = 1, max = 256)))]
+    pub workflows: Vec<String>,
+    /// The service users and people that it may run workflows as, or write a ServiceUserGrant for.
+    #[serde(default)]
+    #[schemars(length(max = 500), inner(length(min = 1, max = 256)))]
+    pub actors: Vec<String>,
+}

@@ -1,0 +1,214 @@
+//! A namespaced resource of any of the three kinds, as the core sees it.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::de::DeserializeOwned;
+use serde::{Serialize, Serializer};
+use serde_json::Value;
+
+use super::{DeletionPolicy, GrantSpec, InventoryItem, Matched, Mode, PolicySpec, RoleSpec};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Kind {
+    Engine,
+    Role,
+    ServiceUserGrant,
+    WorkflowPolicy,
+}
+
+impl Kind {
+    pub const ALL: [Self; 4] = [Self::Engine, Self::Role, Self::ServiceUserGrant, Self::WorkflowPolicy];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Engine => "Engine",
+            Self::Role => "Role",
+            Self::ServiceUserGrant => "ServiceUserGrant",
+            Self::WorkflowPolicy => "WorkflowPolicy",
+        }
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+/// Names a resource. Indexes hold many of these, so it is one pointer.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Key(Arc<KeyParts>);
+
+#[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct KeyParts {
+    pub kind: Kind,
+    /// Empty for an Engine.
+    pub namespace: String,
+    pub name: String,
+}
+
+impl Key {
+    pub fn new(kind: Kind, namespace: &str, name: &str) -> Self {
+        Self(Arc::new(KeyParts { kind, namespace: namespace.to_owned(), name: name.to_owned() }))
+    }
+
+    pub fn engine(name: &str) -> Self {
+        Self::new(Kind::Engine, "", name)
+    }
+
+    /// The Role that a reference in this resource means.
+    pub fn role(&self, namespace: Option<&str>, name: &str) -> Self {
+        Self::new(Kind::Role, namespace.unwrap_or(&self.namespace), name)
+    }
+}
+
+impl Deref for Key {
+    type Target = KeyParts;
+
+    fn deref(&self) -> &KeyParts {
+        &self.0
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.kind {
+            Kind::Engine => write!(f, "Engine {}", self.name),
+            kind => write!(f, "{kind} {}/{}", self.namespace, self.name),
+        }
+    }
+}
+
+impl Serialize for Key {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(untagged)]
+pub enum Spec {
+    Role(Arc<RoleSpec>),
+    Policy(Arc<PolicySpec>),
+    Grant(Arc<GrantSpec>),
+}
+
+impl Spec {
+    pub fn decode(kind: Kind, spec: &Value) -> Result<Self, String> {
+        match kind {
+            Kind::Role => decode(spec).map(Self::Role),
+            Kind::WorkflowPolicy => decode(spec).map(Self::Policy),
+            Kind::ServiceUserGrant => decode(spec).map(Self::Grant),
+            Kind::Engine => Err("an Engine is not a namespaced resource".to_owned()),
+        }
+    }
+
+    pub fn mode(&self) -> Mode {
+        match self {
+            Self::Role(spec) => spec.mode,
+            Self::Policy(spec) => spec.mode,
+            Self::Grant(spec) => spec.mode,
+        }
+        .unwrap_or_default()
+    }
+}
+
+/// Decodes with an error that names the field.
+pub fn decode<T: DeserializeOwned>(value: &Value) -> Result<T, String> {
+    T::deserialize(value).or_else(|_| serde_path_to_error::deserialize(value).map_err(|error| error.to_string()))
+}
+
+/// JSON without the nulls and empty lists that mean "not given".
+pub fn compact(value: &impl Serialize) -> Value {
+    /// Lists for which empty and absent mean different things.
+    const EMPTY_MATTERS: [&str; 2] = ["access", "namespaces"];
+
+    fn strip(value: &mut Value) {
+        match value {
+            Value::Object(fields) => fields.retain(|name, field| {
+                strip(field);
+                let empty = field.as_array().is_some_and(Vec::is_empty) && !EMPTY_MATTERS.contains(&name.as_str());
+                !(field.is_null() || empty)
+            }),
+            Value::Array(items) => items.iter_mut().for_each(strip),
+            _ => {}
+        }
+    }
+    let mut value = serde_json::to_value(value).unwrap_or_default();
+    strip(&mut value);
+    value
+}
+
+/// The length of `value` as JSON.
+pub fn json_size(value: &impl Serialize) -> usize {
+    serde_json::to_vec(value).map_or(0, |json| json.len())
+}
+
+/// The switches that must work even when the rest of a spec cannot be decoded.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Controls {
+    pub mode: Mode,
+    pub suspend: bool,
+    pub deletion_policy: DeletionPolicy,
+}
+
+impl Controls {
+    pub fn read(spec: &Value) -> Self {
+        Self {
+            mode: if spec["mode"] == "Observe" { Mode::Observe } else { Mode::Enforce },
+            suspend: spec["suspend"] == true,
+            deletion_policy: if spec["deletionPolicy"] == "Retain" {
+                DeletionPolicy::Retain
+            } else {
+                DeletionPolicy::Revoke
+            },
+        }
+    }
+}
+
+/// What a resource's status remembers from earlier passes.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Memory {
+    pub last_good: Option<Spec>,
+    pub inventory: Vec<InventoryItem>,
+    pub matched: Vec<Matched>,
+    /// A part of it could not be decoded, so nothing follows from what is missing here.
+    pub damaged: bool,
+}
+
+/// A resource as it was declared.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Declared {
+    pub key: Key,
+    pub engine: String,
+    /// Settles conflicts. A manifest that was never applied has none, and counts as the newest.
+    pub created: Option<Timestamp>,
+    pub deleting: bool,
+    /// A reconcile request is waiting. It confirms a correction that an engine will not make unasked.
+    pub requested: bool,
+    pub controls: Controls,
+    /// Or why it cannot be decoded.
+    pub spec: Result<Spec, String>,
+}
+
+impl Declared {
+    pub fn decode(key: Key, created: Option<Timestamp>, deleting: bool, spec: &Value) -> Self {
+        Self {
+            engine: spec["engineRef"]["name"].as_str().unwrap_or_default().to_owned(),
+            controls: Controls::read(spec),
+            spec: Spec::decode(key.kind, spec),
+            key,
+            created,
+            deleting,
+            requested: false,
+        }
+    }
+
+    /// Sorts the older resource first; the name settles a tie.
+    pub fn seniority(&self) -> (Timestamp, &Key) {
+        (self.created.unwrap_or(Timestamp::MAX), &self.key)
+    }
+}

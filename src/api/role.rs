@@ -1,0 +1,141 @@
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::blocks::{DataverseRole, DynatraceRole, ServiceNowRole};
+use super::{Subject, SubjectKind, cel, namespace_rule, namespaced_spec};
+
+pub const MOST_SUBJECTS: usize = 1000;
+
+namespaced_spec! {
+    /// What the Role allows, and who holds it.
+    #[kube(kind = "Role", shortname = "wfrole")]
+    #[kube(doc = "A set of permissions in a workflow engine, and who holds it. A Role with only subjects is a team.")]
+    pub struct RoleSpec {
+        /// Permissions, under the engine's own names.
+        #[serde(default)]
+        #[schemars(length(max = 100))]
+        pub rules: Vec<Rule>,
+        /// Whoever holds this Role also holds these, to any depth.
+        #[serde(default)]
+        #[schemars(length(max = 64))]
+        pub includes: Vec<Include>,
+        /// Who holds this Role.
+        #[serde(default)]
+        #[schemars(length(max = MOST_SUBJECTS))]
+        pub subjects: Vec<Subject>,
+        /// The role's name in the engine. Defaults to `flowgrant.<namespace>.<name>`.
+        #[schemars(length(min = 1, max = 100))]
+        pub external_name: Option<String>,
+        /// What only Dynatrace has.
+        pub dynatrace: Option<DynatraceRole>,
+        /// What only Dataverse has.
+        pub dataverse: Option<DataverseRole>,
+        /// What only ServiceNow has.
+        pub service_now: Option<ServiceNowRole>,
+    }
+}
+
+/// Permissions that are allowed or denied together.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Rule {
+    /// The engine's own permission names, such as `automation:workflows:read` or `prvReadWorkflow`.
+    #[schemars(length(min = 1, max = 200), inner(length(min = 1, max = 256)))]
+    pub permissions: Vec<String>,
+    /// `Allow` (the default), or `Deny` where the engine has it. Deny wins.
+    pub effect: Option<Effect>,
+    /// The rule applies only where all of these hold.
+    #[serde(default)]
+    #[schemars(length(max = 10))]
+    pub conditions: Vec<RuleCondition>,
+    /// Dataverse: how far the privileges reach. `User` < `BusinessUnit` < `ParentChild` < `Organization`.
+    pub depth: Option<Depth>,
+}
+
+impl Rule {
+    pub fn denies(&self) -> bool {
+        self.effect == Some(Effect::Deny)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+pub enum Effect {
+    Allow,
+    Deny,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+pub enum Depth {
+    User,
+    BusinessUnit,
+    ParentChild,
+    Organization,
+}
+
+pub const ONE_VALUE: &str = "this operator takes exactly one value; In, NotIn and Match take several";
+
+/// A test on one attribute of a request.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [
+    cel("self.operator in ['In', 'NotIn', 'Match'] || size(self.values) == 1", ONE_VALUE),
+]))]
+pub struct RuleCondition {
+    /// The engine's name for the attribute, such as `automation:workflow-type`.
+    #[schemars(length(min = 1, max = 256))]
+    pub key: String,
+    /// How the attribute is compared with `values`. In a `Match` pattern only `*` is special.
+    pub operator: Operator,
+    /// What the attribute is compared with.
+    #[schemars(length(min = 1, max = 100), inner(length(max = 1024)))]
+    pub values: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+pub enum Operator {
+    Equals,
+    NotEquals,
+    In,
+    NotIn,
+    StartsWith,
+    NotStartsWith,
+    Match,
+    LessThan,
+    GreaterThan,
+}
+
+impl Operator {
+    pub fn takes_list(self) -> bool {
+        matches!(self, Self::In | Self::NotIn | Self::Match)
+    }
+}
+
+/// Another role that comes with this one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [namespace_rule()]))]
+pub struct Include {
+    /// A flowgrant `Role`, or a `BuiltinRole` that the engine has already.
+    pub kind: IncludeKind,
+    /// The Role's `metadata.name`, or the name that the engine knows.
+    #[schemars(length(min = 1, max = 256))]
+    pub name: String,
+    /// The namespace of a `Role`. Only a namespace without limits may name another.
+    #[schemars(length(min = 1, max = 63))]
+    pub namespace: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum IncludeKind {
+    Role,
+    BuiltinRole,
+}
+
+impl From<IncludeKind> for SubjectKind {
+    fn from(kind: IncludeKind) -> Self {
+        match kind {
+            IncludeKind::Role => Self::Role,
+            IncludeKind::BuiltinRole => Self::BuiltinRole,
+        }
+    }
+}
