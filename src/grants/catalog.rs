@@ -1,0 +1,238 @@
+//! One Engine's resources: what each declares, and what of it is in force.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use jiff::Timestamp;
+
+use super::index::{self, Index, Topic};
+use super::{Findings, Rules, SubjectId, Tenancy, View, glob};
+use crate::api::{
+    Declared, EngineSpec, GrantSpec, InventoryItem, Key, Kind, Matched, Memory, Mode, PolicySpec, RoleSpec, Selector,
+    Spec, SubjectKind,
+};
+
+#[derive(Debug)]
+pub struct Entry {
+    pub declared: Declared,
+    pub memory: Memory,
+    /// The declared spec if it was accepted, else what the limits leave of the last good one.
+    pub in_force: Option<Spec>,
+    /// What admission said of the declared spec.
+    pub findings: Findings,
+}
+
+impl Entry {
+    /// Writing takes the consent of both the declared spec and the one in force.
+    pub fn observes(&self) -> bool {
+        self.declared.controls.mode == Mode::Observe
+            || self.memory.last_good.as_ref().is_some_and(|spec| spec.mode() == Mode::Observe)
+    }
+
+    /// Whether the limits have cut into the spec that was in force.
+    pub fn is_confined(&self) -> bool {
+        self.memory.last_good != self.in_force
+    }
+
+    pub fn role(&self) -> Option<&RoleSpec> {
+        if let Some(Spec::Role(role)) = &self.in_force { Some(role) } else { None }
+    }
+
+    pub fn policy(&self) -> Option<&PolicySpec> {
+        if let Some(Spec::Policy(policy)) = &self.in_force { Some(policy) } else { None }
+    }
+
+    pub fn grant(&self) -> Option<&GrantSpec> {
+        if let Some(Spec::Grant(grant)) = &self.in_force { Some(grant) } else { None }
+    }
+
+    /// The ids that `selector` matched before.
+    pub fn pinned(&self, selector: &Selector) -> &[String] {
+        if self.memory.matched.is_empty() {
+            return &[];
+        }
+        let selector = selector.to_string();
+        self.memory.matched.iter().find(|matched| matched.selector == selector).map_or(&[], |matched| &matched.ids)
+    }
+
+    /// False for a workflow that this policy is matching for the first time.
+    pub fn has_matched(&self, kind: &str, id: &str) -> bool {
+        self.policy().is_none() || self.selects(kind, id, None)
+    }
+
+    fn selects(&self, kind: &str, id: &str, name: Option<&str>) -> bool {
+        self.policy().into_iter().flat_map(|policy| &policy.workflows).any(|selector| {
+            selector.object_kind() == kind
+                && (selector.id.as_deref() == Some(id)
+                    || selector.name.as_ref().zip(name).is_some_and(|(pattern, name)| glob::matches(pattern, name))
+                    || self.pinned(selector).binary_search_by(|pinned| pinned.as_str().cmp(id)).is_ok())
+        })
+    }
+}
+
+/// Changes are staged with `put`, `remove` and `set_engine`, and take effect at [`Catalog::admit`].
+pub struct Catalog {
+    pub(super) engine: EngineSpec,
+    pub(super) rules: &'static dyn Rules,
+    pub(super) entries: HashMap<Key, Box<Entry>>,
+    pub(super) index: Index,
+    /// With true for a resource that is gone.
+    pub(super) staged: BTreeMap<Key, bool>,
+    /// Roles refused for a cycle. Any other Role's edit may break it.
+    pub(super) in_cycles: BTreeSet<Key>,
+}
+
+impl Catalog {
+    pub fn new(engine: EngineSpec, rules: &'static dyn Rules) -> Self {
+        Self {
+            engine,
+            rules,
+            entries: HashMap::new(),
+            index: Index::default(),
+            staged: BTreeMap::new(),
+            in_cycles: BTreeSet::new(),
+        }
+    }
+
+    pub fn engine(&self) -> &EngineSpec {
+        &self.engine
+    }
+
+    pub fn rules(&self) -> &'static dyn Rules {
+        self.rules
+    }
+
+    pub fn at(&self, now: Timestamp) -> View<'_> {
+        View { catalog: self, now }
+    }
+
+    pub fn get(&self, key: &Key) -> Option<&Entry> {
+        self.entries.get(key).map(Box::as_ref)
+    }
+
+    /// In no order.
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.values().map(Box::as_ref)
+    }
+
+    pub fn keys(&self) -> BTreeSet<Key> {
+        self.entries.keys().cloned().collect()
+    }
+
+    pub fn tenancy(&self, key: &Key) -> Tenancy<'_> {
+        Tenancy::of(&self.engine, &key.namespace)
+    }
+
+    pub fn set_engine(&mut self, engine: EngineSpec) {
+        if self.engine.tenants != engine.tenants {
+            for key in self.entries.keys() {
+                self.staged.entry(key.clone()).or_insert(false);
+            }
+        }
+        self.engine = engine;
+    }
+
+    /// Stages a new or edited resource. `memory` replaces what is remembered of it; `None` keeps that.
+    pub fn put(&mut self, declared: Declared, memory: Option<Memory>) {
+        let key = declared.key.clone();
+        match (self.entries.get_mut(&key), memory) {
+            (Some(entry), None) => entry.declared = declared,
+            (Some(_), Some(memory)) => self.update(&key, |entry| (entry.declared, entry.memory) = (declared, memory)),
+            (None, memory) => {
+                let entry = Entry {
+                    declared,
+                    memory: memory.unwrap_or_default(),
+                    in_force: None,
+                    findings: Findings::default(),
+                };
+                self.entries.insert(key.clone(), Box::new(entry));
+                // Admission then sees whom the resource used to affect, even after a restart.
+                self.update(&key, |entry| entry.in_force.clone_from(&entry.memory.last_good));
+            }
+        }
+        self.staged.insert(key, false);
+    }
+
+    pub fn remove(&mut self, key: &Key) {
+        self.staged.insert(key.clone(), true);
+    }
+
+    pub fn set_requested(&mut self, key: &Key, requested: bool) {
+        self.entries.get_mut(key).into_iter().for_each(|entry| entry.declared.requested = requested);
+    }
+
+    pub fn into_resources(self) -> impl Iterator<Item = (Declared, Memory)> {
+        let staying =
+            self.entries.into_values().filter(move |entry| self.staged.get(&entry.declared.key) != Some(&true));
+        staying.map(|entry| (entry.declared, entry.memory))
+    }
+
+    pub fn remember(&mut self, key: &Key, inventory: Vec<InventoryItem>, matched: Vec<Matched>) {
+        let Some(entry) = self.entries.get_mut(key) else { return };
+        entry.memory.inventory = inventory;
+        if entry.memory.matched != matched {
+            self.update(key, |entry| entry.memory.matched = matched);
+        }
+    }
+
+    /// Edits an entry, and keeps the index true.
+    pub(super) fn update(&mut self, key: &Key, edit: impl FnOnce(&mut Entry)) {
+        let Some(entry) = self.entries.get_mut(key) else { return };
+        let support = self.rules.support();
+        let topics = |entry: &Entry| {
+            entry
+                .in_force
+                .as_ref()
+                .map(|spec| index::topics(key, spec, &entry.memory.matched, support))
+                .unwrap_or_default()
+        };
+        let mut before = topics(entry);
+        edit(entry);
+        let mut after = topics(entry);
+        let stale = before.extract_if(.., |topic| after.binary_search(topic).is_err()).collect();
+        after.retain(|topic| before.binary_search(topic).is_err());
+        self.index.remove(key, stale);
+        self.index.insert(key, after);
+    }
+
+    pub(super) fn mentioning(&self, topic: &Topic) -> impl Iterator<Item = &Entry> + use<'_> {
+        self.index.get(topic).iter().filter_map(|key| self.get(key))
+    }
+
+    /// The oldest policy that selects a workflow, and may.
+    pub fn policy_of(&self, kind: &str, id: &str, name: &str) -> Option<&Entry> {
+        self.policies_selecting(kind, id, name).min_by_key(|entry| entry.declared.seniority())
+    }
+
+    /// As [`Self::policy_of`], but every one, and some more than once.
+    pub fn policies_selecting(&self, kind: &str, id: &str, name: &str) -> impl Iterator<Item = &Entry> {
+        let prefixes =
+            (0..=name.len()).filter_map(|end| name.get(..end)).map(|prefix| Topic::WorkflowPrefix(prefix.to_owned()));
+        let topics = [id, name].map(|text| Topic::Workflow(text.to_owned())).into_iter().chain(prefixes);
+        topics.flat_map(|topic| self.mentioning(&topic)).filter(move |entry| {
+            let tenancy = self.tenancy(&entry.declared.key);
+            entry.selects(kind, id, Some(name)) && (tenancy.allows_workflow(name) || tenancy.allows_workflow(id))
+        })
+    }
+
+    /// The oldest grant for a service user.
+    pub fn grant_of(&self, service_user: &str) -> Option<&Entry> {
+        self.mentioning(&Topic::ServiceUser(service_user.to_owned())).min_by_key(|entry| entry.declared.seniority())
+    }
+
+    /// The policies that run as `actor`.
+    pub fn policies_running_as(&self, actor: &SubjectId) -> impl Iterator<Item = &Entry> + use<'_> {
+        self.mentioning(&Topic::Actor(actor.clone()))
+    }
+
+    /// Every subject that a spec in force names, Roles aside.
+    pub fn subjects(&self) -> BTreeSet<&SubjectId> {
+        self.index.subjects().filter(|subject| subject.kind != SubjectKind::Role).collect()
+    }
+
+    /// The entries of one kind, in order of name.
+    pub fn entries_of(&self, kind: Kind) -> Vec<&Entry> {
+        let mut entries: Vec<&Entry> = self.entries().filter(|entry| entry.declared.key.kind == kind).collect();
+        entries.sort_unstable_by_key(|entry| &entry.declared.key);
+        entries
+    }
+}

@@ -1,0 +1,204 @@
+//! What one subject holds, and answers that carry their reasons.
+
+use std::cmp::Ordering;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::graph::Frontier;
+use super::index::{Topic, included_roles};
+use super::subject::earlier;
+use super::{Entry, Reach, SubjectId, View, glob};
+use crate::api::{IncludeKind, Key, Operator, RoleSpec, Rule, RuleCondition, SubjectKind};
+
+/// The attributes of a request, for conditions to test.
+pub type Attributes = BTreeMap<String, String>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Decision {
+    pub allowed: bool,
+    /// The chain that allows it, or what is missing.
+    pub because: Vec<String>,
+}
+
+impl Decision {
+    pub fn yes(because: impl Into<String>) -> Self {
+        Self { allowed: true, because: vec![because.into()] }
+    }
+
+    pub fn no(because: impl Into<String>) -> Self {
+        Self { allowed: false, because: vec![because.into()] }
+    }
+
+    /// Yes if every part is. A no keeps only the reasons of the parts that said no.
+    pub fn all(parts: impl IntoIterator<Item = Self>) -> Self {
+        let (yes, no): (Vec<Self>, Vec<Self>) = parts.into_iter().partition(|part| part.allowed);
+        let allowed = no.is_empty();
+        Self { allowed, because: if allowed { yes } else { no }.into_iter().flat_map(|part| part.because).collect() }
+    }
+}
+
+/// Someone who asks, with what the manifests cannot know of them.
+#[derive(Clone, Debug)]
+pub struct Asker {
+    pub subject: SubjectId,
+    /// Their groups, and the built-in roles that they hold outside Git.
+    pub also: Vec<SubjectId>,
+}
+
+impl From<SubjectId> for Asker {
+    fn from(subject: SubjectId) -> Self {
+        Self { subject, also: Vec::new() }
+    }
+}
+
+pub struct HeldRole<'a> {
+    pub entry: &'a Entry,
+    pub spec: &'a RoleSpec,
+    /// Ends with this Role.
+    pub reach: Reach,
+    /// Whether this Role names the holder, or a Role of theirs, among its subjects. It is then the one that grants.
+    pub as_subject: bool,
+}
+
+/// All that an asker holds.
+pub struct Holdings<'a> {
+    pub subject: SubjectId,
+    /// Every subject that stands for the asker: they, their groups and their built-in roles.
+    pub identities: BTreeSet<SubjectId>,
+    pub roles: Vec<HeldRole<'a>>,
+    pub builtin_roles: BTreeMap<String, Reach>,
+}
+
+impl Holdings<'_> {
+    pub fn rules(&self) -> impl Iterator<Item = (&Rule, &Reach)> {
+        self.roles.iter().flat_map(|role| role.spec.rules.iter().map(|rule| (rule, &role.reach)))
+    }
+
+    /// The permissions that are allowed under some conditions, and not denied under all.
+    pub fn permissions(&self) -> BTreeSet<String> {
+        let named = |wanted: fn(&Rule) -> bool| -> BTreeSet<String> {
+            self.rules()
+                .filter(|(rule, _)| wanted(rule))
+                .flat_map(|(rule, _)| rule.permissions.iter().cloned())
+                .collect()
+        };
+        &named(|rule| !rule.denies()) - &named(|rule| rule.denies() && rule.conditions.is_empty())
+    }
+
+    /// Deny wins. A condition whose key `with` does not give counts against the asker.
+    pub fn by_rules(&self, permission: &str, with: &Attributes) -> Decision {
+        let mut decision = Decision::no(format!("no Role gives {} {permission}", self.subject.name));
+        for (rule, reach) in self.rules().filter(|(rule, _)| rule.permissions.iter().any(|named| named == permission)) {
+            let unmet = rule
+                .conditions
+                .iter()
+                .find(|condition| !with.get(&condition.key).map_or(rule.denies(), |value| is_met(condition, value)));
+            match unmet {
+                None if rule.denies() => return Decision::no(format!("{permission} is denied{}", reach.explain())),
+                _ if decision.allowed || rule.denies() => {}
+                None => decision = Decision::yes(format!("holds {permission}{}", reach.explain())),
+                Some(RuleCondition { key, operator, values }) => {
+                    let values = values.join(", ");
+                    decision = Decision::no(format!(
+                        "holds {permission}{} only where {key} {operator:?} {values}",
+                        reach.via.through()
+                    ));
+                }
+            }
+        }
+        decision
+    }
+}
+
+fn is_met(condition: &RuleCondition, value: &str) -> bool {
+    let compare = |bound: &str| match (
+        value.parse::<f64>(),
+        bound.parse::<f64>(),
+        value.parse::<jiff::Timestamp>(),
+        bound.parse(),
+    ) {
+        (Ok(value), Ok(bound), ..) => value.partial_cmp(&bound),
+        (.., Ok(value), Ok(bound)) => Some(value.cmp(&bound)),
+        _ => Some(value.cmp(bound)),
+    };
+    let any = condition.values.iter().any(|given| match condition.operator {
+        Operator::Equals | Operator::NotEquals | Operator::In | Operator::NotIn => value == given,
+        Operator::StartsWith | Operator::NotStartsWith => value.starts_with(given),
+        Operator::Match => glob::matches(given, value),
+        Operator::LessThan => compare(given) == Some(Ordering::Less),
+        Operator::GreaterThan => compare(given) == Some(Ordering::Greater),
+    });
+    any != matches!(condition.operator, Operator::NotEquals | Operator::NotIn | Operator::NotStartsWith)
+}
+
+impl<'a> View<'a> {
+    pub fn holdings(self, asker: &Asker) -> Holdings<'a> {
+        let mut subject = asker.subject.clone();
+        if subject.kind == SubjectKind::User && self.catalog.rules.support().ignores_case {
+            subject.name = subject.name.to_lowercase();
+        }
+        let identities: BTreeSet<SubjectId> = asker.also.iter().cloned().chain([subject.clone()]).collect();
+        let mut held = Holdings { subject, identities, roles: Vec::new(), builtin_roles: BTreeMap::new() };
+        let (mut frontier, mut as_subject) = (Frontier::default(), BTreeSet::new());
+        for identity in &held.identities {
+            as_subject.extend(self.enter_roles_naming(identity, &Reach::default(), &mut frontier));
+            if identity.kind == SubjectKind::BuiltinRole {
+                held.builtin_roles.insert(identity.name.clone(), Reach::default());
+            }
+        }
+        while let Some((key, reach)) = frontier.pop() {
+            let Some((entry, spec)) = self.catalog.get(&key).and_then(|entry| Some((entry, entry.role()?))) else {
+                continue;
+            };
+            let reach = Reach { via: reach.via.toward_grant(&key), ..reach };
+            included_roles(&key, spec).for_each(|(_, included)| frontier.push(included, reach.clone()));
+            as_subject.extend(self.enter_roles_naming(&SubjectId::of_role(&key), &reach, &mut frontier));
+            for include in spec.includes.iter().filter(|include| include.kind == IncludeKind::BuiltinRole) {
+                let builtin = SubjectId::new(SubjectKind::BuiltinRole, &include.name);
+                if held.identities.insert(builtin.clone()) {
+                    held.builtin_roles.insert(include.name.clone(), reach.clone());
+                    as_subject.extend(self.enter_roles_naming(&builtin, &reach, &mut frontier));
+                }
+            }
+            held.roles.push(HeldRole { entry, spec, reach, as_subject: false });
+        }
+        for role in &mut held.roles {
+            role.as_subject = as_subject.contains(&role.entry.declared.key);
+        }
+        held
+    }
+
+    /// Queues the Roles that name `subject` now, and returns them.
+    fn enter_roles_naming(self, subject: &SubjectId, reach: &Reach, frontier: &mut Frontier) -> Vec<Key> {
+        let mut entered = Vec::new();
+        for entry in self.catalog.mentioning(&Topic::Member(subject.clone())) {
+            let key = &entry.declared.key;
+            let named = entry.role().into_iter().flat_map(|role| &role.subjects);
+            let same = named.filter(|named| {
+                named.kind == subject.kind
+                    && subject.name.ends_with(&named.name)
+                    && SubjectId::named_by(key, named) == *subject
+            });
+            for named in same.filter(|named| self.is_live(named.expires_at)) {
+                frontier.push(
+                    key.clone(),
+                    Reach { via: reach.via.clone(), expires_at: earlier(reach.expires_at, named.expires_at) },
+                );
+                entered.push(key.clone());
+            }
+        }
+        entered
+    }
+
+    /// Whether a ServiceUserGrant lets `holder` use its service user.
+    pub fn granted_use(self, holder: &Holdings<'_>, service_user: &str) -> Decision {
+        let Some(grant) = self.grant_for(service_user) else {
+            return Decision::no(format!("{service_user} has no live ServiceUserGrant"));
+        };
+        match holder.identities.iter().find_map(|identity| Some((identity, grant.granted_to.get(identity)?))) {
+            Some((identity, reach)) => {
+                Decision::yes(format!("{} grants it to {identity}{}", grant.key, reach.explain()))
+            }
+            None => Decision::no(format!("{} does not grant it to {}", grant.key, holder.subject.name)),
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Which resources mention what, so that no question needs a pass over all of them.
+
+use std::collections::HashMap;
+
+use super::{SubjectId, Support, glob};
+use crate::api::{IncludeKind, Key, Matched, PolicySpec, RoleSpec, Spec, SubjectKind};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) enum Topic {
+    /// Roles that include this Role.
+    Includes(Key),
+    /// Roles that name this subject.
+    Member(SubjectId),
+    /// Policies and grants that name this subject.
+    Grantee(SubjectId),
+    /// Policies that run as this identity.
+    Actor(SubjectId),
+    /// Grants for this service user.
+    ServiceUser(String),
+    /// Roles with this name in the engine, in lower case.
+    ExternalName(String),
+    /// Policies that select this id or name, or have matched this id.
+    Workflow(String),
+    /// Policies with a glob that starts like this.
+    WorkflowPrefix(String),
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Index(HashMap<Topic, Vec<Key>>);
+
+impl Index {
+    pub fn get(&self, topic: &Topic) -> &[Key] {
+        self.0.get(topic).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn insert(&mut self, key: &Key, topics: Vec<Topic>) {
+        for topic in topics {
+            self.0.entry(topic).or_insert_with(|| Vec::with_capacity(1)).push(key.clone());
+        }
+    }
+
+    pub fn remove(&mut self, key: &Key, topics: Vec<Topic>) {
+        for topic in topics {
+            let Some(keys) = self.0.get_mut(&topic) else { continue };
+            keys.retain(|other| other != key);
+            if keys.is_empty() {
+                self.0.remove(&topic);
+            }
+        }
+    }
+
+    pub fn subjects(&self) -> impl Iterator<Item = &SubjectId> {
+        self.0.keys().filter_map(|topic| match topic {
+            Topic::Member(subject) | Topic::Grantee(subject) | Topic::Actor(subject) => Some(subject),
+            _ => None,
+        })
+    }
+}
+
+/// The Roles that `role` includes, each with its place in the list.
+pub(super) fn included_roles<'a>(key: &'a Key, role: &'a RoleSpec) -> impl Iterator<Item = (usize, Key)> + 'a {
+    let includes = role.includes.iter().enumerate().filter(|(_, include)| include.kind == IncludeKind::Role);
+    includes.map(|(i, include)| (i, key.role(include.namespace.as_deref(), &include.name)))
+}
+
+/// The identity that a policy makes its workflows run as.
+pub(super) fn actor_of(policy: &PolicySpec, support: &Support) -> Option<SubjectId> {
+    let named =
+        policy.run_as.as_ref().and_then(|run_as| Some(SubjectId::new(run_as.kind.identity()?, run_as.name.as_ref()?)));
+    let owner = policy.owner.as_ref().filter(|owner| support.owner_is_actor && owner.kind == SubjectKind::ServiceUser);
+    named.or_else(|| owner.map(|owner| SubjectId::new(owner.kind, &owner.name)))
+}
+
+pub(super) fn external_name(key: &Key, role: &RoleSpec) -> String {
+    role.external_name.clone().unwrap_or_else(|| format!("flowgrant.{}.{}", key.namespace, key.name))
+}
+
+pub(super) fn topics(key: &Key, spec: &Spec, matched: &[Matched], support: &Support) -> Vec<Topic> {
+    let mut topics = Vec::new();
+    match spec {
+        Spec::Role(role) => {
+            topics.extend(included_roles(key, role).map(|(_, included)| Topic::Includes(included)));
+            topics.extend(role.subjects.iter().map(|subject| Topic::Member(SubjectId::named_by(key, subject))));
+            topics.extend(role.external_name.iter().map(|name| Topic::ExternalName(name.to_lowercase())));
+        }
+        Spec::Policy(policy) => {
+            let access = policy.access.iter().flatten().map(crate::api::Access::subject);
+            let subjects = access.chain(policy.owner.iter().map(crate::api::Owner::subject));
+            topics.extend(subjects.map(|subject| Topic::Grantee(SubjectId::named_by(key, &subject))));
+            topics.extend(actor_of(policy, support).map(Topic::Actor));
+            topics.extend(policy.workflows.iter().map(|selector| {
+                if selector.is_glob() {
+                    Topic::WorkflowPrefix(glob::prefix(selector.text()).to_owned())
+                } else {
+                    Topic::Workflow(selector.text().to_owned())
+                }
+            }));
+            topics.extend(matched.iter().flat_map(|matched| &matched.ids).cloned().map(Topic::Workflow));
+        }
+        Spec::Grant(grant) => {
+            topics.extend(grant.granted_to.iter().map(|subject| Topic::Grantee(SubjectId::named_by(key, subject))));
+            topics.push(Topic::ServiceUser(grant.service_user.name.clone()));
+        }
+    }
+    topics.sort_unstable();
+    topics.dedup();
+    topics
+}

@@ -1,0 +1,39 @@
+//! Who gets what, and why. Pure: no client, no async, no clock.
+//!
+//! ```text
+//! Declared ──admit──► Catalog ──View──► ResolvedRole, ResolvedPolicy, ResolvedGrant ──► crate::plan
+//!   validate, limits,   the specs in      role graph, expiry,                        └─► Decision
+//!   cycles              force, indexed    conflicts, consent
+//! ```
+
+mod admission;
+mod catalog;
+mod consent;
+mod cycles;
+mod decide;
+mod finding;
+pub mod glob;
+mod graph;
+mod index;
+mod resolve;
+mod rules;
+mod subject;
+mod support;
+mod tenancy;
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;
+mod validate;
+
+pub use catalog::{Catalog, Entry};
+pub use consent::Verdict;
+pub use decide::{Asker, Attributes, Decision, Holdings};
+pub use finding::{Findings, Problem, Warning, did_you_mean, listing};
+pub use graph::{Audience, Closure, View};
+pub use resolve::{ResolvedGrant, ResolvedPolicy, ResolvedRole};
+pub use rules::Rules;
+pub use subject::{Chain, Reach, SubjectId};
+pub use support::Support;
+pub use tenancy::Tenancy;
+pub use validate::{check_engine, check_spec};

@@ -1,0 +1,50 @@
+use super::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Support, View};
+use crate::api::{EngineSpec, GrantSpec, PolicySpec, RoleSpec, Rule, Verb};
+
+/// What one engine can express, and how it decides.
+///
+/// The checks run after the shared ones in [`Support`]. A problem refuses the whole spec, and leaves the last good
+/// one in force.
+pub trait Rules: Sync {
+    fn support(&self) -> &'static Support;
+
+    /// The nearest thing that the engine can do in place of an unsupported spec field, such as `access`.
+    fn instead_of(&self, field: &str) -> &'static str;
+
+    /// Every URL that the spec gives, with the path of its field.
+    fn urls<'a>(&self, engine: &'a EngineSpec) -> Vec<(&'static str, &'a str)>;
+
+    fn check_engine(&self, _engine: &EngineSpec, _findings: &mut Findings) {}
+
+    /// Rules that the spec gives in the engine's own language. They are checked and enforced like `spec.rules`.
+    fn pasted_rules(&self, _role: &RoleSpec, _findings: &mut Findings) -> Vec<Rule> {
+        Vec::new()
+    }
+
+    /// Sees `spec.rules` as written, without the pasted ones.
+    fn check_role(&self, _role: &RoleSpec, _findings: &mut Findings) {}
+
+    fn check_policy(&self, _policy: &PolicySpec, _findings: &mut Findings) {}
+
+    fn check_grant(&self, _grant: &GrantSpec, _findings: &mut Findings) {}
+
+    /// Whether `holder` has a permission, under the engine's own name for it.
+    fn holds(&self, _view: View<'_>, holder: &Holdings<'_>, permission: &str, with: &Attributes) -> Decision {
+        holder.by_rules(permission, with)
+    }
+
+    /// Whether `holder` may do `verb` to a workflow. `kind` is its object kind, and `policy` the one that governs it.
+    fn may(
+        &self,
+        view: View<'_>,
+        holder: &Holdings<'_>,
+        verb: Verb,
+        kind: &str,
+        policy: Option<&ResolvedPolicy<'_>>,
+    ) -> Decision;
+
+    /// Whether `holder` may choose a service user as a workflow's actor.
+    fn may_use(&self, view: View<'_>, holder: &Holdings<'_>, service_user: &str) -> Decision {
+        view.granted_use(holder, service_user)
+    }
+}

@@ -1,0 +1,52 @@
+//! Builds catalogs for tests.
+
+use jiff::Timestamp;
+use proptest::test_runner::{Config, RngSeed};
+use serde_json::{Value, json};
+
+use super::{Catalog, Rules};
+use crate::api::{Declared, Key, Kind};
+
+/// The same cases on every run, and no files written.
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(0x666c_6f77), failure_persistence: None, ..Config::default() }
+}
+
+/// An instant, in seconds from the epoch.
+pub fn at(second: i64) -> Timestamp {
+    Timestamp::from_second(second).unwrap()
+}
+
+/// `name` may be `namespace/name`. The usual namespace is `ns`.
+pub fn key(kind: Kind, name: &str) -> Key {
+    let (namespace, name) = name.split_once('/').unwrap_or(("ns", name));
+    Key::new(kind, namespace, name)
+}
+
+pub fn catalog(rules: &'static dyn Rules, tenants: Value) -> Catalog {
+    let mut engine = json!({"credentialsRef": {"name": "secret"}});
+    engine["tenants"] = tenants;
+    Catalog::new(serde_json::from_value(engine).unwrap(), rules)
+}
+
+/// A catalog in which every namespace is trusted.
+pub fn trusting(rules: &'static dyn Rules) -> Catalog {
+    catalog(rules, json!([{"namespaces": ["*"]}]))
+}
+
+impl Catalog {
+    /// Stages a resource. A new one is younger than all before it.
+    pub fn declare(&mut self, kind: Kind, name: &str, mut spec: Value) -> Key {
+        let key = key(kind, name);
+        let newest = self.entries().filter_map(|entry| entry.declared.created).max().map_or(0, Timestamp::as_second);
+        let created = self.get(&key).map_or(Some(at(newest + 1)), |entry| entry.declared.created);
+        spec["engineRef"] = json!({"name": "engine"});
+        self.put(Declared::decode(key.clone(), created, false, &spec), None);
+        key
+    }
+
+    /// Stages the start of a resource's deletion.
+    pub fn begin_deleting(&mut self, key: &Key) {
+        self.put(Declared { deleting: true, ..self.get(key).unwrap().declared.clone() }, None);
+    }
+}

@@ -1,0 +1,68 @@
+use serde::Serialize;
+
+use super::{Target, Values};
+use crate::api::{DriftItem, Key};
+use crate::grants::listing;
+
+/// One write. The plan, the drift status and the audit log are all made of these.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Change {
+    pub target: Target,
+    /// The target, for people.
+    pub description: String,
+    pub field: String,
+    pub before: Values,
+    pub after: Values,
+    /// The resources that call for it.
+    pub resources: Vec<Key>,
+    pub direction: Direction,
+    /// Changes with the same step may run together. A later step waits for the earlier ones.
+    #[serde(skip)]
+    pub step: (Direction, u8),
+    /// Nothing new was declared for this field, so it was the engine that moved.
+    #[serde(skip)]
+    pub restores: bool,
+}
+
+/// What a change does to access, in the order in which changes are made.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub enum Direction {
+    Narrows,
+    #[default]
+    Replaces,
+    Widens,
+}
+
+impl Change {
+    pub fn added(&self) -> impl Iterator<Item = &String> {
+        self.after.difference(&self.before)
+    }
+
+    pub fn removed(&self) -> impl Iterator<Item = &String> {
+        self.before.difference(&self.after)
+    }
+
+    /// Whether a field with this content shows the change as made.
+    pub fn shows_in(&self, content: &Values) -> bool {
+        self.added().all(|value| content.contains(value)) && !self.removed().any(|value| content.contains(value))
+    }
+
+    pub fn as_drift(&self) -> DriftItem {
+        DriftItem {
+            target: self.description.clone(),
+            field: self.field.clone(),
+            desired: show(self.added().chain(self.after.intersection(&self.before))),
+            observed: show(self.removed().chain(self.after.intersection(&self.before))),
+        }
+    }
+}
+
+/// `[a, b]`, cut short for a status or a message.
+pub fn show<'a>(values: impl IntoIterator<Item = &'a String>) -> String {
+    const LONGEST_VALUE: usize = 200;
+    let short = values.into_iter().map(|value| match value.floor_char_boundary(LONGEST_VALUE) {
+        end if end < value.len() => format!("{}...", &value[..end]),
+        _ => value.clone(),
+    });
+    format!("[{}]", listing(short, 10))
+}

@@ -1,0 +1,70 @@
+use jiff::Timestamp;
+
+use super::Target;
+use crate::api::{InventoryGrant, InventoryItem, Ownership};
+
+/// What a resource wants in one field of some objects.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Claim {
+    pub item: InventoryItem,
+    pub standing: Standing,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Standing {
+    Active,
+    /// It cannot be applied, for a reason that is reported already. Those of its values that are in the inventory
+    /// stay; the rest of the inventory for that field is revoked.
+    Blocked,
+    /// No API writes this field. A difference is drift, and the text tells a person how to mend it.
+    Manual(String),
+}
+
+impl Claim {
+    /// An empty claim on one object. Without values, an exclusive claim says that the field must be empty.
+    pub fn on(target: &Target, field: impl Into<String>, ownership: Ownership) -> Self {
+        Self::on_each(&target.kind, [target.id.clone()], field, ownership)
+    }
+
+    /// The same claim on many objects, which the inventory stores once.
+    pub fn on_each(
+        kind: &str,
+        ids: impl IntoIterator<Item = String>,
+        field: impl Into<String>,
+        ownership: Ownership,
+    ) -> Self {
+        let item = InventoryItem {
+            kind: kind.to_owned(),
+            targets: ids.into_iter().collect(),
+            field: field.into(),
+            ownership,
+            grants: Vec::new(),
+        };
+        Self { item, standing: Standing::Active }
+    }
+
+    #[must_use]
+    pub fn value(self, value: impl Into<String>, expires_at: Option<Timestamp>) -> Self {
+        self.values([(value.into(), expires_at)])
+    }
+
+    #[must_use]
+    pub fn values(mut self, grants: impl IntoIterator<Item = (String, Option<Timestamp>)>) -> Self {
+        self.item.grants.extend(grants.into_iter().map(|(value, expires_at)| InventoryGrant { value, expires_at }));
+        self
+    }
+
+    #[must_use]
+    pub fn blocked(self) -> Self {
+        Self { standing: Standing::Blocked, ..self }
+    }
+
+    #[must_use]
+    pub fn manual(self, instruction: impl Into<String>) -> Self {
+        Self { standing: Standing::Manual(instruction.into()), ..self }
+    }
+}
+
+pub(super) fn targets(item: &InventoryItem) -> impl Iterator<Item = Target> {
+    item.targets.iter().map(|id| Target::new(item.kind.clone(), id))
+}

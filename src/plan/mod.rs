@@ -1,0 +1,27 @@
+//! Desired + observed + inventory -> ordered changes. Pure: no client, no async, no clock.
+//!
+//! Every engine is seen as objects with fields, and every field as a set of strings. An engine's [`Translate`] turns
+//! each resource into [`Claim`]s on such fields. All the rest is the same for every engine: merging the claims of
+//! different resources, mode, suspension, expiry, the inventory, and the order of writes.
+
+mod change;
+mod claim;
+mod intent;
+mod ledger;
+mod matching;
+mod merge;
+mod observed;
+mod order;
+mod planner;
+#[cfg(test)]
+mod tests;
+mod translate;
+
+pub use change::{Change, Direction, show};
+pub use claim::{Claim, Standing};
+pub use intent::Intent;
+pub use ledger::{Ledger, remembered_targets};
+pub use matching::Workflow;
+pub use observed::{Lookup, Object, Observed, Query, Target, Values, values};
+pub use planner::{Outcome, Plan, Planner};
+pub use translate::{Context, Governed, Translate};

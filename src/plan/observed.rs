@@ -1,0 +1,255 @@
+//! What the engine was seen to hold. Unknown is never the same as empty.
+
+use std::borrow::Cow;
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::fmt;
+
+use serde::Serialize;
+
+use crate::grants::glob;
+
+/// A field's content, in a normal form: equal meaning gives equal values. A scalar is a set of one.
+pub type Values = BTreeSet<String>;
+
+pub fn values<T: Into<String>>(items: impl IntoIterator<Item = T>) -> Values {
+    items.into_iter().map(Into::into).collect()
+}
+
+static NO_VALUES: Values = Values::new();
+static ASSUMED: Object = Object { name: String::new(), fields: Vec::new() };
+
+/// An object in the engine. One that we create goes by a natural key, so that it is found again after a crash.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
+pub struct Target {
+    pub kind: Cow<'static, str>,
+    pub id: String,
+}
+
+impl Target {
+    pub fn new(kind: impl Into<Cow<'static, str>>, id: impl Into<String>) -> Self {
+        Self { kind: kind.into(), id: id.into() }
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.kind, self.id)
+    }
+}
+
+/// An object's settings, and any other facts that an engine's rules need. A field that is not here is unknown.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Object {
+    pub name: String,
+    fields: Vec<(Cow<'static, str>, Values)>,
+}
+
+impl Object {
+    pub fn named(name: impl Into<String>) -> Self {
+        Self { name: name.into(), fields: Vec::new() }
+    }
+
+    #[must_use]
+    pub fn with<T: Into<String>>(
+        mut self,
+        field: impl Into<Cow<'static, str>>,
+        content: impl IntoIterator<Item = T>,
+    ) -> Self {
+        let field = field.into();
+        self.fields.retain(|(name, _)| *name != field);
+        self.fields.reserve_exact(1);
+        self.fields.push((field, values(content)));
+        self
+    }
+
+    /// Records a yes-or-no fact, for [`Self::is`].
+    #[must_use]
+    pub fn flag(self, fact: &'static str, holds: bool) -> Self {
+        if holds { self.with(fact, ["true"]) } else { self }
+    }
+
+    pub fn field(&self, field: &str) -> Option<&Values> {
+        self.fields.iter().find(|(name, _)| name == field).map(|(_, content)| content)
+    }
+
+    pub fn scalar(&self, field: &str) -> Option<&str> {
+        self.field(field)?.first().map(String::as_str)
+    }
+
+    pub fn is(&self, fact: &str) -> bool {
+        self.scalar(fact) == Some("true")
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Lookup<'a> {
+    Found(&'a Object),
+    Absent,
+    Unknown,
+}
+
+impl<'a> Lookup<'a> {
+    pub fn found(self) -> Option<&'a Object> {
+        if let Self::Found(object) = self { Some(object) } else { None }
+    }
+}
+
+/// What to read afresh.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Query {
+    pub targets: BTreeSet<Target>,
+    /// Objects to look for, by kind and name. For workflows the name may be a glob.
+    pub names: BTreeSet<(&'static str, String)>,
+}
+
+impl Query {
+    pub fn is_empty(&self) -> bool {
+        self.targets.is_empty() && self.names.is_empty()
+    }
+
+    pub fn extend(&mut self, other: Self) {
+        self.targets.extend(other.targets);
+        self.names.extend(other.names);
+    }
+
+    pub fn ids<'a>(&'a self, kind: &'a str) -> impl Iterator<Item = &'a str> {
+        self.targets.iter().filter(move |target| target.kind == kind).map(|target| target.id.as_str())
+    }
+
+    /// Whether it asks for anything of this kind.
+    pub fn wants(&self, kind: &str) -> bool {
+        self.ids(kind).next().is_some() || self.names.iter().any(|(named, _)| *named == kind)
+    }
+}
+
+#[derive(Clone, Debug)]
+enum Sighting {
+    Present(Object),
+    Absent,
+    Unreadable(String),
+}
+
+/// A reading of the whole engine or of a part, and several of them merged.
+#[derive(Clone, Debug, Default)]
+pub struct Observed {
+    objects: HashMap<Target, Sighting>,
+    /// Kind, name and id.
+    names: BTreeSet<(Cow<'static, str>, String, String)>,
+    listed: BTreeSet<&'static str>,
+    searched: HashSet<(&'static str, String)>,
+    assumed: bool,
+    /// What the Engine's status should say of this reading.
+    pub warnings: Vec<String>,
+}
+
+impl Observed {
+    /// Stands in for an engine that cannot be asked: whatever is looked for exists, with empty fields and its name
+    /// as its id. Planning against it finds the problems that the manifests alone show.
+    pub fn assumed() -> Self {
+        Self { assumed: true, ..Self::default() }
+    }
+
+    pub fn is_assumed(&self) -> bool {
+        self.assumed
+    }
+
+    pub fn insert(&mut self, target: Target, object: Object) {
+        self.set(target, Sighting::Present(object));
+    }
+
+    /// The engine said that it does not exist.
+    pub fn mark_absent(&mut self, target: Target) {
+        self.set(target, Sighting::Absent);
+    }
+
+    /// It may exist, but could not be read.
+    pub fn mark_unreadable(&mut self, target: Target, cause: impl Into<String>) {
+        self.set(target, Sighting::Unreadable(cause.into()));
+    }
+
+    /// Every object of this kind is in this reading, so any other is absent. Never for a partial list.
+    pub fn mark_listed(&mut self, kind: &'static str) {
+        self.listed.insert(kind);
+    }
+
+    /// Every object of this kind and name is in this reading.
+    pub fn mark_searched(&mut self, kind: &'static str, name: impl Into<String>) {
+        self.searched.insert((kind, name.into()));
+    }
+
+    fn set(&mut self, target: Target, sighting: Sighting) {
+        if let Some(Sighting::Present(old)) = self.objects.remove(&target) {
+            self.names.remove(&(target.kind.clone(), old.name, target.id.clone()));
+        }
+        if let Sighting::Present(object) = &sighting {
+            self.names.insert((target.kind.clone(), object.name.clone(), target.id.clone()));
+        }
+        self.objects.insert(target, sighting);
+    }
+
+    /// Lays a later reading over this one. An object in it replaces the earlier one whole.
+    pub fn merge(&mut self, later: Self) {
+        for kind in later.listed {
+            let gone: Vec<Target> =
+                self.all(kind).map(|(target, _)| target).filter(|target| !later.objects.contains_key(target)).collect();
+            gone.into_iter().for_each(|target| self.mark_absent(target));
+            self.listed.insert(kind);
+        }
+        self.searched.extend(later.searched);
+        later.objects.into_iter().for_each(|(target, sighting)| self.set(target, sighting));
+    }
+
+    pub fn get(&self, target: &Target) -> Lookup<'_> {
+        match self.objects.get(target) {
+            Some(Sighting::Present(object)) => Lookup::Found(object),
+            Some(Sighting::Absent) => Lookup::Absent,
+            None if self.assumed => Lookup::Found(&ASSUMED),
+            None if self.listed.contains(&*target.kind) => Lookup::Absent,
+            Some(Sighting::Unreadable(_)) | None => Lookup::Unknown,
+        }
+    }
+
+    /// `None` if it is unknown. Every field of an absent object is empty.
+    pub fn field(&self, target: &Target, field: &str) -> Option<&Values> {
+        match self.get(target) {
+            Lookup::Found(object) => object.field(field).or(self.assumed.then_some(&NO_VALUES)),
+            Lookup::Absent => Some(&NO_VALUES),
+            Lookup::Unknown => None,
+        }
+    }
+
+    pub fn why_unreadable(&self, target: &Target) -> Option<&str> {
+        if let Sighting::Unreadable(cause) = self.objects.get(target)? { Some(cause) } else { None }
+    }
+
+    /// The objects whose names match a glob, in order of name.
+    pub fn matching(&self, kind: &'static str, pattern: &str) -> impl Iterator<Item = (Target, &Object)> {
+        let prefix = glob::prefix(pattern);
+        let is_exact = prefix == pattern;
+        self.names
+            .range((Cow::Borrowed(kind), prefix.to_owned(), String::new())..)
+            .take_while(move |(of, name, _)| {
+                of == kind && if is_exact { name == prefix } else { name.starts_with(prefix) }
+            })
+            .filter(move |(_, name, _)| glob::matches(pattern, name))
+            .map(move |(_, _, id)| Target::new(kind, id))
+            .filter_map(|target| Some((target.clone(), self.get(&target).found()?)))
+    }
+
+    pub fn all(&self, kind: &'static str) -> impl Iterator<Item = (Target, &Object)> {
+        self.matching(kind, "*")
+    }
+
+    /// Whether finding nothing under this name means that there is nothing.
+    pub fn has_searched(&self, kind: &'static str, name: &str) -> bool {
+        self.listed.contains(kind) || self.searched.contains(&(kind, name.to_owned()))
+    }
+
+    /// `workflow "Restart ledger"`, or `user alice` where the id is the name.
+    pub fn describe(&self, target: &Target) -> String {
+        match self.get(target).found().map(|object| &object.name) {
+            Some(name) if !name.is_empty() && *name != target.id => format!("{} {name:?}", target.kind),
+            _ => target.to_string(),
+        }
+    }
+}

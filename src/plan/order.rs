@@ -1,0 +1,36 @@
+//! Orders changes so that, at every step, nobody has access that neither the old nor the new state gives them.
+//!
+//! Access is the product of what identities hold and what workflows allow. So first everything narrows, then each
+//! workflow's field is replaced in one write, and then everything widens. A change to an identity that both takes and
+//! gives is split in two, unless it has no other change to combine with.
+
+use std::collections::BTreeSet;
+
+use super::{Change, Context, Direction, Translate};
+
+pub(super) fn sequence(cx: Context<'_>, engine: &dyn Translate, changes: Vec<Change>) -> Vec<Change> {
+    let with_common: Vec<_> = changes.into_iter().map(|change| (engine.common_ground(cx, &change), change)).collect();
+    let giving = with_common.iter().filter(|(common, change)| *common != change.after);
+    let giving: BTreeSet<(String, String)> =
+        giving.map(|(_, change)| (change.target.kind.to_string(), change.field.clone())).collect();
+
+    let mut ordered = Vec::new();
+    let mut push = |direction, change: Change| {
+        let change = Change { direction, ..change };
+        ordered.push(Change { step: (direction, engine.stage(&change)), ..change });
+    };
+    for (common, change) in with_common {
+        if common == change.after {
+            push(Direction::Narrows, change);
+        } else if common == change.before {
+            push(Direction::Widens, change);
+        } else if giving.len() == 1 || engine.support().is_workflow(&change.target.kind) {
+            push(Direction::Replaces, change);
+        } else {
+            push(Direction::Narrows, Change { after: common.clone(), ..change.clone() });
+            push(Direction::Widens, Change { before: common, ..change });
+        }
+    }
+    ordered.sort_by_key(|change| change.step);
+    ordered
+}

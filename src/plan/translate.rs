@@ -1,0 +1,52 @@
+use std::collections::BTreeSet;
+
+use super::{Change, Intent, Observed, Values, Workflow};
+use crate::grants::{Asker, Problem, ResolvedGrant, ResolvedPolicy, ResolvedRole, Rules, SubjectId, View};
+
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub view: View<'a>,
+    /// Look objects up through [`Intent::object`] and [`Intent::find`], so that they are read when unknown.
+    pub observed: &'a Observed,
+}
+
+/// A policy, and the workflows that are its to govern.
+pub struct Governed<'a> {
+    pub policy: ResolvedPolicy<'a>,
+    pub workflows: Vec<Workflow<'a>>,
+    /// False while consent is missing.
+    pub may_set_actor: bool,
+}
+
+/// How one engine stores grants.
+///
+/// Whatever a resource has in its inventory and no longer claims is revoked. So a claim that cannot be met for now
+/// is made [blocked](super::Claim::blocked), not left out. Mode, suspension and deletion are not the engine's concern.
+pub trait Translate: Rules {
+    fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent);
+
+    fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent);
+
+    fn grant(&self, _cx: Context<'_>, _grant: &ResolvedGrant<'_>, _intent: &mut Intent) {}
+
+    /// The permissions that an actor holds. By default, those that the manifests give it.
+    fn held_by_actor(&self, cx: Context<'_>, actor: &SubjectId, _intent: &mut Intent) -> BTreeSet<String> {
+        cx.view.holdings(&Asker::from(actor.clone())).permissions()
+    }
+
+    /// The content that gives only the access that both `before` and `after` give. It is `after` for a change that
+    /// narrows and `before` for one that widens. Anything else may be written as a step between the two.
+    fn common_ground(&self, _cx: Context<'_>, change: &Change) -> Values {
+        change.before.intersection(&change.after).cloned().collect()
+    }
+
+    /// Orders changes of the same direction, lowest first: a role exists before it is assigned, for example.
+    fn stage(&self, _change: &Change) -> u8 {
+        0
+    }
+
+    /// The changes, by position, that must not be made whoever asks: those that lock us out, or pass a quota.
+    fn veto(&self, _cx: Context<'_>, _changes: &[Change]) -> Vec<(usize, Problem)> {
+        Vec::new()
+    }
+}

@@ -1,0 +1,48 @@
+//! An engine's present access, whoever granted it.
+
+use crate::api::{GrantSpec, PolicySpec, RoleSpec, Verb};
+use crate::grants::{Asker, Attributes, Decision};
+use crate::plan::{Observed, Query, Target};
+
+/// A question about the engine as it is.
+#[derive(Clone, Copy, Debug)]
+pub enum Ask<'a> {
+    Workflow(Verb, &'a Target),
+    Use(&'a str),
+    Permission(&'a str, &'a Attributes),
+}
+
+/// An engine's access as specs, without `engineRef` and `mode`. Planning them against the same reading changes nothing.
+#[derive(Debug, Default)]
+pub struct Imported {
+    /// Each under a name that is already valid for an object and unique, so that other specs can refer to it.
+    pub roles: Vec<(String, RoleSpec)>,
+    pub grants: Vec<(String, GrantSpec)>,
+    pub policies: Vec<ImportedPolicy>,
+    /// All that no spec can express, one sentence each. Nothing is dropped without one.
+    pub left_out: Vec<String>,
+}
+
+/// One workflow's access. Those with equal specs are grouped later.
+#[derive(Debug)]
+pub struct ImportedPolicy {
+    pub workflow: Target,
+    /// Without `workflows`.
+    pub spec: PolicySpec,
+}
+
+/// How to read one engine's access out of a scan, for `import` and `--live`.
+pub trait Survey: Sync {
+    /// What must be read beyond a scan. It is asked again after each read, until it wants nothing new.
+    fn wanted(&self, _observed: &Observed) -> Query {
+        Query::default()
+    }
+
+    fn import(&self, observed: &Observed) -> Imported;
+
+    /// Every user and service user, each with their groups and the engine's roles that they hold.
+    fn people(&self, observed: &Observed) -> Vec<Asker>;
+
+    /// What the engine would decide now, or `None` if it does not show enough to tell. `asker` is one of `people`.
+    fn decide(&self, observed: &Observed, asker: &Asker, ask: Ask<'_>) -> Option<Decision>;
+}
