@@ -1,0 +1,103 @@
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use secrecy::SecretString;
+
+use super::http::Supervisor;
+use super::{EngineError, Result};
+use crate::api::{EngineSpec, Reason};
+use crate::plan::{Change, Observed, Query, Target};
+
+/// The kind of a Kubernetes Secret that receives a service user's credentials. Its id is `namespace/name`. An engine
+/// claims it like one of its own objects, and the operator reads and writes it.
+pub const SECRET: &str = "secret";
+
+pub mod secret_fields {
+    /// Names the credentials that it holds, in the form that [`super::Adapter::credentials`] takes.
+    pub const HOLDS: &str = "holds";
+    /// Set if flowgrant did not create it.
+    pub const FOREIGN: &str = "foreign";
+    /// The ServiceUserGrant that it was written for.
+    pub const GRANT: &str = "grant";
+}
+
+/// Reads an engine, and makes one change at a time.
+///
+/// Mode, order, inventory, retries of writes and the audit log are the operator's. Any call may be dropped midway.
+#[async_trait]
+pub trait Adapter: Send + Sync {
+    /// Checks the credentials, with reads only.
+    async fn preflight(&self) -> Result<Preflight>;
+
+    /// Reads all that list calls give, and what else `managed` needs. The result replaces every earlier reading.
+    /// Whatever it leaves unknown is asked for with [`Self::read`] when a resource needs it.
+    async fn scan(&self, managed: &BTreeSet<Target>) -> Result<Observed>;
+
+    /// Reads afresh at least what is asked for, at a cost that does not grow with the rest of the engine.
+    async fn read(&self, query: &Query) -> Result<Observed>;
+
+    /// Makes one field hold `change.after`, and leaves all else as it is. The operator reads it back.
+    ///
+    /// Changes to different objects run concurrently. After a crash or a lost reply, a change is planned again from
+    /// what the engine then shows.
+    async fn apply(&self, change: &Change) -> Result<()>;
+
+    /// The content for a [`SECRET`] that is to hold `reference`.
+    async fn credentials(&self, _reference: &str) -> Result<Credentials> {
+        Err(EngineError::rejected(Reason::Unsupported, "this engine issues no credentials"))
+    }
+
+    /// Whether `apply` itself reads the object, and fails as stale unless it holds `change.before`. The operator then
+    /// spares the read that it would make first.
+    fn verifies(&self, _change: &Change) -> bool {
+        false
+    }
+
+    /// How many changes to make at once.
+    fn concurrency(&self) -> usize {
+        4
+    }
+
+    /// How long a write may take to show in reads. It is not repeated, or taken for lost, any sooner.
+    fn settling_time(&self) -> Duration {
+        Duration::from_secs(30)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Preflight {
+    pub version: Option<String>,
+    /// Each with its fix.
+    pub missing_rights: Vec<String>,
+}
+
+/// All that an adapter is built from.
+pub struct Connection {
+    /// The Engine's name.
+    pub name: String,
+    pub spec: EngineSpec,
+    pub credentials: Credentials,
+    pub supervisor: Arc<dyn Supervisor>,
+}
+
+/// A Secret's keys.
+#[derive(Clone, Debug, Default)]
+pub struct Credentials(pub BTreeMap<String, SecretString>);
+
+impl Credentials {
+    /// A Secret made with `echo` or `--from-file` ends in a newline, which is never meant.
+    pub fn from_bytes(data: impl IntoIterator<Item = (String, Vec<u8>)>) -> Self {
+        let text = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).trim_end_matches(['\r', '\n']).into();
+        Self(data.into_iter().filter(|(_, bytes)| !bytes.is_empty()).map(|(key, bytes)| (key, text(bytes))).collect())
+    }
+
+    pub fn get(&self, key: &str) -> Option<SecretString> {
+        self.0.get(key).cloned()
+    }
+
+    pub fn require(&self, key: &str) -> Result<SecretString> {
+        self.get(key).ok_or_else(|| EngineError::unavailable(format!("the Engine's Secret has no {key}")))
+    }
+}

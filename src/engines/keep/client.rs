@@ -1,0 +1,93 @@
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use serde::Deserialize;
+
+use super::identities::Identities;
+use super::model::{ROLE, SERVICE_USER, USER};
+use super::workflows::Workflows;
+use crate::api::{Reason, WORKFLOW};
+use crate::engines::http::{Auth, Budget, Http};
+use crate::engines::{Adapter, Connection, Credentials, EngineError, Preflight, Result};
+use crate::plan::{Change, Observed, Query, Target};
+
+struct Client {
+    http: Http,
+    workflows: Workflows,
+    identities: Identities,
+}
+
+pub fn connect(connection: &Connection) -> Result<Box<dyn Adapter>> {
+    let url = connection.spec.keep.as_ref().map_or("", |keep| &keep.url);
+    let key = connection.credentials.require("apiKey")?;
+    // Keep has no quota unless its limiter is switched on.
+    let budget = Budget::of(url.trim_end_matches('/'), connection.spec.requests_per_minute);
+    let http = Http::new(connection, url, Auth::Header("x-api-key", key.clone()), budget)?;
+    Ok(Box::new(Client {
+        workflows: Workflows::new(http.clone()),
+        identities: Identities::new(http.clone(), key),
+        http,
+    }))
+}
+
+#[async_trait]
+impl Adapter for Client {
+    async fn preflight(&self) -> Result<Preflight> {
+        #[derive(Deserialize)]
+        struct Root {
+            version: String,
+        }
+        self.http.read(self.http.get(&["whoami"])).await?.json::<serde::de::IgnoredAny>()?;
+        let version = self.http.read(self.http.get(&[])).await?.json::<Root>().ok().map(|root| root.version);
+        let role = self.identities.own_role().await?.filter(|role| role != super::model::ADMIN);
+        let missing = role.map(|role| {
+            format!(
+                "the key has the role {role}, and only admin can both list and write: put an admin key in the Secret"
+            )
+        });
+        Ok(Preflight { version, missing_rights: Vec::from_iter(missing) })
+    }
+
+    async fn scan(&self, managed: &BTreeSet<Target>) -> Result<Observed> {
+        let mut observed = Observed::default();
+        self.identities.read(&mut observed).await?;
+        let ids = managed.iter().filter(|target| target.kind == WORKFLOW).map(|target| target.id.as_str());
+        self.workflows.read_all(ids.collect(), &mut observed).await?;
+        Ok(observed)
+    }
+
+    async fn read(&self, query: &Query) -> Result<Observed> {
+        let mut observed = Observed::default();
+        if [USER, ROLE, SERVICE_USER].iter().any(|kind| query.wants(kind)) {
+            self.identities.read(&mut observed).await?;
+        }
+        if query.wants(WORKFLOW) {
+            self.workflows.read_some(query.ids(WORKFLOW).collect(), &mut observed).await?;
+        }
+        Ok(observed)
+    }
+
+    async fn apply(&self, change: &Change) -> Result<()> {
+        match &*change.target.kind {
+            WORKFLOW => self.workflows.set_permissions(change).await,
+            USER => self.identities.set_role(change).await,
+            ROLE => self.identities.set_scopes(change).await,
+            SERVICE_USER => self.identities.set_key(change).await,
+            other => Err(EngineError::rejected(Reason::Unsupported, format!("Keep has no {other}"))),
+        }
+    }
+
+    async fn credentials(&self, reference: &str) -> Result<Credentials> {
+        Ok(Credentials([("apiKey".to_owned(), self.identities.secret_of(reference).await?)].into()))
+    }
+
+    fn verifies(&self, change: &Change) -> bool {
+        change.target.kind == WORKFLOW
+    }
+
+    /// Keep's reads are never stale. This allows only for a request that is still on its way.
+    fn settling_time(&self) -> Duration {
+        Duration::from_secs(3)
+    }
+}

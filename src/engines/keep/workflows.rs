@@ -1,0 +1,225 @@
+//! Reads workflows, and writes their lists.
+
+use std::collections::HashSet;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use jiff::{SignedDuration, Timestamp};
+use reqwest::{Method, StatusCode};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::document::{self, Settings};
+use super::model::{PERMISSIONS, PROVISIONED};
+use crate::api::{Reason, WORKFLOW};
+use crate::engines::http::Http;
+use crate::engines::{EngineError, Result};
+use crate::plan::{Change, Object, Observed, Target};
+
+const PAGE: usize = 250;
+/// More workflows than this are cheaper to list than to fetch one by one.
+const MOST_TO_FETCH: usize = 300;
+/// Keep stamps a new workflow to the second, and before it commits.
+const CLOCK_SLACK: SignedDuration = SignedDuration::from_secs(1);
+const SAVES: usize = 5;
+
+pub struct Workflows {
+    http: Http,
+    memory: Mutex<Memory>,
+}
+
+#[derive(Default)]
+struct Memory {
+    /// Keep's own time at the start of the last list.
+    listed_at: Option<Timestamp>,
+    /// Only lists tell which workflows are provisioned.
+    provisioned: HashSet<String>,
+}
+
+#[derive(Deserialize)]
+struct Row {
+    id: String,
+    name: Option<String>,
+    workflow_raw: String,
+    revision: u64,
+    disabled: bool,
+    #[serde(default)]
+    provisioned: bool,
+}
+
+/// What a list showed.
+struct Listing {
+    ids: HashSet<String>,
+    /// Keep counts the workflows that it cannot render, and leaves them out.
+    count: usize,
+    started: Option<Timestamp>,
+}
+
+impl Workflows {
+    pub fn new(http: Http) -> Self {
+        Self { http, memory: Mutex::default() }
+    }
+
+    fn memory(&self) -> MutexGuard<'_, Memory> {
+        self.memory.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A workflow that is missing from a list may have slipped between two pages, so each of `ids` is looked up.
+    pub async fn read_all(&self, ids: Vec<&str>, observed: &mut Observed) -> Result<()> {
+        let listing = self.list("", observed).await?;
+        match listing.count.saturating_sub(listing.ids.len()) {
+            0 => observed.mark_listed(WORKFLOW),
+            hidden => observed
+                .warnings
+                .push(format!("Keep's list leaves out {hidden} workflows that it cannot render; select those by id")),
+        }
+        self.fetch_missing(ids, &listing, observed).await
+    }
+
+    /// One query shows all that is new, renamed or rewritten since the last, and no user's text goes into it.
+    pub async fn read_some(&self, ids: Vec<&str>, observed: &mut Observed) -> Result<()> {
+        let Some(since) = self.memory().listed_at.and_then(|at| at.checked_sub(CLOCK_SLACK).ok()) else {
+            return self.read_all(ids, observed).await;
+        };
+        let listing =
+            self.list(&format!("last_updated >= '{}'", since.strftime("%Y-%m-%d %H:%M:%S")), observed).await?;
+        if ids.iter().filter(|id| !listing.ids.contains(**id)).count() > MOST_TO_FETCH {
+            return self.read_all(ids, observed).await;
+        }
+        self.fetch_missing(ids, &listing, observed).await
+    }
+
+    async fn list(&self, filter: &str, observed: &mut Observed) -> Result<Listing> {
+        #[derive(Deserialize)]
+        struct Page {
+            count: usize,
+            results: Vec<Row>,
+        }
+        let mut listing = Listing { ids: HashSet::new(), count: 0, started: None };
+        let (mut offset, mut empty_pages) = (0, 0);
+        loop {
+            // The default order follows the latest run, and so shifts between pages.
+            let query =
+                json!({"cel": filter, "limit": PAGE, "offset": offset, "sort_by": "created_at", "sort_dir": "asc"});
+            let reply = self.http.read(self.http.request(Method::POST, &["workflows", "query"]).json(&query)).await?;
+            let date = reply
+                .header("date")
+                .and_then(|date| jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(date).ok());
+            let page: Page = reply.json()?;
+            empty_pages = if page.results.is_empty() { empty_pages + 1 } else { 0 };
+            (listing.count, listing.started) = (page.count, listing.started.or(date));
+            for row in page.results {
+                if row.provisioned {
+                    self.memory().provisioned.insert(row.id.clone())
+                } else {
+                    self.memory().provisioned.remove(&row.id)
+                };
+                self.record(&row, observed);
+                listing.ids.insert(row.id);
+            }
+            offset += PAGE;
+            if offset >= listing.count || empty_pages > 2 {
+                return Ok(listing);
+            }
+        }
+    }
+
+    async fn fetch_missing(&self, ids: Vec<&str>, listing: &Listing, observed: &mut Observed) -> Result<()> {
+        let missing: Vec<String> = ids.into_iter().filter(|id| !listing.ids.contains(*id)).map(str::to_owned).collect();
+        let mut rows = stream::iter(missing).map(|id| async { Ok((self.fetch(&id).await, id)) }).buffer_unordered(4);
+        while let Some((row, id)) = rows.try_next().await? {
+            match row {
+                Ok(Some(row)) => self.record(&row, observed),
+                Ok(None) => observed.mark_absent(Target::new(WORKFLOW, id)),
+                Err(throttled @ EngineError::Throttled(_)) => return Err(throttled),
+                Err(error) => observed.mark_unreadable(Target::new(WORKFLOW, id), error.to_string()),
+            }
+        }
+        self.memory().listed_at = listing.started;
+        Ok(())
+    }
+
+    fn record(&self, row: &Row, observed: &mut Observed) {
+        let target = Target::new(WORKFLOW, &row.id);
+        let object = Object::named(row.name.as_deref().unwrap_or_default())
+            .flag(PROVISIONED, self.memory().provisioned.contains(&row.id));
+        // Without its list it still matches selectors, so that its policy reports it.
+        observed.insert(
+            target,
+            match Settings::parse(&row.workflow_raw) {
+                Some(settings) => object.with(PERMISSIONS, settings.permissions()),
+                None => object,
+            },
+        );
+    }
+
+    async fn fetch(&self, id: &str) -> Result<Option<Row>> {
+        let reply = self.http.read(self.http.get(&["workflows", id])).await?;
+        // A proxy's 404 says nothing about the workflow.
+        let says_so = || {
+            serde_json::from_slice::<serde_json::Value>(&reply.body)
+                .is_ok_and(|body| body["detail"] == "Workflow not found")
+        };
+        if reply.status == StatusCode::NOT_FOUND && says_so() { Ok(None) } else { reply.json().map(Some) }
+    }
+
+    /// Keep can only replace a whole workflow, and checks no version. A revision that skips a number shows that we
+    /// overwrote someone's edit, which its history still holds: we then save that edit again, with our list.
+    pub async fn set_permissions(&self, change: &Change) -> Result<()> {
+        let id = &change.target.id;
+        let unreadable =
+            || EngineError::rejected(Reason::Unsupported, "its YAML is not in a form that can be edited safely");
+        let row = self.fetch(id).await?.ok_or(EngineError::Stale)?;
+        let (mut yaml, mut revision, mut switched_off) = (row.workflow_raw, row.revision, row.disabled);
+        let mut settings = Settings::parse(&yaml).ok_or_else(unreadable)?;
+        if settings.permissions() != change.before {
+            return Err(EngineError::Stale);
+        }
+        let mut overwritten = None;
+        for _ in 0..SAVES {
+            let saved = self
+                .save(id, document::with_permissions(&yaml, &change.after, switched_off).ok_or_else(unreadable)?)
+                .await;
+            let saved = saved.inspect_err(|_| report_lost_edit(id, overwritten))?;
+            if saved <= revision + 1 {
+                // The save switched it off. It skips its runs either way, so the moment in between is harmless.
+                if settings.skips_runs() && !switched_off {
+                    self.http.write(self.http.request(Method::PUT, &["workflows", id, "toggle"])).await?.success()?;
+                }
+                return Ok(());
+            }
+            overwritten = Some(saved - 1);
+            let theirs = self.http.read(self.http.get(&["workflows", id, "versions", &(saved - 1).to_string()])).await;
+            yaml = theirs
+                .and_then(crate::engines::http::Reply::json::<Row>)
+                .inspect_err(|_| report_lost_edit(id, overwritten))?
+                .workflow_raw;
+            settings =
+                Settings::parse(&yaml).ok_or_else(unreadable).inspect_err(|_| report_lost_edit(id, overwritten))?;
+            (revision, switched_off) = (saved, settings.switches_off());
+        }
+        report_lost_edit(id, overwritten);
+        Err(EngineError::Stale)
+    }
+
+    /// Returns the new revision.
+    async fn save(&self, id: &str, yaml: String) -> Result<u64> {
+        #[derive(Deserialize)]
+        struct Saved {
+            revision: u64,
+        }
+        let request =
+            self.http.request(Method::PUT, &["workflows", id]).header("content-type", "application/yaml").body(yaml);
+        Ok(self.http.write(request).await?.json::<Saved>()?.revision)
+    }
+}
+
+fn report_lost_edit(workflow: &str, revision: Option<u64>) {
+    if let Some(revision) = revision {
+        tracing::error!(
+            workflow,
+            revision,
+            "a concurrent edit was overwritten and could not be saved again; restore this revision in Keep"
+        );
+    }
+}

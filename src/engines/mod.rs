@@ -1,0 +1,42 @@
+//! The engines. Each is one folder: its pure rules (`Rules` and `Translate`) beside its client (`Adapter`).
+
+mod adapter;
+mod error;
+pub mod http;
+mod keep;
+
+pub use adapter::{Adapter, Connection, Credentials, Preflight, SECRET, secret_fields};
+pub use error::{EngineError, Result};
+
+use crate::api::{EngineSpec, Reason};
+use crate::grants::{Findings, Rules, check_engine};
+use crate::plan::Translate;
+use crate::review::Survey;
+
+/// One of the products that an Engine can be.
+pub struct Product {
+    pub rules: &'static dyn Translate,
+    pub survey: &'static dyn Survey,
+    /// Whether a spec has this product's connection block.
+    given: fn(&EngineSpec) -> bool,
+    /// Builds a client. It makes no call.
+    pub connect: fn(&Connection) -> Result<Box<dyn Adapter>>,
+}
+
+pub static PRODUCTS: &[&Product] = &[&keep::PRODUCT];
+
+/// The product that a spec names, if it names exactly one.
+pub fn product_of(engine: &EngineSpec) -> Option<&'static Product> {
+    PRODUCTS.iter().copied().find(|product| (product.given)(engine)).filter(|_| engine.connection_blocks() == 1)
+}
+
+/// All that can be said of an Engine without calling it.
+pub fn check(engine: &EngineSpec) -> Findings {
+    let product = product_of(engine);
+    if product.is_none() && engine.connection_blocks() == 1 {
+        let mut findings = Findings::default();
+        findings.problem(Reason::Unsupported, "spec", "this release has no adapter for that engine");
+        return findings;
+    }
+    check_engine(engine, product.map(|product| product.rules as &dyn Rules))
+}
