@@ -1,0 +1,78 @@
+//! The command line: one file per command.
+
+mod can_i;
+mod crds;
+mod diagnostic;
+mod input;
+mod output;
+mod question;
+mod run;
+mod validate;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Puts workflow access in Git.
+///
+/// Exit codes: 0 for yes or fine, 1 for no or findings, 2 if there is no answer.
+#[derive(Parser)]
+#[command(name = "flowgrant", version, max_term_width = 110)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Run(run::Args),
+    Crds(crds::Args),
+    Validate(validate::Args),
+    CanI(can_i::Args),
+}
+
+/// What a command found, when it could find out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Answer {
+    Yes,
+    No,
+}
+
+impl From<bool> for Answer {
+    fn from(yes: bool) -> Self {
+        if yes { Self::Yes } else { Self::No }
+    }
+}
+
+pub fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let answer = match Cli::try_parse_from(arguments) {
+        Ok(cli) => dispatch(cli.command),
+        Err(usage) => {
+            return ExitCode::from(usage.print().map_or(2, |()| u8::try_from(usage.exit_code()).unwrap_or(2)));
+        }
+    };
+    match answer {
+        Ok(Answer::Yes) => ExitCode::SUCCESS,
+        Ok(Answer::No) => ExitCode::from(1),
+        Err(error) => {
+            output::complain(&format!("{error:#}"));
+            ExitCode::from(2)
+        }
+    }
+}
+
+fn dispatch(command: Command) -> anyhow::Result<Answer> {
+    match command {
+        Command::Run(args) => run::run(args),
+        Command::Crds(args) => crds::run(&args),
+        Command::Validate(args) => validate::run(&args),
+        Command::CanI(args) => can_i::run(&args),
+    }
+}
+
+/// For the commands that talk to a cluster or an engine.
+fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    // The work is mostly waiting, and each thread costs memory.
+    tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?.block_on(work)
+}

@@ -1,0 +1,62 @@
+//! Printing. Text from manifests and engines stays text: it cannot move the cursor or change colours.
+
+use std::fmt::Display;
+use std::io::{ErrorKind, IsTerminal, Write};
+
+use clap::ValueEnum;
+use clap::builder::styling::{AnsiColor, Style};
+use serde::Serialize;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    #[default]
+    Text,
+    Json,
+}
+
+pub const BAD: Style = AnsiColor::Red.on_default().bold();
+pub const DOUBTFUL: Style = AnsiColor::Yellow.on_default().bold();
+pub const GOOD: Style = AnsiColor::Green.on_default().bold();
+pub const FAINT: Style = AnsiColor::Blue.on_default();
+
+/// `text` with its control characters spelt out, and those that reorder text too.
+pub fn plain(text: impl Display) -> String {
+    let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.to_string()
+        .chars()
+        .map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.to_string() })
+        .collect()
+}
+
+/// As [`plain`], in colour if standard output is a terminal that wants it.
+pub fn paint(style: Style, text: impl Display) -> String {
+    let in_colour =
+        std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    if in_colour { format!("{style}{}{style:#}", plain(text)) } else { plain(text) }
+}
+
+/// A reader that has gone, as `head` does, changes neither the answer nor the exit code.
+pub fn print(text: &str) -> anyhow::Result<()> {
+    match writeln!(std::io::stdout().lock(), "{}", text.trim_end_matches('\n')) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+pub fn print_json(value: &impl Serialize) -> anyhow::Result<()> {
+    print(&serde_json::to_string_pretty(value)?)
+}
+
+pub fn complain(message: &str) {
+    note(&format!("error: {message}"));
+}
+
+/// To standard error, so that the answer stays alone on standard output.
+pub fn note(message: &str) {
+    _ = writeln!(std::io::stderr().lock(), "{}", message.lines().map(plain).collect::<Vec<_>>().join("\n"));
+}
+
+/// `1 error`, `2 errors`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

@@ -1,0 +1,41 @@
+use serde_json::json;
+
+use super::Answer;
+use super::diagnostic::Diagnostic;
+use super::input::InputArgs;
+use super::output::{self, Format, counted};
+
+/// Report all that the cluster and the operator would say of some manifests, without either
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  flowgrant validate -f access/
+  kustomize build overlays/prod | flowgrant validate -f - -o json")]
+pub struct Args {
+    #[command(flatten)]
+    input: InputArgs,
+    /// How to print the result
+    #[arg(short, long, value_enum, default_value_t)]
+    output: Format,
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
+    let mut input = args.input.load()?;
+    input.check(args.input.now());
+    let errors = input.diagnostics.iter().filter(|diagnostic| diagnostic.is_error()).count();
+    match args.output {
+        Format::Json => output::print_json(&json!({"diagnostics": input.diagnostics}))?,
+        Format::Text => {
+            let warnings = input.diagnostics.len() - errors;
+            let summary = format!(
+                "{}: {}, {}",
+                counted(input.resources, "resource"),
+                counted(errors, "error"),
+                counted(warnings, "warning")
+            );
+            output::print(
+                &input.diagnostics.iter().map(Diagnostic::render).chain([summary]).collect::<Vec<_>>().join("\n"),
+            )?;
+        }
+    }
+    Ok((errors == 0).into())
+}

@@ -1,0 +1,115 @@
+//! The Kubernetes API, as the operator and the commands both use it.
+
+mod delivery;
+mod stored;
+
+use anyhow::Context as _;
+use k8s_openapi::api::core::v1::Secret;
+use kube::api::{Api, Patch, PatchParams};
+use kube::config::KubeConfigOptions;
+use kube::{Client, Config};
+use serde_json::{Value, json};
+pub use stored::{Stored, StoredStatus};
+
+use crate::api::{EngineSpec, Key, Kind, crds};
+use crate::engines::{Credentials, EngineError};
+
+pub const MANAGER: &str = "flowgrant";
+const DEADLINE: std::time::Duration = std::time::Duration::from_secs(20);
+
+#[derive(Clone)]
+pub struct Cluster {
+    pub client: Client,
+    /// The operator's namespace, which holds the Engines' Secrets.
+    pub namespace: String,
+}
+
+impl Cluster {
+    /// `namespace` defaults to the pod's, else the kubeconfig's.
+    pub async fn connect(context: Option<String>, namespace: Option<String>) -> anyhow::Result<Self> {
+        let config = match context {
+            Some(_) => Config::from_kubeconfig(&KubeConfigOptions { context, ..KubeConfigOptions::default() }).await?,
+            None => Config::infer().await.context("found neither a kubeconfig nor a pod's service account")?,
+        };
+        let namespace = namespace.unwrap_or_else(|| config.default_namespace.clone());
+        Ok(Self { client: Client::try_from(config)?, namespace })
+    }
+
+    pub fn all(&self, kind: Kind) -> Api<Stored> {
+        Api::all_with(self.client.clone(), &crds::api_resource(kind))
+    }
+
+    fn home_of(&self, key: &Key) -> Api<Stored> {
+        match key.kind {
+            Kind::Engine => self.all(key.kind),
+            kind => Api::namespaced_with(self.client.clone(), &key.namespace, &crds::api_resource(kind)),
+        }
+    }
+
+    /// The uid keeps the write from reaching a later object of the same name.
+    pub async fn replace_status(&self, key: &Key, uid: &str, status: Value) -> anyhow::Result<Stored> {
+        let patch = json_patch(
+            json!([{"op": "test", "path": "/metadata/uid", "value": uid}, {"op": "add", "path": "/status", "value": status}]),
+        )?;
+        in_time(self.home_of(key).patch_status(&key.name, &patch_params(), &patch)).await
+    }
+
+    /// Fails unless the list is still `from`, so that nobody else's finalizer is lost.
+    pub async fn replace_finalizers(
+        &self,
+        key: &Key,
+        uid: &str,
+        from: &[String],
+        to: &[String],
+    ) -> anyhow::Result<Stored> {
+        let patch = json_patch(json!([
+            {"op": "test", "path": "/metadata/uid", "value": uid},
+            {"op": "test", "path": "/metadata/finalizers", "value": (!from.is_empty()).then_some(from)},
+            {"op": "add", "path": "/metadata/finalizers", "value": to},
+        ]))?;
+        in_time(self.home_of(key).patch(&key.name, &patch_params(), &patch)).await
+    }
+
+    /// An Engine's credentials, with a version that changes when they do.
+    pub async fn credentials(&self, engine: &EngineSpec) -> Result<(Credentials, String), EngineError> {
+        let name = &engine.credentials_ref.name;
+        let failed = |what: String| EngineError::unavailable(format!("the Secret {}/{name} {what}", self.namespace));
+        let secret = in_time(Api::<Secret>::namespaced(self.client.clone(), &self.namespace).get_opt(name)).await;
+        let secret = secret
+            .map_err(|error| failed(format!("cannot be read: {error}")))?
+            .ok_or_else(|| failed("does not exist".to_owned()))?;
+        let data = secret.data.unwrap_or_default().into_iter().map(|(key, bytes)| (key, bytes.0));
+        Ok((Credentials::from_bytes(data), secret.metadata.resource_version.unwrap_or_default()))
+    }
+}
+
+fn patch_params() -> PatchParams {
+    PatchParams { field_manager: Some(MANAGER.to_owned()), ..PatchParams::default() }
+}
+
+fn json_patch(operations: Value) -> serde_json::Result<Patch<()>> {
+    serde_json::from_value(operations).map(Patch::Json)
+}
+
+/// kube retries for minutes by itself, and its errors can quote a reply, which may be a Secret.
+async fn in_time<T>(call: impl Future<Output = kube::Result<T>>) -> anyhow::Result<T> {
+    match tokio::time::timeout(DEADLINE, call).await.context("the API server did not answer in time")? {
+        Ok(value) => Ok(value),
+        Err(kube::Error::Api(status)) => Err(Refused { code: status.code, message: status.message }.into()),
+        Err(kube::Error::SerdeError(_)) => anyhow::bail!("the API server's reply cannot be decoded"),
+        Err(error) => Err(error.into()),
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Refused {
+    pub code: u16,
+    message: String,
+}
+
+impl Refused {
+    pub fn code_of(error: &anyhow::Error) -> Option<u16> {
+        error.downcast_ref::<Self>().map(|refused| refused.code)
+    }
+}

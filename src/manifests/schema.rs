@@ -1,0 +1,232 @@
+//! Checks an object against its CRD's schema, as the API server does, and names every mistake.
+
+use std::sync::LazyLock;
+
+use serde_json::{Map, Value};
+
+use crate::api::{Kind, Reason, crds};
+use crate::grants::{Findings, did_you_mean};
+
+static SCHEMAS: LazyLock<[(Kind, Schema); 4]> =
+    LazyLock::new(|| Kind::ALL.map(|kind| (kind, Schema::from(&crds::schema(kind)["properties"]["spec"]))));
+
+const OBJECT_FIELDS: [&str; 5] = ["apiVersion", "kind", "metadata", "spec", "status"];
+const METADATA_FIELDS: [&str; 15] = [
+    "name",
+    "namespace",
+    "labels",
+    "annotations",
+    "generateName",
+    "uid",
+    "resourceVersion",
+    "generation",
+    "creationTimestamp",
+    "deletionTimestamp",
+    "deletionGracePeriodSeconds",
+    "finalizers",
+    "ownerReferences",
+    "managedFields",
+    "selfLink",
+];
+
+/// The keywords that our CRDs use.
+#[derive(Default)]
+struct Schema {
+    kind: String,
+    properties: Vec<(String, Schema)>,
+    required: Vec<String>,
+    items: Option<Box<Schema>>,
+    variants: Vec<String>,
+    is_time: bool,
+    /// Of a string's length, a list's, or a number.
+    range: (i64, i64),
+}
+
+impl From<&Value> for Schema {
+    fn from(schema: &Value) -> Self {
+        let strings = |keyword| {
+            schema[keyword].as_array().into_iter().flatten().filter_map(Value::as_str).map(str::to_owned).collect()
+        };
+        #[expect(clippy::cast_possible_truncation, reason = "our bounds are small whole numbers")]
+        let bound = |keywords: [&str; 3]| {
+            keywords.iter().find_map(|keyword| schema[keyword].as_f64()).map(|bound| bound as i64)
+        };
+        Self {
+            kind: schema["type"].as_str().unwrap_or_default().to_owned(),
+            properties: schema["properties"]
+                .as_object()
+                .into_iter()
+                .flatten()
+                .map(|(name, schema)| (name.clone(), schema.into()))
+                .collect(),
+            required: strings("required"),
+            items: schema.get("items").map(|items| Box::new(items.into())),
+            variants: strings("enum"),
+            is_time: schema["format"] == "date-time",
+            range: (
+                bound(["minLength", "minItems", "minimum"]).unwrap_or(i64::MIN),
+                bound(["maxLength", "maxItems", "maximum"]).unwrap_or(i64::MAX),
+            ),
+        }
+    }
+}
+
+/// Also removes nulls, as the API server does, and unknown fields.
+pub fn check(kind: Kind, object: &mut Value, findings: &mut Findings) {
+    let mut walk = Walk { path: String::new(), findings };
+    if let Some(fields) = object.as_object_mut() {
+        walk.drop_unknown(fields, || OBJECT_FIELDS.into_iter());
+    }
+    if let Some(fields) = object["metadata"].as_object_mut() {
+        walk.at(".metadata", |walk| walk.drop_unknown(fields, || METADATA_FIELDS.into_iter()));
+    }
+    for (_, schema) in SCHEMAS.iter().filter(|(of, _)| *of == kind) {
+        walk.at(".spec", |walk| walk.value(schema, &mut object["spec"]));
+    }
+}
+
+struct Walk<'a> {
+    path: String,
+    findings: &'a mut Findings,
+}
+
+impl Walk<'_> {
+    fn at(&mut self, step: impl std::fmt::Display, visit: impl FnOnce(&mut Self)) {
+        use std::fmt::Write;
+        let length = self.path.len();
+        _ = write!(self.path, "{step}");
+        visit(self);
+        self.path.truncate(length);
+    }
+
+    fn refuse(&mut self, message: impl Into<String>, help: impl Into<String>) {
+        self.findings.problem(Reason::InvalidSpec, self.path.trim_start_matches('.'), message).help(help);
+    }
+
+    fn drop_unknown<'k, I: Iterator<Item = &'k str>>(
+        &mut self,
+        fields: &mut Map<String, Value>,
+        known: impl Fn() -> I,
+    ) {
+        fields.retain(|name, _| {
+            let is_known = known().any(|known| known == name);
+            if !is_known {
+                let help = did_you_mean(name, known())
+                    .unwrap_or_else(|| format!("the fields here are {}", known().collect::<Vec<_>>().join(", ")));
+                self.at(format_args!(".{name}"), |walk| walk.refuse(format!("unknown field {name:?}"), help));
+            }
+            is_known
+        });
+    }
+
+    fn value(&mut self, schema: &Schema, value: &mut Value) {
+        let size = |count: usize| i64::try_from(count).unwrap_or(i64::MAX);
+        match (schema.kind.as_str(), value) {
+            ("object", Value::Object(fields)) => self.object(schema, fields),
+            ("array", Value::Array(items)) => {
+                self.bounded(schema, size(items.len()), " items");
+                for (i, (item, schema)) in
+                    items.iter_mut().zip(std::iter::repeat(&schema.items).map_while(Option::as_ref)).enumerate()
+                {
+                    self.at(format_args!("[{i}]"), |walk| walk.value(schema, item));
+                }
+            }
+            ("string", Value::String(text)) => {
+                self.bounded(schema, size(text.chars().count()), " characters");
+                self.text(schema, text);
+            }
+            ("integer", Value::Number(number)) if number.is_i64() => {
+                self.bounded(schema, number.as_i64().unwrap_or_default(), "");
+            }
+            ("boolean", Value::Bool(_)) => {}
+            ("string", found @ (Value::Bool(_) | Value::Number(_))) => {
+                self.refuse(format!("YAML reads this as {found}, and it must be text"), "put it in quotes");
+            }
+            (kind, _) => {
+                let wanted =
+                    [("object", "a mapping"), ("array", "a list"), ("string", "text"), ("integer", "a whole number")];
+                self.refuse(
+                    format!(
+                        "this must be {}",
+                        wanted.iter().find(|(of, _)| *of == kind).map_or("true or false", |(_, wanted)| wanted)
+                    ),
+                    "",
+                );
+            }
+        }
+    }
+
+    fn object(&mut self, schema: &Schema, fields: &mut Map<String, Value>) {
+        self.drop_unknown(fields, || schema.properties.iter().map(|(name, _)| name.as_str()));
+        if fields.get("access").is_some_and(Value::is_null) {
+            self.findings.warn(
+                "spec.access",
+                "an access with no value is dropped, so it restricts nobody; to allow nobody, write access: []",
+            );
+        }
+        fields.retain(|_, value| !value.is_null());
+        for name in schema.required.iter().filter(|name| !fields.contains_key(*name)) {
+            self.refuse(format!("{name} is missing"), format!("add {name}"));
+        }
+        for (name, value) in fields {
+            for (_, schema) in schema.properties.iter().filter(|(known, _)| known == name) {
+                self.at(format_args!(".{name}"), |walk| walk.value(schema, value));
+            }
+        }
+    }
+
+    fn text(&mut self, schema: &Schema, text: &str) {
+        let variants = || schema.variants.iter().map(String::as_str);
+        if !schema.variants.is_empty() && !variants().any(|variant| variant == text) {
+            self.refuse(
+                format!("{text:?} is not one of {}", schema.variants.join(", ")),
+                did_you_mean(text, variants()).unwrap_or_default(),
+            );
+        }
+        // jiff also takes forms that the API server does not.
+        let is_rfc3339 = || {
+            matches!(
+                text.as_bytes(),
+                [_, _, _, _, b'-', _, _, b'-', _, _, b'T' | b't', _, _, b':', _, _, b':', .., b'Z' | b'z']
+                    | [
+                        _,
+                        _,
+                        _,
+                        _,
+                        b'-',
+                        _,
+                        _,
+                        b'-',
+                        _,
+                        _,
+                        b'T' | b't',
+                        _,
+                        _,
+                        b':',
+                        _,
+                        _,
+                        b':',
+                        ..,
+                        b'+' | b'-',
+                        _,
+                        _,
+                        b':',
+                        _,
+                        _
+                    ]
+            )
+        };
+        if schema.is_time && !(is_rfc3339() && text.parse::<jiff::Timestamp>().is_ok()) {
+            self.refuse(format!("{text:?} is not a time with a zone"), "write it like \"2027-01-31T17:00:00Z\"");
+        }
+    }
+
+    fn bounded(&mut self, schema: &Schema, size: i64, unit: &str) {
+        match schema.range {
+            (1, _) if size < 1 && !unit.is_empty() => self.refuse("this must not be empty", ""),
+            (least, _) if size < least => self.refuse(format!("{size}{unit} is below the least, {least}"), ""),
+            (_, most) if size > most => self.refuse(format!("{size}{unit} is more than the limit of {most}"), ""),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,300 @@
+//! YAML to JSON as kubectl converts it (YAML 1.1 scalars, anchors and merge keys), with the position of every field.
+
+use std::collections::HashMap;
+
+use granit_parser::{Event, Parser, ScalarStyle, Span, StrInput, Tag};
+use serde_json::{Map, Number, Value};
+
+const DEEPEST: usize = 100;
+/// Per file, in nodes and in bytes of text: a few lines of aliases can otherwise stand for gigabytes.
+const MOST_COPIED_BY_ALIASES: usize = 64 * 1024 * 1024;
+const COST_OF_NODE: usize = 64;
+
+/// Both count from 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position {
+    pub line: u32,
+    pub column: u32,
+}
+
+impl From<&granit_parser::Marker> for Position {
+    fn from(marker: &granit_parser::Marker) -> Self {
+        let narrow = |number: usize| u32::try_from(number).unwrap_or(u32::MAX);
+        Self { line: narrow(marker.line()), column: narrow(marker.col() + 1) }
+    }
+}
+
+/// The shape of a value, with where each part starts. A field starts at its key.
+#[derive(Clone, Debug, Default)]
+pub struct Layout {
+    position: Position,
+    /// Empty for an item of a list.
+    name: Box<str>,
+    children: Box<[Layout]>,
+}
+
+impl Layout {
+    /// The position of a path such as `spec.access[0].name`, or of as much of it as exists.
+    pub fn position_of(&self, path: &str) -> Position {
+        let mut node = self;
+        for step in path.split(['.', '[']).filter(|step| !step.is_empty()) {
+            let child = match step.strip_suffix(']') {
+                Some(index) => index.parse().ok().and_then(|index: usize| node.children.get(index)),
+                None => node.children.iter().find(|child| &*child.name == step),
+            };
+            let Some(child) = child else { break };
+            node = child;
+        }
+        node.position
+    }
+
+    pub(super) fn into_field(self, name: &str) -> Self {
+        self.into_items().find(|child| &*child.name == name).unwrap_or_default()
+    }
+
+    pub(super) fn into_items(self) -> impl Iterator<Item = Self> {
+        self.children.into_iter()
+    }
+}
+
+#[derive(Debug)]
+pub struct Error {
+    pub position: Position,
+    pub message: String,
+    pub help: &'static str,
+}
+
+type Node = (Value, Layout);
+
+/// Each document of `text`. As for kubectl, `---` always parts documents, so an error in one spares the others.
+pub fn documents(text: &str) -> impl Iterator<Item = Result<Node, Error>> {
+    let mut budget = MOST_COPIED_BY_ALIASES;
+    parts(text).flat_map(move |(lines_before, part)| {
+        let mut builder = Builder {
+            events: Parser::new_from_str(part),
+            anchors: HashMap::new(),
+            budget: &mut budget,
+            lines_before,
+            size: 0,
+            deepest: 0,
+        };
+        let mut documents = Vec::new();
+        while let Some(document) = builder.document().transpose() {
+            if documents.push_mut(document).is_err() {
+                break;
+            }
+        }
+        documents
+    })
+}
+
+/// The text, cut before each `---` that does not follow a directive, with the number of lines before each part.
+fn parts(text: &str) -> impl Iterator<Item = (u32, &str)> {
+    let starts = text.match_indices("\n---").map(|(at, _)| at + 1).filter(|at| {
+        text[at + 3..].chars().next().is_none_or(char::is_whitespace)
+            && !text[..at - 1].rsplit('\n').next().is_some_and(|line| line.starts_with('%'))
+    });
+    starts.chain([text.len()]).scan((0, 0_u32), |(start, lines), end| {
+        let part = (*lines, &text[*start..end]);
+        *lines = lines.saturating_add(u32::try_from(part.1.matches('\n').count()).unwrap_or(u32::MAX));
+        *start = end;
+        Some(part)
+    })
+}
+
+struct Builder<'a, 'b> {
+    events: Parser<'a, StrInput<'a>>,
+    /// Each with its size and its height.
+    anchors: HashMap<usize, (Node, usize, usize)>,
+    budget: &'b mut usize,
+    lines_before: u32,
+    /// Of all that has been built, copies included.
+    size: usize,
+    /// The greatest depth reached within the node that is being built.
+    deepest: usize,
+}
+
+impl<'a> Builder<'a, '_> {
+    fn locate(&self, marker: &granit_parser::Marker) -> Position {
+        let position = Position::from(marker);
+        Position { line: position.line.saturating_add(self.lines_before), ..position }
+    }
+
+    fn next(&mut self) -> Result<(Event<'a>, Span), Error> {
+        loop {
+            match self.events.next() {
+                Some(Ok((Event::Comment(..), _))) => {}
+                Some(Ok(event)) => return Ok(event),
+                Some(Err(error)) => {
+                    let help = "check the indentation and quotes here; a template must be rendered first";
+                    return Err(Error {
+                        position: self.locate(error.marker()),
+                        message: format!("this is not valid YAML: {}", error.info()),
+                        help,
+                    });
+                }
+                None => return Ok((Event::StreamEnd, Span::default())),
+            }
+        }
+    }
+
+    fn document(&mut self) -> Result<Option<Node>, Error> {
+        loop {
+            match self.next()? {
+                (Event::StreamEnd, _) => return Ok(None),
+                (event, span) if event.is_node() => return self.node(event, span, 0).map(Some),
+                _ => {}
+            }
+        }
+    }
+
+    fn node(&mut self, event: Event<'a>, span: Span, depth: usize) -> Result<Node, Error> {
+        let position = self.locate(&span.start);
+        let refuse = |message: String, help| Err(Error { position, message, help });
+        let too_deep =
+            || refuse(format!("this is nested more than {DEEPEST} levels deep"), "no Kubernetes object needs that");
+        if depth > DEEPEST {
+            return too_deep();
+        }
+        let (anchor, size_before, deepest_outside) =
+            (event.anchor_id(), self.size, std::mem::replace(&mut self.deepest, depth));
+        self.size += COST_OF_NODE;
+        let (value, children) = match event {
+            Event::Scalar(text, style, _, tag) => {
+                self.size += text.len();
+                (scalar(&text, style, tag.as_deref()), Vec::new())
+            }
+            Event::SequenceStart(..) => self.sequence(depth)?,
+            Event::MappingStart(..) => self.mapping(depth)?,
+            Event::Alias(id) => match self.anchors.get(&id) {
+                Some((_, _, height)) if depth + height > DEEPEST => return too_deep(),
+                Some(((value, layout), size, height)) if *size <= *self.budget => {
+                    (*self.budget, self.size, self.deepest) = (*self.budget - size, self.size + size, depth + height);
+                    (value.clone(), layout.children.to_vec())
+                }
+                Some(_) => {
+                    return refuse(
+                        format!("the file's aliases expand to more than {} MiB", MOST_COPIED_BY_ALIASES >> 20),
+                        "use fewer aliases",
+                    );
+                }
+                None => return refuse("this alias is inside its own anchor".to_owned(), ""),
+            },
+            _ => return refuse("the document ends too early".to_owned(), ""),
+        };
+        let node = (value, Layout { position, name: Box::default(), children: children.into() });
+        if let Some(anchor) = anchor {
+            // Keeping it is a copy too, and anchors can nest.
+            let size = self.size - size_before;
+            *self.budget = self.budget.saturating_sub(size);
+            self.anchors.insert(
+                anchor,
+                (if *self.budget == 0 { Node::default() } else { node.clone() }, size, self.deepest - depth),
+            );
+        }
+        self.deepest = self.deepest.max(deepest_outside);
+        Ok(node)
+    }
+
+    fn sequence(&mut self, depth: usize) -> Result<(Value, Vec<Layout>), Error> {
+        let (mut items, mut children) = (Vec::new(), Vec::new());
+        loop {
+            let (item, layout) = match self.next()? {
+                (Event::SequenceEnd, _) => return Ok((Value::Array(items), children)),
+                (event, span) => self.node(event, span, depth + 1)?,
+            };
+            items.push(item);
+            children.push(layout);
+        }
+    }
+
+    fn mapping(&mut self, depth: usize) -> Result<(Value, Vec<Layout>), Error> {
+        let (mut fields, mut children, mut merged) = (Map::new(), Vec::new(), Vec::new());
+        loop {
+            let (event, span) = self.next()?;
+            let is_merge = event.scalar() == Some(("<<", ScalarStyle::Plain));
+            if event == Event::MappingEnd {
+                break;
+            }
+            let (key, Layout { position, .. }) = self.node(event, span, depth + 1)?;
+            let (event, span) = self.next()?;
+            let (value, layout) = self.node(event, span, depth + 1)?;
+            let refuse = |message: String, help| Err(Error { position, message, help });
+            let name = match key {
+                Value::String(name) => name,
+                Value::Array(_) | Value::Object(_) => {
+                    return refuse("a key must be text".to_owned(), "a template must be rendered first");
+                }
+                scalar => scalar.to_string(),
+            };
+            if is_merge {
+                let sources: Vec<Node> = if let Value::Array(items) = value {
+                    items.into_iter().zip(layout.into_items()).collect()
+                } else {
+                    vec![(value, layout)]
+                };
+                // kubectl lets a merge override the keys before it, and the YAML standard does not.
+                let clash = sources
+                    .iter()
+                    .filter_map(|(source, _)| source.as_object())
+                    .flatten()
+                    .find(|(name, value)| fields.get(*name).is_some_and(|own| own != *value));
+                if let Some((name, _)) = clash {
+                    return refuse(
+                        format!("this merge has {name}, which is set above it, and tools differ on which wins"),
+                        "put << first",
+                    );
+                } else if !sources.iter().all(|(source, _)| source.is_object()) {
+                    return refuse("only mappings can be merged".to_owned(), "");
+                }
+                merged.extend(sources);
+            } else if fields.contains_key(&name) {
+                return refuse(format!("{name} is given twice"), "remove one, or put --- between two objects");
+            } else {
+                children.push(Layout { position, name: name.as_str().into(), ..layout });
+                fields.insert(name, value);
+            }
+        }
+        for (mut source, layout) in merged {
+            for child in layout.into_items() {
+                if !fields.contains_key(&*child.name) {
+                    fields.insert(child.name.to_string(), source[&*child.name].take());
+                    children.push(child);
+                }
+            }
+        }
+        Ok((Value::Object(fields), children))
+    }
+}
+
+fn scalar(text: &str, style: ScalarStyle, tag: Option<&Tag>) -> Value {
+    let resolves = tag.map_or(style == ScalarStyle::Plain, |tag| {
+        matches!(tag.core_suffix(), Some("bool" | "int" | "float" | "null"))
+    });
+    match text {
+        _ if !resolves => text.into(),
+        "" | "~" | "null" | "Null" | "NULL" => Value::Null,
+        "y" | "Y" | "yes" | "Yes" | "YES" | "true" | "True" | "TRUE" | "on" | "On" | "ON" => true.into(),
+        "n" | "N" | "no" | "No" | "NO" | "false" | "False" | "FALSE" | "off" | "Off" | "OFF" => false.into(),
+        _ => number(text).map_or_else(|| text.into(), Value::Number),
+    }
+}
+
+fn number(text: &str) -> Option<Number> {
+    if !text.starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c)) {
+        return None;
+    }
+    let text = text.replace('_', "");
+    let (sign, digits) =
+        text.strip_prefix('-').map_or((1, text.strip_prefix('+').unwrap_or(&text)), |digits| (-1, digits));
+    let prefixed = [("0x", 16), ("0X", 16), ("0b", 2), ("0o", 8), ("0", 8)]
+        .into_iter()
+        .find_map(|(prefix, radix)| Some((digits.strip_prefix(prefix)?, radix)));
+    let (digits, radix) = prefixed.filter(|(rest, _)| !rest.is_empty()).unwrap_or((digits, 10));
+    let integer = i64::from_str_radix(digits, radix)
+        .ok()
+        .filter(|_| !digits.starts_with(['+', '-']))
+        .map(|value| Number::from(sign * value));
+    // JSON writes a whole number without its fraction, so the API server takes 600.0 for an integer.
+    integer.or_else(|| text.parse::<f64>().ok().filter(|float| float.is_finite())?.to_string().parse().ok())
+}

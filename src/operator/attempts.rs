@@ -1,0 +1,126 @@
+//! Writes that have not been seen to work. They decide when a change is tried again, and what waits for it.
+
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::queue::{after, backoff};
+use crate::api::{Key, Reason};
+use crate::engines::{EngineError, Result};
+use crate::grants::Problem;
+use crate::plan::{Change, Direction, Observed, Target};
+
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const LONGEST_RETRY_OF_REVOCATION: Duration = Duration::from_secs(30);
+const LONGEST_RETRY: Duration = Duration::from_mins(10);
+const RETRY_OF_REJECTION: (Duration, Duration) = (Duration::from_mins(10), Duration::from_hours(6));
+/// Grants wait this long for a revocation that is failing. After that, one broken target must not block the rest.
+const LONGEST_WAIT_FOR_REVOCATION: Duration = Duration::from_secs(15);
+
+struct Attempt {
+    change: Change,
+    /// `None` if the engine accepted the write.
+    error: Option<EngineError>,
+    tries: u32,
+    not_before: Timestamp,
+    /// Until then, the write may yet show up in the engine.
+    settles: Timestamp,
+    holds_others_until: Timestamp,
+}
+
+#[derive(Default)]
+pub struct Attempts(HashMap<(Target, String), Attempt>);
+
+fn slot(change: &Change) -> (Target, String) {
+    (change.target.clone(), change.field.clone())
+}
+
+impl Attempts {
+    pub fn record(&mut self, change: &Change, result: Result<()>, settling_time: Duration) {
+        let earlier = self.0.remove(&slot(change)).filter(|earlier| earlier.change.after == change.after);
+        let tries = earlier.as_ref().map_or(1, |earlier| earlier.tries + 1);
+        let may_show_up = matches!(result, Ok(()) | Err(EngineError::Unavailable(_)));
+        let wait = match &result {
+            Err(EngineError::Rejected(..)) => backoff(tries, RETRY_OF_REJECTION.0, RETRY_OF_REJECTION.1),
+            Err(EngineError::Throttled(pause)) => *pause,
+            Err(EngineError::Stale) if tries == 1 => Duration::ZERO,
+            Err(_) if change.direction == Direction::Narrows => {
+                backoff(tries, FIRST_RETRY, LONGEST_RETRY_OF_REVOCATION)
+            }
+            Err(EngineError::Stale) => backoff(tries, FIRST_RETRY, LONGEST_RETRY),
+            // Repeating a creation that did work, and does not show yet, would make a duplicate.
+            Ok(()) | Err(EngineError::Unavailable(_)) => {
+                backoff(tries, settling_time, LONGEST_RETRY.max(settling_time))
+            }
+        };
+        let attempt = Attempt {
+            change: change.clone(),
+            error: result.err(),
+            tries,
+            not_before: after(wait),
+            settles: after(if may_show_up { settling_time } else { Duration::ZERO }),
+            holds_others_until: earlier
+                .map_or_else(|| after(LONGEST_WAIT_FOR_REVOCATION), |earlier| earlier.holds_others_until),
+        };
+        self.0.insert(slot(change), attempt);
+    }
+
+    /// Forgets the writes that the engine now shows, and returns them.
+    pub fn confirm(&mut self, observed: &Observed) -> Vec<Change> {
+        let shows = |change: &Change| {
+            observed.field(&change.target, &change.field).is_some_and(|content| change.shows_in(content))
+        };
+        self.0.extract_if(|_, attempt| shows(&attempt.change)).map(|(_, attempt)| attempt.change).collect()
+    }
+
+    /// Forgets the settled attempts of `resources` that no change in `planned` repeats.
+    pub fn forget_unplanned(&mut self, resources: impl Fn(&Key) -> bool, planned: &[Change], now: Timestamp) {
+        let planned: HashSet<_> = planned.iter().map(slot).collect();
+        self.0.retain(|slot, attempt| {
+            now < attempt.settles || planned.contains(slot) || !attempt.change.resources.iter().all(&resources)
+        });
+    }
+
+    /// Lets a resource's failed writes be tried again as soon as that is safe.
+    pub fn hasten(&mut self, resource: impl Fn(&Key) -> bool) {
+        for attempt in self.0.values_mut().filter(|attempt| attempt.change.resources.iter().any(&resource)) {
+            (attempt.not_before, attempt.tries) = (attempt.not_before.min(attempt.settles), 0);
+        }
+    }
+
+    pub fn unsettled(&self, now: Timestamp) -> impl Iterator<Item = &Change> {
+        self.0.values().filter(move |attempt| now < attempt.settles).map(|attempt| &attempt.change)
+    }
+
+    /// When `change` may be tried again, if not yet.
+    pub fn postponed(&self, change: &Change, now: Timestamp) -> Option<Timestamp> {
+        self.same(change).map(|attempt| attempt.not_before).filter(|not_before| now < *not_before)
+    }
+
+    /// Changes of a later direction than this must wait.
+    pub fn blocking(&self, now: Timestamp) -> Option<Direction> {
+        let failing =
+            self.0.values().filter(|attempt| attempt.error.as_ref().is_some_and(|error| error.reason().is_transient()));
+        failing.filter(|attempt| now < attempt.holds_others_until).map(|attempt| attempt.change.direction).min()
+    }
+
+    /// Why `change` is still to be made, unless it is simply on its way.
+    pub fn problem(&self, change: &Change, now: Timestamp) -> Option<Problem> {
+        let attempt = self.same(change)?;
+        let (reason, cause) = match &attempt.error {
+            Some(error) => (error.reason(), error.to_string()),
+            None if attempt.tries <= 1 && now < attempt.not_before => return None,
+            None => (Reason::EngineUnavailable, "the engine accepted the write, and does not show it".to_owned()),
+        };
+        Some(Problem::new(reason, "", format!("cannot set the {} of {}: {cause}", change.field, change.description)))
+    }
+
+    fn same(&self, change: &Change) -> Option<&Attempt> {
+        if self.0.is_empty() {
+            None
+        } else {
+            self.0.get(&slot(change)).filter(|attempt| attempt.change.after == change.after)
+        }
+    }
+}

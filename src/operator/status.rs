@@ -1,0 +1,176 @@
+//! Builds a namespaced resource's status. The same facts always give the same status.
+
+use jiff::Timestamp;
+use serde_json::{Map, Value};
+
+use super::conditions::{self, Conditions, PROGRESSING, READY, shortened};
+use crate::api::{Condition, ConsentState, Correction, Declared, Drift, Memory, Reason, Status, Truth, compact};
+use crate::grants::Problem;
+use crate::plan::{Change, Outcome};
+
+pub const ITEMS_SHOWN: usize = 10;
+const NAMES_SHOWN: usize = 50;
+
+/// The parts of a status that carry over into the next.
+#[derive(Debug, Default)]
+pub struct Carried {
+    pub conditions: Vec<Condition>,
+    pub last_corrected: Option<Box<Correction>>,
+    pub last_handled: Option<String>,
+    /// See [`crate::cluster::StoredStatus::undecoded`].
+    pub undecoded: Map<String, Value>,
+}
+
+impl Carried {
+    pub fn from_stored(status: Status, undecoded: Map<String, Value>) -> Self {
+        let last_corrected = status.drift.and_then(|drift| drift.last_corrected).map(Box::new);
+        Self {
+            conditions: status.conditions,
+            last_corrected,
+            last_handled: status.last_handled_reconcile_at,
+            undecoded,
+        }
+    }
+
+    /// Whether writes were under way when the status was written.
+    pub fn was_applying(&self) -> bool {
+        conditions::find(&self.conditions, READY).is_some_and(|ready| ready.reason == PROGRESSING)
+    }
+
+    /// Whether this generation had been brought into the engine, as far as it could be.
+    pub fn was_applied(&self, generation: i64) -> bool {
+        conditions::find(&self.conditions, READY)
+            .is_some_and(|ready| ready.observed_generation == generation && ready.reason != PROGRESSING)
+    }
+}
+
+/// Where a pass left one resource.
+#[derive(Debug, Default)]
+pub struct Report {
+    pub outcome: Outcome,
+    /// What is still being done, if anything.
+    pub pending: Option<String>,
+    /// False if the engine could not be read.
+    pub seen: bool,
+}
+
+impl Report {
+    pub fn problems(&mut self) -> &mut Vec<Problem> {
+        &mut self.outcome.intent.findings.problems
+    }
+}
+
+pub struct Subject<'a> {
+    pub declared: &'a Declared,
+    pub memory: &'a Memory,
+    pub observes: bool,
+    pub generation: i64,
+    pub carried: &'a Carried,
+}
+
+/// Returns the conditions too, to be carried over.
+pub fn render(subject: &Subject<'_>, report: &Report, now: Timestamp) -> (Value, Vec<Condition>) {
+    let (outcome, intent, carried) = (&report.outcome, &report.outcome.intent, subject.carried);
+    let mut conditions = Conditions::new(&carried.conditions, subject.generation, now);
+    let suspended = subject.declared.controls.suspend && !subject.declared.deleting;
+    // While suspended, Ready stays as it was, so problems have to show somewhere else.
+    let shelved = if suspended && !outcome.revoking { &intent.findings.problems[..] } else { &[] };
+    if suspended && !outcome.revoking {
+        conditions.keep(READY);
+    } else {
+        set_ready(&mut conditions, subject, report);
+    }
+    set_drifted(&mut conditions, report);
+    if let Some(verdict) = &intent.consent {
+        let (truth, reason) = match verdict.status.state {
+            ConsentState::Granted => (Truth::True, "Granted".to_owned()),
+            ConsentState::Missing => (Truth::False, Reason::ConsentMissing.to_string()),
+            ConsentState::Unverifiable => (Truth::Unknown, "Unverifiable".to_owned()),
+        };
+        conditions.set("Consented", truth, &reason, &verdict.message);
+    }
+    if suspended {
+        conditions.set(
+            "Suspended",
+            Truth::True,
+            "Suspended",
+            "only expiry, tenant limits and deletion write to the engine",
+        );
+    }
+
+    let items = outcome.drift.iter().map(Change::as_drift).chain(outcome.unverifiable.iter().cloned());
+    let drift = Drift {
+        count: i64::try_from(outcome.drift.len()).unwrap_or(i64::MAX),
+        items: items.take(ITEMS_SHOWN).collect(),
+        last_corrected: carried.last_corrected.as_deref().cloned(),
+    };
+    let warnings = shelved
+        .iter()
+        .map(ToString::to_string)
+        .chain(intent.findings.warnings.iter().map(|warning| warning.message.clone()));
+    let status = Status {
+        observed_generation: subject.generation,
+        conditions: conditions.into_list(),
+        drift: Some(drift),
+        consent: intent.consent.as_ref().map(|verdict| verdict.status.clone()),
+        effective_grants: Some(intent.effective.clone()),
+        relied_on_by: capped(intent.relied_on_by.iter().cloned(), NAMES_SHOWN),
+        excess: capped(intent.excess.iter().cloned(), NAMES_SHOWN),
+        warnings: capped(warnings.map(|warning| shortened(&warning)), ITEMS_SHOWN),
+        inventory: subject.memory.inventory.clone(),
+        matched: subject.memory.matched.clone(),
+        last_good_spec: subject.memory.last_good.as_ref().map(|spec| compact(spec).to_string()),
+        last_handled_reconcile_at: carried.last_handled.clone(),
+    };
+    let mut json = compact(&status);
+    if let Some(fields) = json.as_object_mut() {
+        fields.extend(carried.undecoded.clone());
+    }
+    (json, status.conditions)
+}
+
+fn capped(mut items: impl Iterator<Item = String>, most: usize) -> Vec<String> {
+    let mut shown: Vec<String> = items.by_ref().take(most).collect();
+    shown.extend(Some(items.count()).filter(|more| *more > 0).map(|more| format!("and {more} more")));
+    shown
+}
+
+fn set_ready(conditions: &mut Conditions<'_>, subject: &Subject<'_>, report: &Report) {
+    let problems = &report.outcome.intent.findings.problems;
+    let prefix = if subject.declared.deleting {
+        "cannot revoke yet; deletionPolicy: Retain would leave the grants in place: "
+    } else {
+        ""
+    };
+    match (problems.first(), &report.pending) {
+        (Some(first), _) => conditions.failing(first, problems, prefix),
+        (None, Some(pending)) => conditions.progressing(pending),
+        (None, None) if !report.outcome.unverifiable.is_empty() => {
+            conditions.set(
+                READY,
+                Truth::True,
+                "Observed",
+                "the engine does not show these settings; apply them by hand",
+            );
+        }
+        (None, None) if subject.observes => {
+            conditions.set(READY, Truth::True, "Observed", "compared with the engine; nothing is written");
+        }
+        (None, None) => conditions.set(READY, Truth::True, "Reconciled", "the engine shows what is declared"),
+    }
+}
+
+fn set_drifted(conditions: &mut Conditions<'_>, report: &Report) {
+    let outcome = &report.outcome;
+    let (truth, reason, message) = match &outcome.drift[..] {
+        [first, rest @ ..] => {
+            let more = if rest.is_empty() { String::new() } else { format!(", as do {} more settings", rest.len()) };
+            (Truth::True, "Drifted", format!("the {} of {} is not as declared{more}", first.field, first.description))
+        }
+        [] if !report.seen || !outcome.intent.unknown.is_empty() || !outcome.unverifiable.is_empty() => {
+            (Truth::Unknown, "Unreadable", "the engine's settings cannot be read".to_owned())
+        }
+        [] => (Truth::False, "InSync", String::new()),
+    };
+    conditions.set("Drifted", truth, reason, &message);
+}
