@@ -1,0 +1,36 @@
+# Builds and the test bed's parts are kept outside the checkout, so a second clone is quick too.
+export FLOWGRANT_CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/flowgrant
+export CARGO_TARGET_DIR ?= $(FLOWGRANT_CACHE)/target
+export FLOWGRANT := $(CARGO_TARGET_DIR)/debug/flowgrant
+
+TESTBED := python3 hack/testbed.py
+TEST_PARTS := controller-manager
+# The end-to-end tests mostly wait, so more of them run at once than there are cores.
+TEST_THREADS ?= 4
+
+.PHONY: help build demo test up down lint generate
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
+
+build: ## Build the debug binary
+	cargo build --locked
+
+demo: build ## Show the operator at work on a real API server and a real Keep
+	$(TESTBED) run hack/demo.sh
+
+test: ## Run every test; ARGS=name runs some
+	cargo test --locked --no-run
+	TESTBED_PARTS='$(TEST_PARTS)' $(TESTBED) run cargo test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(ARGS)
+
+up: ## Start the control plane and Keep, and write .testbed/env
+	TESTBED_PARTS='$(TEST_PARTS)' $(TESTBED) up
+
+down: ## Stop them
+	$(TESTBED) down
+
+lint: build ## Check formatting, lints, types and generated files
+	hack/lint.sh
+
+generate: build ## Write the generated files again
+	hack/generate.sh .

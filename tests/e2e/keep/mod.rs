@@ -1,0 +1,7 @@
+//! Against the real Keep.
+
+mod fixture;
+
+pub use fixture::Keep;
+
+contract!(Keep);

@@ -1,0 +1,10 @@
+//! The built binary against a real API server, a real Keep, and stand-ins for the engines that are services only.
+//!
+//! `make test` starts the test bed. With `make up` and `source .testbed/env`, `cargo test` uses a running one.
+
+#![expect(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a test fails by panicking")]
+
+#[macro_use]
+mod contract;
+mod keep;
+mod support;
