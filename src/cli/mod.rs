@@ -1,6 +1,7 @@
 //! The command line: one file per command.
 
 mod can_i;
+mod completions;
 mod crds;
 mod diagnostic;
 mod input;
@@ -10,9 +11,10 @@ mod run;
 mod validate;
 
 use std::ffi::OsString;
+use std::path::Path;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 /// Puts workflow access in Git.
 ///
@@ -30,6 +32,7 @@ enum Command {
     Crds(crds::Args),
     Validate(validate::Args),
     CanI(can_i::Args),
+    Completions(completions::Args),
 }
 
 /// What a command found, when it could find out.
@@ -46,7 +49,7 @@ impl From<bool> for Answer {
 }
 
 pub fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    let answer = match Cli::try_parse_from(arguments) {
+    let answer = match parse(arguments.into_iter().collect()) {
         Ok(cli) => dispatch(cli.command),
         Err(usage) => {
             return ExitCode::from(usage.print().map_or(2, |()| u8::try_from(usage.exit_code()).unwrap_or(2)));
@@ -62,12 +65,21 @@ pub fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     }
 }
 
+/// kubectl runs a plugin under the name `kubectl-flowgrant`, and usage lines should then say what the user types.
+fn parse(arguments: Vec<OsString>) -> Result<Cli, clap::Error> {
+    let is_plugin =
+        arguments.first().is_some_and(|path| Path::new(path).file_stem() == Some("kubectl-flowgrant".as_ref()));
+    let command = if is_plugin { Cli::command().bin_name("kubectl flowgrant") } else { Cli::command() };
+    Cli::from_arg_matches(&command.try_get_matches_from(arguments)?)
+}
+
 fn dispatch(command: Command) -> anyhow::Result<Answer> {
     match command {
         Command::Run(args) => run::run(args),
         Command::Crds(args) => crds::run(&args),
         Command::Validate(args) => validate::run(&args),
         Command::CanI(args) => can_i::run(&args),
+        Command::Completions(args) => completions::run(&args),
     }
 }
 
