@@ -1,0 +1,16 @@
+//! Magpai (magpai.app), which can only be observed. `docs/magpai.md` explains the choices.
+
+mod claims;
+mod client;
+mod model;
+mod rules;
+mod survey;
+
+use super::Product;
+
+pub static PRODUCT: Product = Product {
+    rules: &rules::Magpai,
+    survey: &rules::Magpai,
+    given: |engine| engine.magpai.is_some(),
+    connect: client::connect,
+};
