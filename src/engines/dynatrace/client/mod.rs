@@ -1,0 +1,104 @@
+//! Calls to the Automation API of an environment, and to the IAM API of its account.
+
+mod account;
+mod directory;
+mod oauth;
+mod refusal;
+mod rights;
+mod workflows;
+mod writes;
+
+use std::collections::BTreeSet;
+
+use async_trait::async_trait;
+
+use self::account::Account;
+use self::oauth::OAuthClient;
+use self::workflows::Workflows;
+use super::model::{ACTOR, GROUP, GROUPS, MANAGED_FOR, MEMBERS, POLICY, SERVICE_USER, STATEMENTS};
+use crate::api::{Reason, WORKFLOW};
+use crate::engines::http::{Budget, Http};
+use crate::engines::{Adapter, Connection, EngineError, Preflight, Result};
+use crate::plan::{Change, Observed, Query, Target};
+
+/// The account API's quota. The Automation API documents none.
+const REQUESTS_PER_MINUTE: i32 = 200;
+
+struct Client {
+    oauth: OAuthClient,
+    account: Account,
+    workflows: Workflows,
+}
+
+pub fn connect(connection: &Connection) -> Result<Box<dyn Adapter>> {
+    let block = connection.spec.dynatrace.clone().unwrap_or_default();
+    let usual_url = format!("https://{}.apps.dynatrace.com", block.environment_id);
+    let environment_url = block.environment_url.as_deref().unwrap_or(&usual_url);
+    let account_url = block.account_api_url.as_deref().unwrap_or("https://api.dynatrace.com");
+
+    let given = connection.spec.requests_per_minute;
+    let tenant = format!("{} {}", account_url.trim_end_matches('/'), block.account_uuid.to_lowercase());
+    let account_budget = Budget::of(&tenant, given.or(Some(REQUESTS_PER_MINUTE)));
+    let automation_budget = if given.is_some() { account_budget.clone() } else { Budget::of(environment_url, None) };
+
+    let oauth = OAuthClient::new(connection, &block)?;
+    let automation = Http::new(connection, environment_url, oauth.auth(oauth::AUTOMATION_SCOPES), automation_budget)?;
+    let iam = Http::new(connection, account_url, oauth.auth(oauth::ACCOUNT_SCOPES), account_budget)?;
+    Ok(Box::new(Client { oauth, account: Account::new(iam, &block), workflows: Workflows::new(automation) }))
+}
+
+#[async_trait]
+impl Adapter for Client {
+    async fn preflight(&self) -> Result<Preflight> {
+        let probed =
+            async { Ok([self.workflows.missing_rights().await?, self.account.missing_rights().await?].concat()) };
+        let missing_rights = match probed.await {
+            Ok(missing) => missing,
+            Err(error) => Some(self.oauth.missing_scopes().await).filter(|missing| !missing.is_empty()).ok_or(error)?,
+        };
+        Ok(Preflight { version: None, missing_rights })
+    }
+
+    async fn scan(&self, managed: &BTreeSet<Target>) -> Result<Observed> {
+        let mut observed = Observed::default();
+        self.account.scan(managed, &mut observed).await?;
+        self.workflows.scan(&self.account, &mut observed).await?;
+        Ok(observed)
+    }
+
+    async fn read(&self, query: &Query) -> Result<Observed> {
+        let mut observed = Observed::default();
+        self.account.read(query, &mut observed).await?;
+        if query.wants(WORKFLOW) {
+            self.workflows.read(query, &self.account, &mut observed).await?;
+        }
+        Ok(observed)
+    }
+
+    async fn apply(&self, change: &Change) -> Result<()> {
+        if change.target.kind == WORKFLOW {
+            return self.workflows.patch(change, &self.account).await;
+        }
+        let (account, id) = (&self.account, &change.target.id);
+        let result = match (&*change.target.kind, change.field.as_str(), change.after.first()) {
+            (POLICY, STATEMENTS, _) => account.set_statements(change).await,
+            (POLICY, GROUPS, _) => account.set_bindings(change).await,
+            (POLICY, MANAGED_FOR, None) => account.delete_policy(id).await,
+            (GROUP, MEMBERS, _) => account.set_members(change).await,
+            (GROUP, MANAGED_FOR, Some(namespace)) => account.create_group(id, namespace).await,
+            (GROUP, MANAGED_FOR, None) => account.delete_group(id).await,
+            (SERVICE_USER, MANAGED_FOR, Some(namespace)) => account.create_service_user(id, namespace).await,
+            (SERVICE_USER, MANAGED_FOR, None) => account.delete_service_user(id).await,
+            (kind, field, _) => {
+                Err(EngineError::rejected(Reason::Unsupported, format!("a {kind} has no {field} to set")))
+            }
+        };
+        account.outdate_rights();
+        result
+    }
+
+    /// Whether an actor may be set depends on who edited last, so that change is planned from a fresh read.
+    fn verifies(&self, change: &Change) -> bool {
+        change.target.kind == WORKFLOW && change.field != ACTOR
+    }
+}

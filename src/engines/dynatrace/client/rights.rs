@@ -1,0 +1,106 @@
+//! Effective permissions: all that a person or service user holds in the environment, whoever granted it.
+
+use serde::Deserialize;
+
+use super::super::language::{self, meaning};
+use super::super::model::STATEMENTS;
+use super::account::Account;
+use crate::api::{Effect, Operator, Rule, RuleCondition};
+use crate::engines::{EngineError, Result};
+use crate::plan::Object;
+
+/// The documented default, so that a shorter page is known to be the last.
+const PAGE_SIZE: usize = 100;
+const MOST_PAGES: usize = 100;
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Page {
+    effective_permissions: Vec<Permission>,
+}
+
+#[derive(Deserialize)]
+struct Permission {
+    permission: String,
+    effects: Vec<Outcome>,
+}
+
+#[derive(Deserialize)]
+struct Outcome {
+    effect: String,
+    conditions: Option<Vec<Condition>>,
+}
+
+#[derive(Deserialize)]
+struct Condition {
+    name: String,
+    operator: String,
+    values: Vec<String>,
+}
+
+impl Account {
+    /// `None` if the account has no such user.
+    pub(super) async fn rights(&self, uid: &str) -> Result<Option<Object>> {
+        let path = ["iam", "v1", "resolution", "environment", &self.environment, "effectivepermissions"];
+        self.state().rights_read.insert(uid.to_owned());
+        let mut rules = Vec::new();
+        for number in 1..=MOST_PAGES {
+            let request = self.http.get(&path).query(&[("entityType", "user"), ("entityId", uid)]);
+            let page =
+                match self.fetch_if_present::<Page>(request.query(&[("page", number), ("size", PAGE_SIZE)])).await? {
+                    None if number == 1 => return Ok(None),
+                    page => page.map(|page| page.effective_permissions).unwrap_or_default(),
+                };
+            let is_last = page.len() < PAGE_SIZE;
+            rules.extend(
+                page.into_iter().filter(|it| language::is_permission(&it.permission)).flat_map(Permission::rules),
+            );
+            if is_last {
+                let rights =
+                    meaning::normal_form(&rules).map_err(|error| EngineError::unavailable(error.to_string()))?;
+                return Ok(Some(Object::named(uid).with(STATEMENTS, rights)));
+            }
+        }
+        Err(EngineError::unavailable("the list of effective permissions does not end"))
+    }
+
+    /// Any write to the account may change anyone's rights, so the next read makes them unknown again.
+    pub fn outdate_rights(&self) {
+        let state = &mut *self.state();
+        state.rights_outdated.append(&mut state.rights_read);
+    }
+}
+
+impl Permission {
+    fn rules(self) -> impl Iterator<Item = Rule> {
+        self.effects.into_iter().map(move |outcome| Rule {
+            permissions: vec![self.permission.clone()],
+            effect: (!outcome.effect.eq_ignore_ascii_case("ALLOW")).then_some(Effect::Deny),
+            conditions: outcome.conditions.into_iter().flatten().map(Condition::understood).collect(),
+            depth: None,
+        })
+    }
+}
+
+impl Condition {
+    /// The API does not say how it spells operators. A condition that is not understood becomes one on a key that no
+    /// request gives, and so counts against the holder.
+    fn understood(self) -> RuleCondition {
+        let operator = match self.operator.to_uppercase().replace(['_', ' '], "").as_str() {
+            "=" | "EQ" | "EQUALS" | "IN" => Some(Operator::In),
+            "!=" | "NEQ" | "NOTEQUALS" | "NOTIN" => Some(Operator::NotIn),
+            _ => None,
+        };
+        let is_plain = language::is_attribute(&self.name)
+            && !self.values.is_empty()
+            && !self.values.iter().any(|value| value.contains(language::is_unquotable));
+        match operator.filter(|_| is_plain) {
+            Some(operator) => RuleCondition { key: self.name, operator, values: self.values },
+            None => RuleCondition {
+                key: "other:condition".to_owned(),
+                operator: Operator::Equals,
+                values: vec![String::new()],
+            },
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! Writing to the account. Each call adds or removes one binding or one membership, and none replaces a list.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use reqwest::{Method, RequestBuilder, StatusCode};
+use serde_json::json;
+use uuid::Uuid;
+
+use super::super::language::meaning;
+use super::super::model::{DENY, GROUP, Marker, SERVICE_USER};
+use super::account::Account;
+use super::directory::{BINDING_MARK, Directory, Item};
+use super::refusal::{self, accepted, removed};
+use crate::api::Reason;
+use crate::engines::{EngineError, Result};
+use crate::plan::Change;
+
+/// A large group takes minutes to fill within the quota, and revocations must not wait that long.
+const LONGEST_RUN_OF_GRANTS: Duration = Duration::from_secs(10);
+
+/// One value of a field that is written value by value.
+#[derive(Clone, Copy)]
+enum Step<'a> {
+    Add(&'a str),
+    Remove(&'a str),
+}
+
+fn missing(what: &str) -> EngineError {
+    EngineError::unavailable(format!("the account does not show {what}"))
+}
+
+/// Makes the steps that take access away, and then those that give it. One that fails holds up none of its own kind.
+async fn step_by_step<'a, F>(change: &'a Change, make: impl Fn(Step<'a>) -> F) -> Result<()>
+where
+    F: Future<Output = Result<()>>,
+{
+    let added: Vec<_> = change.added().map(|value| Step::Add(value)).collect();
+    let removed: Vec<_> = change.removed().map(|value| Step::Remove(value)).collect();
+    let (taking, giving) = if change.target.id.ends_with(DENY) { (added, removed) } else { (removed, added) };
+    for (steps, time_allowed) in [(taking, Duration::MAX), (giving, LONGEST_RUN_OF_GRANTS)] {
+        let (began, mut result) = (Instant::now(), Ok(()));
+        for step in steps {
+            if began.elapsed() > time_allowed {
+                return result.and(Err(EngineError::Throttled(Duration::from_secs(1))));
+            }
+            result = result.and(make(step).await);
+        }
+        result?;
+    }
+    Ok(())
+}
+
+impl Account {
+    async fn send(&self, request: RequestBuilder) -> Result<()> {
+        accepted(self.http.write(request).await?).map(drop)
+    }
+
+    fn marker(&self, name: &str, namespace: &str) -> String {
+        Marker { name, namespace }.text(&self.environment)
+    }
+
+    /// A policy of ours gets a UUID that follows from its name, so that creating it twice makes one.
+    fn policy_uuid(&self, directory: &Directory, name: &str) -> String {
+        let derived = || {
+            let seed = format!("flowgrant.dev/{}/{}/{name}", self.uuid.to_lowercase(), self.environment);
+            Uuid::new_v5(&Uuid::NAMESPACE_URL, seed.as_bytes()).to_string()
+        };
+        directory.policies.get(name).map_or_else(derived, |policy| policy.uuid.clone())
+    }
+
+    pub async fn set_statements(&self, change: &Change) -> Result<()> {
+        let (name, directory) = (&change.target.id, self.directory());
+        // A policy that is still bound cannot be deleted, so it is left to give nothing.
+        if change.after.is_empty() && self.try_deleting_policy(name).await? {
+            return Ok(());
+        }
+        let namespace = change.resources.first().map_or("", |key| &key.namespace);
+        let body = json!({"name": name, "description": self.marker(name, namespace), "statementQuery": meaning::text(&change.after)});
+        self.send(self.account_level(Method::PUT, &["policies", &self.policy_uuid(&directory, name)]).json(&body)).await
+    }
+
+    /// False if it is still bound. Forcing it would remove bindings that others made.
+    async fn try_deleting_policy(&self, name: &str) -> Result<bool> {
+        let request = self.account_level(Method::DELETE, &["policies", &self.policy_uuid(&self.directory(), name)]);
+        let reply = self.http.write(request.query(&[("force", false)])).await?;
+        if refusal::is(&reply, StatusCode::BAD_REQUEST) { Ok(false) } else { removed(reply).map(|()| true) }
+    }
+
+    pub async fn delete_policy(&self, name: &str) -> Result<()> {
+        let message =
+            "it is still bound; remove the bindings that flowgrant did not make, or use deletionPolicy: Retain";
+        self.try_deleting_policy(name).await?.then_some(()).ok_or_else(|| EngineError::unavailable(message))
+    }
+
+    pub async fn set_bindings(&self, change: &Change) -> Result<()> {
+        let (policy, directory) = (&change.target.id, &self.directory());
+        step_by_step(change, |step| async move {
+            match step {
+                Step::Add(group) => self.bind(directory, policy, group).await,
+                Step::Remove(group) => self.unbind(directory, policy, group).await,
+            }
+        })
+        .await
+    }
+
+    /// A request that can reach only the bindings of one pair that carry `mark`.
+    fn binding(&self, method: Method, policy: &str, group: &str, mark: Option<&str>) -> RequestBuilder {
+        let filter = Vec::from_iter(mark.map(|mark| (format!("metadata[{BINDING_MARK}]"), mark)));
+        self.environment_level(method, &["bindings", policy, group]).query(&filter)
+    }
+
+    async fn bind(&self, directory: &Directory, policy: &str, name: &str) -> Result<()> {
+        let group = directory.groups.get(name).ok_or_else(|| missing(&format!("the group {name}")))?;
+        let request = self.binding(Method::PUT, &self.policy_uuid(directory, policy), &group.uuid, Some(name));
+        self.send(request.json(&json!({"metadata": {BINDING_MARK: name}}))).await
+    }
+
+    async fn unbind(&self, directory: &Directory, policy: &str, name: &str) -> Result<()> {
+        let all: Vec<_> = directory.policies.get(policy).into_iter().flat_map(|it| directory.bindings.of(it)).collect();
+        let mut ours: Vec<_> = all.iter().filter(|binding| directory.declared_as(binding) == Some(name)).collect();
+        ours.sort_by_key(|binding| binding.mark.is_none());
+        for binding in ours {
+            let has_sibling = all.iter().any(|other| {
+                (&other.policy, &other.group) == (&binding.policy, &binding.group)
+                    && directory.declared_as(other).is_none()
+            });
+            if binding.mark.is_none() && has_sibling {
+                let message =
+                    format!("its binding to {name} cannot be told from others' bindings to it: remove it by hand");
+                return Err(EngineError::rejected(Reason::Conflict, message));
+            }
+            let request = self.binding(Method::DELETE, &binding.policy, &binding.group, binding.mark.as_deref());
+            let reply = self.http.write(request.query(&[("forceMultiple", false)])).await?;
+            // That is the answer for a binding that is gone already. The read-back shows whether it is.
+            if !refusal::is(&reply, StatusCode::BAD_REQUEST) {
+                removed(reply)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn set_members(&self, change: &Change) -> Result<()> {
+        let directory = &self.directory();
+        let group = directory.groups.get(&change.target.id).ok_or_else(|| missing("the group"))?;
+        if group.owner.as_deref() != Some("LOCAL") {
+            return Err(EngineError::rejected(Reason::Conflict, "its members come from an identity provider"));
+        }
+        step_by_step(change, |step| async move {
+            let (Step::Add(member) | Step::Remove(member)) = step;
+            let known = directory.subject(member).and_then(|user| user.email.as_deref());
+            let email = known.or_else(|| member.strip_prefix("User ")).ok_or_else(|| missing(member))?;
+            if matches!(step, Step::Add(_)) {
+                return self.send(self.identities(Method::POST, &["users", email]).json(&[&group.uuid])).await;
+            }
+            let request = self.identities(Method::DELETE, &["users", email, "groups"]);
+            removed(self.http.write(request.query(&[("group-uuid", &group.uuid)])).await?)
+        })
+        .await
+    }
+
+    pub async fn create_group(&self, name: &str, namespace: &str) -> Result<()> {
+        let body = json!([{"name": name, "description": self.marker(name, namespace)}]);
+        let reply = self.http.write(self.identities(Method::POST, &["groups"]).json(&body)).await?;
+        if refusal::is(&reply, StatusCode::BAD_REQUEST) || refusal::is(&reply, StatusCode::CONFLICT) {
+            // Names are unique, so this may be our own group, from a call whose reply was lost.
+            return accepted(reply).map(drop).map_err(|error| EngineError::unavailable(error.to_string()));
+        }
+        let [group] = accepted(reply)?.json::<[Item; 1]>()?;
+        self.note_creation(GROUP, group);
+        Ok(())
+    }
+
+    /// Names may repeat, so it looks once more before it creates.
+    pub async fn create_service_user(&self, name: &str, namespace: &str) -> Result<()> {
+        self.list_service_users().await?;
+        if self.directory().service_user(name).is_some() {
+            return Err(EngineError::Stale);
+        }
+        let body = json!({"name": name, "description": self.marker(name, namespace)});
+        let reply = self.http.write(self.identities(Method::POST, &["service-users"]).json(&body)).await?;
+        self.note_creation(SERVICE_USER, accepted(reply)?.json()?);
+        Ok(())
+    }
+
+    fn note_creation(&self, kind: &'static str, item: Item) {
+        let state = &mut *self.state();
+        let listing = if kind == GROUP { &mut state.directory.groups } else { &mut state.directory.service_users };
+        if listing.by_uuid(&item.uuid).is_none() {
+            Arc::make_mut(listing).add(item.clone(), &self.environment);
+        }
+        state.unlisted.push((kind, item, Instant::now()));
+    }
+
+    pub async fn delete_group(&self, name: &str) -> Result<()> {
+        self.delete_own("groups", self.directory().groups.get(name)).await
+    }
+
+    pub async fn delete_service_user(&self, name: &str) -> Result<()> {
+        self.delete_own("service-users", self.directory().service_user(name)).await
+    }
+
+    async fn delete_own(&self, collection: &str, item: Option<&Item>) -> Result<()> {
+        for uuid in item.into_iter().filter(|item| item.namespace.is_some()).flat_map(Item::uuids) {
+            self.state().unlisted.retain(|(_, new, _)| new.uuid != *uuid);
+            removed(self.http.write(self.identities(Method::DELETE, &[collection, uuid])).await?)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,20 @@
+//! Dynatrace's AutomationEngine and IAM. `docs/dynatrace.md` explains the choices.
+
+mod client;
+pub mod language;
+mod model;
+mod permissions;
+mod rules;
+mod survey;
+#[cfg(test)]
+mod tests;
+mod translate;
+
+use super::Product;
+
+pub static PRODUCT: Product = Product {
+    rules: &rules::Dynatrace,
+    survey: &rules::Dynatrace,
+    given: |engine| engine.dynatrace.is_some(),
+    connect: client::connect,
+};

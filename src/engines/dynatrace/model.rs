@@ -1,0 +1,106 @@
+//! Dynatrace as objects with fields. Kinds, ids and written fields are stored in inventories, so they cannot change.
+
+use uuid::Uuid;
+
+use crate::api::Key;
+
+/// An IAM policy, by name.
+pub const POLICY: &str = "policy";
+/// In the normal form of `language::meaning`.
+pub const STATEMENTS: &str = "statements";
+/// The groups that it is bound to in the environment, by our binding or by a plain one.
+pub const GROUPS: &str = "groups";
+/// The groups that it is bound to in any way, for the environment or for the whole account.
+pub const REACHES: &str = "reaches";
+/// The groups for which a binding's parameters or boundaries change what it means.
+pub const QUALIFIED: &str = "qualified";
+
+/// A group, by name. Asked for by name it comes without `MEMBERS`, which cost a call.
+pub const GROUP: &str = "group";
+/// Subjects, such as `User alice@example.com`.
+pub const MEMBERS: &str = "members";
+/// Every policy that reaches it.
+pub const POLICIES: &str = "policies";
+/// Its members come from an identity provider, or are everyone.
+pub const FEDERATED: &str = "federated";
+
+/// A person, by email in lower case.
+pub const USER: &str = "user";
+/// A service user. It is there under its name, its email and its uid.
+pub const SERVICE_USER: &str = "serviceUser";
+/// The one of those under which fields name it.
+pub const KNOWN_AS: &str = "knownAs";
+pub const EMAIL: &str = "email";
+pub const UID: &str = "uid";
+
+/// On a policy, group or service user that we created: the namespace that it is for. Emptying it deletes the object.
+pub const MANAGED_FOR: &str = "managedFor";
+/// Several objects have this name.
+pub const AMBIGUOUS: &str = "ambiguous";
+
+/// The effective permissions of a person or service user, by uid, as `STATEMENTS`.
+pub const RIGHTS: &str = "rights";
+
+/// The account. Its id is its kind.
+pub const ACCOUNT: &str = "account";
+pub const POLICY_COUNT: &str = "policyCount";
+
+/// A workflow's fields. The owner and the actor are subjects, or a bare id if the account does not know them.
+pub const OWNER: &str = "owner";
+pub const VISIBILITY: &str = "visibility";
+pub const ACTOR: &str = "actor";
+pub const ACTOR_UID: &str = "actorUid";
+/// Who changed it last.
+pub const EDITOR: &str = "editor";
+pub const EDITOR_UID: &str = "editorUid";
+pub const TYPE: &str = "type";
+pub const PRIVATE: &str = "Owner";
+pub const PUBLIC: &str = "Team";
+
+pub const MOST_POLICIES: usize = 200;
+pub const MOST_STATEMENTS: usize = 100;
+/// So that the marker, which repeats the name, fits a group's description.
+const LONGEST_NAME: usize = 100;
+
+/// Ends the names of the policy and the group that carry a Role's Deny rules. Apart from the Allow rules, each write
+/// only gives or only takes, so the planner can order it.
+pub const DENY: &str = " (deny)";
+/// Ends the name of the group that stands for a Role as a workflow's owner.
+pub const OWNERS: &str = " (owners)";
+/// Ends the names of the policy and the group that carry a ServiceUserGrant's `grantedTo`.
+pub const USE: &str = " (use)";
+
+/// The name of an object that we create. One that is too long ends in a hash of the whole.
+pub fn object_name(stem: &str, suffix: &str) -> String {
+    if stem.chars().count() + suffix.len() <= LONGEST_NAME {
+        return format!("{stem}{suffix}");
+    }
+    let hash = Uuid::new_v5(&Uuid::NAMESPACE_OID, stem.as_bytes()).simple().to_string();
+    let head: String = stem.chars().take(LONGEST_NAME - suffix.len() - hash.len() - 1).collect();
+    format!("{head}~{hash}{suffix}")
+}
+
+pub fn name_for(resource: &Key, suffix: &str) -> String {
+    object_name(&format!("flowgrant.{}.{}", resource.namespace, resource.name), suffix)
+}
+
+/// The description of an object that we create. It repeats the name, so that a rename does not hide the object.
+#[derive(Debug, PartialEq)]
+pub struct Marker<'a> {
+    pub name: &'a str,
+    pub namespace: &'a str,
+}
+
+impl<'a> Marker<'a> {
+    const START: &'static str = "Managed by flowgrant as ";
+
+    pub fn text(&self, environment: &str) -> String {
+        format!("{}{} for {} in {environment}", Self::START, self.name, self.namespace)
+    }
+
+    /// An account is shared among environments, and another environment's objects are not ours.
+    pub fn parse(description: &'a str, environment: &str) -> Option<Self> {
+        let rest = description.strip_prefix(Self::START)?.strip_suffix(environment)?.strip_suffix(" in ")?;
+        rest.rsplit_once(" for ").map(|(name, namespace)| Self { name, namespace })
+    }
+}

@@ -1,0 +1,91 @@
+//! A ServiceUserGrant is a service user, and a policy that lets `grantedTo` use that one alone.
+
+use super::super::language::meaning;
+use super::super::model::{self, EMAIL, KNOWN_AS, MANAGED_FOR, POLICY, REACHES, STATEMENTS, UID, USE};
+use super::super::permissions::{SERVICE_USER_EMAIL, USE_SERVICE_USER};
+use super::holders::{Bundle, Holders, resolve, target_of};
+use crate::api::{Key, Operator, Ownership, Reason, Rule, RuleCondition};
+use crate::grants::{Attributes, ResolvedGrant, SubjectId, listing};
+use crate::plan::{Claim, Context, Intent, Lookup, Object};
+
+pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, intent: &mut Intent) {
+    const PATH: &str = "spec.serviceUser.name";
+    let (target, namespace) = (target_of(&grant.service_user), grant.key.namespace.as_str());
+    let lookup = intent.object(cx, &target);
+    let is_new = matches!(lookup, Lookup::Absent) && grant.spec.service_user.create == Some(true);
+    let is_ours = lookup.found().is_some_and(|user| user.scalar(MANAGED_FOR) == Some(namespace));
+    if is_new || is_ours {
+        intent.claim(Claim::on(&target, MANAGED_FOR, Ownership::Whole).value(namespace, grant.spec.expires_at));
+    }
+    if !is_new && resolve(cx, &grant.service_user, PATH, intent).is_none()
+        || has_rival(cx, &grant.service_user, PATH, intent)
+    {
+        return;
+    }
+    let holders = Holders::of(cx, &grant.granted_to, "spec.grantedTo", intent);
+    let mut bundle = Bundle::new(model::name_for(grant.key, USE), namespace, &holders);
+    // Dynatrace chooses the email, so the policy of a new service user waits for the next round.
+    if let Some(email) = lookup.found().and_then(|user| user.scalar(EMAIL)) {
+        warn_of_broader_policies(cx, &bundle.name, email, intent);
+        match meaning::normal_form([&use_of(email)]) {
+            Ok(_) if grant.spec.granted_to.is_empty() => {}
+            Ok(statements) => bundle.policy(cx, statements, intent),
+            Err(error) => _ = intent.findings.problem(Reason::Unsupported, PATH, error.to_string()),
+        }
+    }
+    if !holders.people.is_empty() {
+        bundle.group(cx, intent);
+    }
+    bundle.claim(intent);
+}
+
+fn use_of(email: &str) -> Rule {
+    let condition = RuleCondition {
+        key: SERVICE_USER_EMAIL.to_owned(),
+        operator: Operator::Equals,
+        values: vec![email.to_owned()],
+    };
+    Rule { permissions: vec![USE_SERVICE_USER.to_owned()], conditions: vec![condition], ..Rule::default() }
+}
+
+pub fn naming(email: &str) -> Attributes {
+    [(SERVICE_USER_EMAIL.to_owned(), email.to_owned())].into()
+}
+
+/// Whether an older grant has the same service user under another of its names. It reports that as a problem.
+pub fn has_rival(cx: Context<'_>, service_user: &SubjectId, path: &str, intent: &mut Intent) -> bool {
+    let oldest = cx.observed.get(&target_of(service_user)).found().and_then(|object| oldest_grant(cx, object));
+    let own = cx.view.catalog.grant_of(&service_user.name).map(|entry| &entry.declared.key);
+    let Some(rival) = oldest.filter(|oldest| Some(*oldest) != own) else { return false };
+    let message = format!("the service user {} belongs to the older {rival}", service_user.name);
+    intent
+        .findings
+        .problem(Reason::Conflict, path, message)
+        .help("a service user has one grant: use that one's name for it");
+    true
+}
+
+fn oldest_grant<'a>(cx: Context<'a>, service_user: &Object) -> Option<&'a Key> {
+    let names = [KNOWN_AS, EMAIL, UID].into_iter().filter_map(|field| service_user.scalar(field));
+    let grants = names.filter_map(|name| cx.view.catalog.grant_of(name));
+    grants.min_by_key(|entry| entry.declared.seniority()).map(|entry| &entry.declared.key)
+}
+
+/// Grants add up, so `grantedTo` confines nobody whom another policy reaches.
+fn warn_of_broader_policies(cx: Context<'_>, own: &str, email: &str, intent: &mut Intent) {
+    let with = naming(email);
+    let lets_use = |rule: &Rule| {
+        let conditions =
+            rule.conditions.iter().filter(|condition| condition.key == SERVICE_USER_EMAIL).cloned().collect();
+        !rule.denies() && meaning::applies(&Rule { conditions, ..Rule::default() }, &with)
+    };
+    let broader = cx.observed.all(POLICY).filter(|(target, _)| target.id != own).filter_map(|(target, policy)| {
+        let groups = policy.field(REACHES).filter(|groups| !groups.is_empty())?;
+        meaning::rules_for(policy.field(STATEMENTS)?, USE_SERVICE_USER).find(lets_use)?;
+        Some(format!("{} (bound to {})", target.id, listing(groups, 3)))
+    });
+    let broader = listing(broader, 5);
+    if !broader.is_empty() {
+        intent.findings.warn("spec.grantedTo", format!("others may use the service user too, through {broader}"));
+    }
+}

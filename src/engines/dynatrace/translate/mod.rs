@@ -1,0 +1,109 @@
+//! Resources as claims on Dynatrace's policies, groups, service users and workflows.
+
+mod grant;
+mod holders;
+mod role;
+mod workflow;
+
+use std::collections::BTreeSet;
+
+use super::language::meaning;
+use super::model::{
+    ACCOUNT, ACTOR, DENY, GROUP, MANAGED_FOR, MOST_POLICIES, POLICY, POLICY_COUNT, PRIVATE, RIGHTS, STATEMENTS, UID,
+    VISIBILITY,
+};
+use super::rules::Dynatrace;
+use crate::api::{Key, Reason, Rule, WORKFLOW};
+use crate::grants::{Asker, Problem, ResolvedGrant, ResolvedRole, SubjectId};
+use crate::plan::{Change, Context, Governed, Intent, Lookup, Target, Translate, Values};
+
+impl Translate for Dynatrace {
+    fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
+        role::claim(cx, role, intent);
+    }
+
+    fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
+        workflow::claim(cx, governed, intent);
+    }
+
+    fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, intent: &mut Intent) {
+        grant::claim(cx, grant, intent);
+    }
+
+    /// Dynatrace's own answer, so that grants and denials made outside Git count.
+    fn held_by_actor(&self, cx: Context<'_>, actor: &SubjectId, intent: &mut Intent) -> BTreeSet<String> {
+        if cx.observed.is_assumed() {
+            return cx.view.holdings(&Asker::from(actor.clone())).permissions();
+        }
+        let uid = intent.object(cx, &holders::target_of(actor)).found().and_then(|actor| actor.scalar(UID));
+        let rules = meaning::rules(uid.and_then(|uid| rights(cx, uid, intent)).into_iter().flatten());
+        let (denied, allowed): (Vec<Rule>, Vec<Rule>) = rules.partition(Rule::denies);
+        let named = |rules: Vec<Rule>| rules.into_iter().flat_map(|rule| rule.permissions).collect::<BTreeSet<_>>();
+        &named(allowed) - &named(denied.into_iter().filter(|rule| rule.conditions.is_empty()).collect())
+    }
+
+    fn common_ground(&self, _: Context<'_>, change: &Change) -> Values {
+        let Change { target, before, after, .. } = change;
+        match change.field.as_str() {
+            STATEMENTS => meaning::common_ground(before, after),
+            VISIBILITY if after.contains(PRIVATE) => after.clone(),
+            // The actor comes last, once only the right people can run the workflow.
+            VISIBILITY | ACTOR => before.clone(),
+            // An empty group gives nothing, and must exist before it can own a workflow.
+            MANAGED_FOR if target.kind == GROUP && before.is_empty() => after.clone(),
+            _ if is_denial(target) => before | after,
+            _ => before & after,
+        }
+    }
+
+    /// An object is created before its members and bindings, and deleted after them.
+    fn stage(&self, change: &Change) -> u8 {
+        match change.field.as_str() {
+            MANAGED_FOR if change.after.is_empty() => 3,
+            STATEMENTS if change.after.is_empty() => 2,
+            MANAGED_FOR | STATEMENTS => 0,
+            ACTOR => 2,
+            _ => 1,
+        }
+    }
+
+    /// A resource whose policies do not all fit gets nothing new, or it could have its Allow without its Deny.
+    fn veto(&self, cx: Context<'_>, changes: &[Change]) -> Vec<(usize, Problem)> {
+        let count = cx.observed.field(&Target::new(ACCOUNT, ACCOUNT), POLICY_COUNT).and_then(Values::first);
+        let mut room = MOST_POLICIES.saturating_sub(count.and_then(|count| count.parse().ok()).unwrap_or_default());
+        let creations = changes.iter().filter(|change| {
+            change.field == STATEMENTS
+                && (cx.observed.is_assumed() || matches!(cx.observed.get(&change.target), Lookup::Absent))
+        });
+        let mut needs = std::collections::BTreeMap::<&Key, usize>::new();
+        creations.flat_map(|change| &change.resources).for_each(|key| *needs.entry(key).or_default() += 1);
+        needs.retain(|_, needed| room.checked_sub(*needed).map(|left| room = left).is_none());
+
+        let message = format!("the account has no room for another policy: Dynatrace allows {MOST_POLICIES}");
+        let mut problem = Problem::new(Reason::Unsupported, "spec", message);
+        problem.help("delete policies that nobody uses, or merge Roles");
+        let vetoed = changes.iter().enumerate().filter(|(_, change)| {
+            (change.added().next().is_some() || is_denial(&change.target))
+                && change.resources.iter().any(|key| needs.contains_key(key))
+        });
+        vetoed.map(|(i, _)| (i, problem.clone())).collect()
+    }
+}
+
+/// Whether more of this object means less access.
+fn is_denial(target: &Target) -> bool {
+    target.kind != WORKFLOW && target.id.ends_with(DENY)
+}
+
+/// The effective permissions of a person or a service user.
+fn rights<'a>(cx: Context<'a>, uid: &str, intent: &mut Intent) -> Option<&'a Values> {
+    intent.object(cx, &Target::new(RIGHTS, uid)).found()?.field(STATEMENTS)
+}
+
+fn policy_named(name: &str) -> Target {
+    Target::new(POLICY, name)
+}
+
+fn observes(cx: Context<'_>, resource: &Key) -> bool {
+    cx.view.catalog.get(resource).is_some_and(crate::grants::Entry::observes)
+}

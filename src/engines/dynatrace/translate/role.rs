@@ -1,0 +1,122 @@
+//! A Role is a policy and a group for what it allows, and another pair for what it denies.
+
+use super::super::language::meaning;
+use super::super::model::{self, AMBIGUOUS, DENY, GROUP, MANAGED_FOR, MOST_STATEMENTS, OWNERS, POLICY};
+use super::holders::{Bundle, Holders};
+use super::{is_denial, policy_named};
+use crate::api::{InventoryItem, Key, Ownership, Reason, SubjectKind};
+use crate::grants::{ResolvedRole, did_you_mean};
+use crate::plan::{Claim, Context, Intent, Lookup, Standing, Target};
+
+pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
+    keep_owner_groups(cx, role, intent);
+    // Policies are scarce, and a Role that is only included needs none.
+    if role.spec.subjects.is_empty() || role.closure.rules.is_empty() && role.closure.builtin_roles.is_empty() {
+        if role.closure.incomplete {
+            keep_denials(cx, role.key, intent);
+        }
+        return;
+    }
+    let holders = Holders::of(cx, &role.audience, "spec.subjects", intent);
+    let [mut allowing, mut denying] = ["", DENY].map(|suffix| {
+        let mut bundle = Bundle::new(model::object_name(&role.external_name, suffix), &role.key.namespace, &holders);
+        add_rules(cx, role, suffix == DENY, &mut bundle, intent);
+        bundle
+    });
+    for name in &role.closure.builtin_roles {
+        include(cx, role, name, &mut allowing, intent);
+    }
+    for bundle in [&mut allowing, &mut denying] {
+        if !bundle.claims.is_empty() && !holders.people.is_empty() {
+            bundle.group(cx, intent);
+        }
+    }
+    // Nothing new is allowed without its Deny, and no Deny is lifted while the whole picture is not known.
+    allowing.is_blocked |= denying.is_blocked;
+    if denying.is_blocked || role.closure.incomplete {
+        keep_denials(cx, role.key, intent);
+    }
+    allowing.claim(intent);
+    denying.claim(intent);
+}
+
+fn add_rules(cx: Context<'_>, role: &ResolvedRole<'_>, denies: bool, bundle: &mut Bundle<'_>, intent: &mut Intent) {
+    match meaning::normal_form(role.closure.rules.iter().copied().filter(|rule| rule.denies() == denies)) {
+        Ok(statements) if statements.is_empty() => {}
+        Ok(statements) => {
+            let count = if statements.len() > MOST_STATEMENTS { meaning::grouped(&statements).len() } else { 0 };
+            if count > MOST_STATEMENTS {
+                let message = format!("its rules take {count} statements, and a policy holds {MOST_STATEMENTS}");
+                intent.findings.problem(Reason::Unsupported, "spec.rules", message).help("split it into several Roles");
+                bundle.is_blocked = true;
+            }
+            bundle.policy(cx, statements, intent);
+        }
+        Err(error) => {
+            intent.findings.problem(Reason::InvalidSpec, "spec.rules", error.to_string());
+            bundle.is_blocked = true;
+        }
+    }
+}
+
+/// Binds a policy that Dynatrace has already.
+fn include(cx: Context<'_>, role: &ResolvedRole<'_>, name: &str, bundle: &mut Bundle<'_>, intent: &mut Intent) {
+    let target = policy_named(name);
+    let refusal = match intent.object(cx, &target) {
+        Lookup::Absent => {
+            let known = cx.observed.all(POLICY).map(|(_, policy)| policy.name.as_str());
+            let help = did_you_mean(name, known.filter(|known| role.tenancy.allows_builtin_role(known)));
+            Some((Reason::ReferenceNotFound, format!("the account has no policy {name}"), help.unwrap_or_default()))
+        }
+        Lookup::Found(policy) if policy.is(AMBIGUOUS) => {
+            Some((Reason::Conflict, format!("several policies are called {name}"), "rename all but one".to_owned()))
+        }
+        Lookup::Found(policy) if policy.scalar(MANAGED_FOR).is_some() => {
+            Some((Reason::Conflict, format!("the policy {name} belongs to a resource"), "include its Role".to_owned()))
+        }
+        _ => None,
+    };
+    bundle.bind(&target);
+    if let Some((reason, message, help)) = refusal {
+        intent.findings.problem(reason, "spec.includes", message).help(help);
+        // It may be the policy that holds the Deny.
+        bundle.is_blocked = true;
+    }
+}
+
+fn keep_denials(cx: Context<'_>, role: &Key, intent: &mut Intent) {
+    for item in cx.view.catalog.get(role).into_iter().flat_map(|entry| &entry.memory.inventory) {
+        let targets =
+            item.targets.iter().filter(|id| is_denial(&Target::new(item.kind.clone(), *id))).cloned().collect();
+        intent.claim(Claim { item: InventoryItem { targets, ..item.clone() }, standing: Standing::Blocked });
+    }
+}
+
+/// Claims the group that stands for `role` as an owner. Returns its name, unless that is taken.
+pub fn claim_owner_group(cx: Context<'_>, role: &Key, path: &str, intent: &mut Intent) -> Option<String> {
+    let mut people = cx.view.holders(role);
+    people.retain(|holder, _| holder.kind != SubjectKind::Group);
+    let holders = Holders::of(cx, &people, path, intent);
+    let mut bundle = Bundle::new(model::name_for(role, OWNERS), &role.namespace, &holders);
+    bundle.group(cx, intent);
+    let name = (!bundle.is_blocked).then(|| bundle.name.clone());
+    bundle.claim(intent);
+    name
+}
+
+/// A WorkflowPolicy creates an owner group, but ownership outlasts the policy. So from then on the Role keeps the
+/// group too, as does each Role that includes it, whose subjects are among its members.
+fn keep_owner_groups(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
+    if cx.observed.is_assumed() {
+        return;
+    }
+    for key in role.closure.roles.iter().map(|entry| &entry.declared.key) {
+        let target = Target::new(GROUP, model::name_for(key, OWNERS));
+        if intent.object(cx, &target).found().is_some_and(|group| group.scalar(MANAGED_FOR).is_some()) {
+            claim_owner_group(cx, key, "spec.subjects", intent);
+        } else if key == role.key {
+            // A stake without a claim, so that the Role is planned again when a policy creates the group.
+            intent.claim(Claim::on(&target, MANAGED_FOR, Ownership::Whole).blocked());
+        }
+    }
+}
