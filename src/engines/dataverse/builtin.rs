@@ -1,0 +1,89 @@
+//! What every environment has.
+
+use crate::api::Depth;
+
+pub const ADMINISTRATOR: &str = "System Administrator";
+
+/// A role whose name varies with the environment's language, and whose id does not.
+pub struct KnownRole {
+    pub name: &'static str,
+    pub id: &'static str,
+    /// Whether `id` is that of its template, rather than its own.
+    pub by_template: bool,
+}
+
+const fn template(name: &'static str, id: &'static str) -> KnownRole {
+    KnownRole { name, id, by_template: true }
+}
+
+const fn root(name: &'static str, id: &'static str) -> KnownRole {
+    KnownRole { name, id, by_template: false }
+}
+
+pub const ROLES: [KnownRole; 10] = [
+    template(ADMINISTRATOR, "627090ff-40a3-4053-8790-584edc5be201"),
+    template("System Customizer", "119f245c-3cc8-4b62-b31c-d1a046ced15d"),
+    template("Basic User", "236750cd-45ae-4939-ab12-b24b920ced93"),
+    root("Environment Maker", "d58407f2-48d5-e711-a82c-000d3a37c848"),
+    root("Desktop Flows Machine Owner", "313995f9-4a4a-4d4a-afd1-c892da78e13e"),
+    root("Desktop Flows Machine User", "169ead94-a7e8-42c5-9ae8-d81205dfee77"),
+    root("Desktop Flows Machine User Can Share", "ee18dcf2-6f83-4cd7-aa5c-1d8a88947d51"),
+    root("Desktop Flows Machine Configuration Admin", "6b860c71-0e4e-ec11-b1b5-000d3a6ed5b3"),
+    root("Desktop Flows Runtime Application User", "ee2c8e11-6d57-4c5d-9f84-659c0db132bb"),
+    root("Desktop Flows Machine Application User", "9f572d55-6090-493b-904a-3956bdc55343"),
+];
+
+/// Microsoft's pages differ from the stored names in case, and in one "Flow" for "Flows".
+pub fn role(name: &str) -> Option<&'static KnownRole> {
+    let name = name.to_lowercase().replacen("desktop flow ", "desktop flows ", 1);
+    ROLES.iter().find(|role| role.name.eq_ignore_ascii_case(&name))
+}
+
+/// The name that a role is known under here.
+pub fn role_key(name: &str) -> &str {
+    role(name).map_or(name, |role| role.name)
+}
+
+/// Dataverse puts these in every new role, and puts some back whenever another is added.
+const IMPLICIT: [&str; 9] = [
+    "prvReadSdkMessage",
+    "prvReadSdkMessageProcessingStep",
+    "prvReadSdkMessageProcessingStepImage",
+    "prvReadPluginAssembly",
+    "prvReadPluginType",
+    "prvReadSharePointData",
+    "prvWriteSharePointData",
+    "prvCreateSharePointData",
+    "prvReadSharePointDocument",
+];
+
+pub fn is_implicit(privilege: &str) -> bool {
+    IMPLICIT.iter().any(|implicit| implicit.eq_ignore_ascii_case(privilege))
+}
+
+/// What running a desktop flow takes, at any depth, besides Read on the flow.
+pub const TO_RUN_A_DESKTOP_FLOW: [&str; 9] = [
+    "prvReaddesktopflowbinary",
+    "prvCreateflowsession",
+    "prvWriteflowsession",
+    "prvAppendflowsession",
+    "prvAppendToflowsession",
+    "prvCreateworkflowbinary",
+    "prvWriteworkflowbinary",
+    "prvAppendworkflowbinary",
+    "prvAppendToworkflowbinary",
+];
+
+/// The shallowest depth that a privilege allows, as far as that is known without the environment.
+pub fn least_depth(privilege: &str) -> Depth {
+    let privilege = privilege.to_lowercase();
+    let actions = ["create", "read", "write", "delete", "appendto", "append", "assign", "share"];
+    let on_table = |action| Some((action, privilege.strip_prefix("prv")?.strip_prefix(action)?));
+    match actions.into_iter().find_map(on_table) {
+        Some((_, "fieldsecurityprofile")) => Depth::Organization,
+        Some(("create" | "delete", "businessunit")) => Depth::ParentChild,
+        Some((_, "role" | "team" | "user" | "businessunit")) => Depth::BusinessUnit,
+        None if privilege == "prvflow" || privilege == "prvworkflowexecution" => Depth::Organization,
+        _ => Depth::User,
+    }
+}

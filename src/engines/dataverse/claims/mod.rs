@@ -1,0 +1,136 @@
+//! Resources as claims on roles, principals and rows, and the order in which those are safe to write.
+
+mod policy;
+mod principal;
+mod role;
+
+use std::collections::BTreeSet;
+
+use super::decide::Holder;
+use super::live::{self, Account, items};
+use super::model::{
+    self, ACCOUNT, COLUMNS, CREATED_IN, ENABLED, EXISTS, IMPLICIT_PRIVILEGES, IS_DELETED, IS_OPERATOR, IS_OURS, OWNER,
+    PRIVILEGES, PROFILES, ROLES, Right, SERVICE_USER,
+};
+use super::rules::Dataverse;
+use crate::api::{Ownership, Reason};
+use crate::grants::{Asker, Problem, ResolvedGrant, ResolvedRole, SubjectId};
+use crate::plan::{Change, Claim, Context, Direction, Governed, Intent, Lookup, Target, Translate, Values};
+
+impl Translate for Dataverse {
+    fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
+        role::claim(cx, role, intent);
+    }
+
+    fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
+        policy::claim(cx, governed, intent);
+    }
+
+    fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, intent: &mut Intent) {
+        let (name, creates) = (&grant.service_user.name, grant.spec.service_user.create == Some(true));
+        let target = Target::new(SERVICE_USER, name);
+        let claim =
+            |target: &Target| Claim::on(target, ACCOUNT, Ownership::Whole).value(ENABLED, grant.spec.expires_at);
+        let is_ours_to_enable = creates
+            && match intent.object(cx, &target) {
+                Lookup::Found(user) => user.is(IS_OURS) && !user.is(IS_DELETED),
+                Lookup::Absent => true,
+                Lookup::Unknown => false,
+            };
+        if is_ours_to_enable {
+            return intent.claim(claim(&target));
+        }
+        // One that we created stays ours to disable, even after `create` is taken out.
+        for found in principal::resolve(cx, &grant.service_user, "spec.serviceUser.name", intent) {
+            if found.object.is_some_and(|user| items(user, ACCOUNT).next().is_some()) {
+                intent.claim(claim(&found.target));
+            }
+        }
+    }
+
+    /// What the manifests give it, and what the environment shows of its other roles and its built-in ones.
+    fn held_by_actor(&self, cx: Context<'_>, actor: &SubjectId, intent: &mut Intent) -> BTreeSet<String> {
+        let holdings = cx.view.holdings(&Asker::from(actor.clone()));
+        let mut held = holdings.permissions();
+        let mut roles: BTreeSet<Target> = holdings
+            .builtin_roles
+            .keys()
+            .flat_map(|name| role::find(cx, name, intent).unwrap_or_default())
+            .map(|it| it.0)
+            .collect();
+        if let Some((target, user)) = principal::find(cx, actor, intent).and_then(live::only) {
+            roles.extend(Account::of(cx.observed, target, user).roles());
+        }
+        for target in roles {
+            let Some(role) = intent.object(cx, &target).found() else { continue };
+            if role.field(PRIVILEGES).is_none() && !cx.observed.is_assumed() {
+                intent.unknown.targets.insert(target);
+            }
+            held.extend(items(role, PRIVILEGES).filter_map(|value| Some(model::parse_privilege(value)?.0.to_owned())));
+        }
+        // Privileges' names ignore case, and without the environment a built-in role may hold any of them.
+        let may_hold_any = cx.observed.is_assumed() && !holdings.builtin_roles.is_empty();
+        let required = cx.view.catalog.policies_running_as(actor).filter_map(|entry| entry.policy());
+        for name in required.flat_map(|policy| &policy.requires) {
+            if may_hold_any || held.iter().any(|held| held.eq_ignore_ascii_case(name)) {
+                held.insert(name.clone());
+            }
+        }
+        held
+    }
+
+    fn common_ground(&self, cx: Context<'_>, change: &Change) -> Values {
+        match change.field.as_str() {
+            PRIVILEGES | IMPLICIT_PRIVILEGES => {
+                let after = model::depths(&change.after);
+                let shallower = |(name, depth): (&str, _)| Some(model::privilege(name, *after.get(name)?.min(&depth)));
+                model::depths(&change.before).into_iter().filter_map(shallower).collect()
+            }
+            // Dataverse refuses an owner who cannot read the table, so that change follows the one that lets them.
+            OWNER if !new_owner_can_read(cx, change) => change.before.clone(),
+            _ => &change.before & &change.after,
+        }
+    }
+
+    /// An object exists before it is filled, and is filled before anyone gets it. Taking away goes the other way.
+    fn stage(&self, change: &Change) -> u8 {
+        const LAST: u8 = 4;
+        let stage = match change.field.as_str() {
+            CREATED_IN | EXISTS | ACCOUNT => 0,
+            PRIVILEGES | IMPLICIT_PRIVILEGES | COLUMNS => 1,
+            ROLES | PROFILES => 2,
+            // The old owner can be given a share only once they are not the owner.
+            OWNER => 3,
+            _ => LAST,
+        };
+        if change.direction == Direction::Narrows { LAST - stage } else { stage }
+    }
+
+    fn veto(&self, cx: Context<'_>, changes: &[Change]) -> Vec<(usize, Problem)> {
+        let takes = |change: &Change| {
+            [ROLES, PRIVILEGES, ACCOUNT, CREATED_IN].contains(&change.field.as_str())
+                && self.common_ground(cx, change) != change.before
+        };
+        let taking: Vec<_> = changes.iter().enumerate().filter(|(_, change)| takes(change)).collect();
+        let operator =
+            taking.first().and_then(|_| cx.observed.all(SERVICE_USER).find(|(_, user)| user.is(IS_OPERATOR)));
+        let Some(operator) = operator.map(|(target, user)| Account::of(cx.observed, target, user)) else {
+            return Vec::new();
+        };
+        let relied_on: BTreeSet<Target> =
+            operator.identities.iter().map(|identity| identity.target.clone()).chain(operator.roles()).collect();
+        let vetoes = taking.into_iter().filter(|(_, change)| relied_on.contains(&change.target)).map(|(i, change)| {
+            let message = format!("the operator's own access depends on {}, so it loses nothing", change.description);
+            let mut problem = Problem::new(Reason::Forbidden, "", message);
+            problem.help("make this change by hand, or use deletionPolicy: Retain");
+            (i, problem)
+        });
+        vetoes.collect()
+    }
+}
+
+fn new_owner_can_read(cx: Context<'_>, change: &Change) -> bool {
+    let owner = change.after.first().and_then(|label| live::labelled(cx.observed, label));
+    let privilege = Right::Read.privilege(&change.target.kind);
+    owner.is_some_and(|(target, object)| !Account::of(cx.observed, target, object).held(&privilege).is_empty())
+}

@@ -1,0 +1,191 @@
+//! A WorkflowPolicy as the owner and the shares of rows.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use jiff::Timestamp;
+
+use super::principal::{self, Gets, Means, Principal};
+use crate::api::{ActorKind, Ownership, Reason, Verb};
+use crate::engines::dataverse::builtin;
+use crate::engines::dataverse::live::items;
+use crate::engines::dataverse::model::{
+    self, COMPANIONS, CONNECTIONS, DESKTOP_FLOW, IS_ACCESS_TEAM, IS_STANDALONE, MACHINE, MACHINE_GROUP, OWNER,
+    RECORD_KINDS, RUN_AS, Right, SHARES, TEAM,
+};
+use crate::grants::{Reach, SubjectId, listing};
+use crate::plan::{Claim, Context, Governed, Intent, Object, Target, Workflow};
+
+type Verbs = BTreeMap<Verb, Reach>;
+
+/// A row that the policy selects, or one that must stay in step with such a row.
+struct Row<'a> {
+    object: &'a Object,
+    /// It keeps what we gave, and gets nothing new.
+    blocked: bool,
+}
+
+type Rows<'a> = BTreeMap<Target, Row<'a>>;
+
+pub fn claim(cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
+    let mut rows = Rows::new();
+    for workflow in &governed.workflows {
+        add_with_companions(cx, governed, workflow, &mut rows, intent);
+    }
+    let owner = new_owner(cx, governed, &rows, intent);
+    if let Some(owner) = &owner {
+        for kind in RECORD_KINDS {
+            let ids = rows.iter().filter(|(target, row)| target.kind == kind && !row.blocked).map(|it| it.0.id.clone());
+            intent.claim(Claim::on_each(kind, ids, OWNER, Ownership::Setting).value(owner, None));
+        }
+    }
+    if let Some(access) = &governed.policy.access {
+        let kinds: BTreeSet<&str> = rows.keys().map(|target| &*target.kind).collect();
+        let mut grantees = Vec::new();
+        for (subject, verbs) in access {
+            for principal in principal::resolve(cx, subject, "spec.access", intent) {
+                warn_if_idle(cx, subject, &principal, verbs, &kinds, intent);
+                grantees.push((principal, verbs));
+            }
+        }
+        claim_shares(&rows, owner.as_deref(), &grantees, intent);
+    }
+    if let Some(run_as) = &governed.policy.spec.run_as {
+        check_connections(cx, &governed.workflows, run_as.kind, intent);
+    }
+}
+
+/// A group takes its machines along, and a standalone machine its hidden group.
+fn add_with_companions<'a>(
+    cx: Context<'a>,
+    governed: &Governed<'_>,
+    workflow: &Workflow<'a>,
+    rows: &mut Rows<'a>,
+    intent: &mut Intent,
+) {
+    let Workflow { target, object, .. } = workflow;
+    let other_kind = if target.kind == MACHINE { MACHINE_GROUP } else { MACHINE };
+    let companions = items(object, COMPANIONS).map(|id| Target::new(other_kind, id));
+    let companions: Vec<_> =
+        companions.flat_map(|it| principal::by_target(cx, it, intent).unwrap_or_default()).collect();
+    if let Some((group, _)) = companions.first().filter(|(_, it)| target.kind == MACHINE && !it.is(IS_STANDALONE)) {
+        if governed.workflows.iter().all(|selected| selected.target != *group) {
+            let message = format!("{} is in a group, and access is per group", cx.observed.describe(target));
+            intent.findings.problem(Reason::Unsupported, "spec.workflows", message).help("select its MachineGroup");
+            rows.insert(target.clone(), Row { object, blocked: true });
+        }
+        return;
+    }
+    let holder = || cx.view.catalog.policy_of(&target.kind, &target.id, &object.name);
+    let blocked = !companions.is_empty() && holder().is_some_and(|holder| holder.declared.key != *governed.policy.key);
+    let together = companions.into_iter().chain([(target.clone(), *object)]);
+    rows.extend(together.map(|(target, object)| (target, Row { object, blocked })));
+}
+
+/// The label of the declared owner, if they can be made the owner now.
+fn new_owner(cx: Context<'_>, governed: &Governed<'_>, rows: &Rows<'_>, intent: &mut Intent) -> Option<String> {
+    let subject = governed.policy.owners.keys().next().filter(|_| governed.may_set_actor)?;
+    let owner = principal::resolve(cx, subject, "spec.owner", intent).pop().filter(|it| it.gets == Gets::Everything)?;
+    if owner.object.is_some_and(|object| object.is(IS_ACCESS_TEAM)) {
+        let message = format!("{subject} is an access team, which cannot own rows");
+        intent.findings.problem(Reason::Unsupported, "spec.owner", message).help("use an owner team or a group team");
+        return None;
+    }
+    let means = Means::of(cx, subject, &owner);
+    let changing = rows.iter().filter(|(_, row)| row.object.scalar(OWNER) != Some(&owner.label));
+    let needed: BTreeSet<String> = changing.map(|(target, _)| Right::Read.privilege(&target.kind)).collect();
+    match needed.iter().find(|privilege| means.lacks(privilege)) {
+        Some(privilege) if cx.observed.is_assumed() => {
+            intent
+                .findings
+                .warn("spec.owner", format!("an owner needs {privilege}, and no Role gives it to {subject}"));
+        }
+        Some(privilege) => {
+            let message = format!("{subject} cannot become the owner without {privilege}");
+            intent.findings.problem(Reason::ReferenceNotFound, "spec.owner", message).help("give it through a Role");
+            return None;
+        }
+        None => {}
+    }
+    Some(owner.label)
+}
+
+fn shares(kind: &str, principal: &Principal<'_>, verbs: &Verbs) -> Vec<(String, Option<Timestamp>)> {
+    let rights =
+        verbs.iter().flat_map(|(verb, reach)| Right::shared_by(*verb, kind).into_iter().map(move |it| (it, reach)));
+    rights.map(|(right, reach)| (model::share(&principal.label, right), reach.expires_at)).collect()
+}
+
+fn claim_shares(rows: &Rows<'_>, owner: Option<&str>, grantees: &[(Principal<'_>, &Verbs)], intent: &mut Intent) {
+    let labels: BTreeSet<&str> = grantees.iter().map(|(principal, _)| principal.label.as_str()).collect();
+    let impaired: Vec<_> = grantees.iter().filter(|(principal, _)| principal.gets == Gets::WhatItHas).collect();
+    // Rows that get the same list share a claim, so that the work does not grow with rows times grantees.
+    let mut alike = BTreeMap::<_, Vec<String>>::new();
+    for (target, row) in rows {
+        // Dataverse refuses to share a row with its owner.
+        let owner = owner.filter(|_| !row.blocked).or(row.object.scalar(OWNER)).filter(|owner| labels.contains(owner));
+        let mut kept: Vec<_> = impaired.iter().flat_map(|(it, verbs)| shares(&target.kind, it, verbs)).collect();
+        kept.retain(|(value, _)| row.object.field(SHARES).is_some_and(|present| present.contains(value)));
+        alike.entry((&*target.kind, row.blocked, owner, kept)).or_default().push(target.id.clone());
+    }
+    for ((kind, blocked, owner, kept), ids) in alike {
+        let claim = |gets: Gets| {
+            let these = grantees.iter().filter(|(it, _)| it.gets == gets && Some(it.label.as_str()) != owner);
+            Claim::on_each(kind, ids.clone(), SHARES, Ownership::Whole)
+                .values(these.flat_map(|(principal, verbs)| shares(kind, principal, verbs)))
+        };
+        let (certain, uncertain) = (claim(Gets::Everything).values(kept), claim(Gets::WhatWeGave));
+        intent.claim(if blocked { certain.blocked() } else { certain });
+        if !uncertain.item.grants.is_empty() {
+            intent.claim(uncertain.blocked());
+        }
+    }
+}
+
+/// A share is a ceiling: it gives only what a role of the recipient's allows on that table.
+fn warn_if_idle(
+    cx: Context<'_>,
+    subject: &SubjectId,
+    principal: &Principal<'_>,
+    verbs: &Verbs,
+    kinds: &BTreeSet<&str>,
+    intent: &mut Intent,
+) {
+    let mut needed = BTreeSet::new();
+    for (kind, verb) in kinds.iter().flat_map(|kind| verbs.keys().map(move |verb| (*kind, *verb))) {
+        needed.extend(Right::shared_by(verb, kind).into_iter().map(|right| right.privilege(kind)));
+        if (kind, verb) == (DESKTOP_FLOW, Verb::Run) {
+            needed.extend(builtin::TO_RUN_A_DESKTOP_FLOW.map(str::to_owned));
+        }
+    }
+    let means = Means::of(cx, subject, principal);
+    needed.retain(|privilege| means.lacks(privilege));
+    if needed.is_empty() {
+        return;
+    }
+    let lacking = listing(&needed, 3);
+    let message = if cx.observed.is_assumed() {
+        format!("the share for {subject} needs {lacking}, which no Role here gives")
+    } else if principal.target.kind == TEAM {
+        format!("{subject} lacks {lacking}, so its share does nothing for members who lack that too")
+    } else if means.has_no_role() {
+        format!("{subject} has no security role, so the share does nothing")
+    } else {
+        format!("{subject} lacks {lacking}, without which the share does nothing")
+    };
+    intent.findings.warn("spec.access", message);
+}
+
+/// Whose connections a flow uses is part of its definition, which is never written.
+fn check_connections(cx: Context<'_>, flows: &[Workflow<'_>], actor: ActorKind, intent: &mut Intent) {
+    let has_none =
+        |id: &String| cx.observed.field(&Target::new(CONNECTIONS, id), RUN_AS).is_some_and(BTreeSet::is_empty);
+    let ids: Vec<String> = flows.iter().map(|flow| flow.target.id.clone()).collect();
+    intent.reads.targets.extend(ids.iter().map(|id| Target::new(CONNECTIONS, id)));
+    let choice = if actor == ActorKind::Owner { "a stored connection" } else { "\"Provided by run-only user\"" };
+    let claim = Claim::on_each(CONNECTIONS, ids.into_iter().filter(|id| !has_none(id)), RUN_AS, Ownership::Setting);
+    intent.claim(
+        claim
+            .value(format!("{actor:?}"), None)
+            .manual(format!("in Power Automate, under Run only users, set every connection to {choice}")),
+    );
+}

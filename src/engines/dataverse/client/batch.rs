@@ -1,0 +1,106 @@
+//! `$batch`: many requests in one call.
+
+use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
+use reqwest::{Method, StatusCode};
+use serde::de::DeserializeOwned;
+
+use super::faults;
+use super::odata::{Api, Request};
+use crate::engines::http::Reply;
+use crate::engines::{EngineError, Result};
+
+/// No part can hold it at the start of a line: links are escaped, and JSON has no line breaks.
+const BOUNDARY: &str = "batch_flowgrant";
+/// Dataverse takes 1,000, but would not finish so many within the time that a call may take.
+const MOST_WRITES: usize = 50;
+
+impl Api {
+    /// The answer to each link, or `None` where its row is gone.
+    pub async fn get_all<T: DeserializeOwned>(&self, links: Vec<String>, at_once: usize) -> Result<Vec<Option<T>>> {
+        let requests: Vec<Request> = links.into_iter().map(|link| Request::get(link).unless_gone()).collect();
+        let mut answers = Vec::new();
+        for part in requests.chunks(at_once) {
+            for (request, reply) in part.iter().zip(self.exchange(part).await?) {
+                answers.push(request.outcome(reply)?.map(Reply::json).transpose()?);
+            }
+        }
+        Ok(answers)
+    }
+
+    /// Tries every request, and returns the first failure.
+    pub async fn write_all(&self, requests: Vec<Request>) -> Result<()> {
+        let mut result = Ok(());
+        for part in requests.chunks(MOST_WRITES) {
+            for (request, reply) in part.iter().zip(self.exchange(part).await?) {
+                match request.outcome(reply) {
+                    Err(throttled @ EngineError::Throttled(_)) => return Err(throttled),
+                    outcome => result = result.and(outcome.map(drop)),
+                }
+            }
+        }
+        result
+    }
+
+    /// One reply for each request.
+    async fn exchange(&self, requests: &[Request]) -> Result<Vec<Reply>> {
+        let call = match requests {
+            [alone] => self.build(alone)?,
+            _ => self
+                .build(&Request { method: Method::POST, ..Request::get("$batch".to_owned()) })?
+                .header("Content-Type", format!("multipart/mixed; boundary={BOUNDARY}"))
+                .header("Prefer", "odata.continue-on-error")
+                .body(encode(&self.base, requests)),
+        };
+        let only_reads = requests.iter().all(|request| request.method == Method::GET);
+        let reply = if only_reads { self.http.read(call).await? } else { self.http.write(call).await? };
+        if requests.len() == 1 {
+            return Ok(vec![reply]);
+        }
+        // A batch that Dataverse cannot parse succeeds and runs nothing, so the parts are counted.
+        let Some(mut parts) = decode(&reply).filter(|parts| parts.len() == requests.len()) else {
+            faults::check(reply)?;
+            return Err(EngineError::unavailable("the reply to a batch does not answer each of its requests"));
+        };
+        for (part, request) in parts.iter_mut().zip(requests) {
+            part.call = format!("{} {}", request.method, request.link.split('?').next().unwrap_or_default());
+        }
+        Ok(parts)
+    }
+}
+
+fn encode(base: &str, requests: &[Request]) -> String {
+    let mut lines = Vec::new();
+    for request in requests {
+        lines.push(format!("--{BOUNDARY}\r\nContent-Type: application/http\r\nContent-Transfer-Encoding: binary\r\n"));
+        lines.push(format!("{} {base}{} HTTP/1.1", request.method, request.link));
+        lines.extend(request.headers().into_iter().map(|(name, value)| format!("{name}: {value}")));
+        lines.push(match &request.body {
+            Some(body) => format!("Content-Type: application/json\r\n\r\n{body}"),
+            None => "\r\n".to_owned(),
+        });
+    }
+    lines.push(format!("--{BOUNDARY}--\r\n"));
+    lines.join("\r\n")
+}
+
+/// `None` unless it is a whole multipart reply.
+fn decode(reply: &Reply) -> Option<Vec<Reply>> {
+    let boundary = reply.header("content-type")?.split(';').find_map(|it| it.trim().strip_prefix("boundary="))?;
+    let delimiter = format!("\r\n--{}", boundary.trim_matches('"'));
+    let text = format!("\r\n{}", std::str::from_utf8(&reply.body).ok()?);
+    let (parts, _) = text.rsplit_once(&format!("{delimiter}--"))?;
+    parts.split(&delimiter).skip(1).map(decode_part).collect()
+}
+
+fn decode_part(part: &str) -> Option<Reply> {
+    let (_, message) = part.split_once("\r\n\r\n")?;
+    let (head, body) = message.split_once("\r\n\r\n").unwrap_or((message, ""));
+    let mut lines = head.lines();
+    let status = StatusCode::from_bytes(lines.next()?.strip_prefix("HTTP/1.1 ")?.get(..3)?.as_bytes()).ok()?;
+    let header = |line: &str| {
+        let (name, value) = line.split_once(':')?;
+        Some((HeaderName::try_from(name).ok()?, HeaderValue::try_from(value.trim()).ok()?))
+    };
+    let headers: HeaderMap = lines.filter_map(header).collect();
+    Some(Reply { status, headers, body: body.into(), call: String::new() })
+}

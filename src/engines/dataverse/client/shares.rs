@@ -1,0 +1,188 @@
+//! Who a row is shared with.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::odata::{self, Id, List, NAMESPACE, Request, escape};
+use super::records::{Labels, Table};
+use super::{Client, faults};
+use crate::engines::dataverse::model::{self, Right};
+use crate::engines::{EngineError, Result};
+use crate::plan::Change;
+
+/// Up to this many rows are asked for their shares, in one batch. Past it the table of all shares is read.
+const ROWS_IN_A_BATCH: usize = 100;
+/// In the order of [`Right::ALL`].
+const BITS: [u32; 7] = [1, 2, 4, 16, 65_536, 262_144, 524_288];
+
+type Rights = BTreeSet<Right>;
+
+pub struct Share {
+    pub principal: Id,
+    /// The principal's table.
+    pub table: String,
+    pub rights: Rights,
+    pub inherited: Rights,
+}
+
+/// By the row's id. A row that is gone has no entry.
+pub type Shares = HashMap<Id, Vec<Share>>;
+
+#[derive(Deserialize)]
+struct ShareRow {
+    objectid: Id,
+    principalid: Id,
+    principaltypecode: String,
+    accessrightsmask: Option<u32>,
+    inheritedaccessrightsmask: Option<u32>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct SharedWith {
+    principal_accesses: Vec<PrincipalAccess>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct PrincipalAccess {
+    access_mask: String,
+    principal: Reference,
+}
+
+#[derive(Deserialize)]
+struct Reference {
+    #[serde(rename = "@odata.type")]
+    table: String,
+    ownerid: Option<Id>,
+    #[serde(rename = "systemuserid", alias = "teamid", alias = "organizationid")]
+    own_id: Option<Id>,
+}
+
+impl PrincipalAccess {
+    fn share(self) -> Result<Share> {
+        let Reference { table, ownerid, own_id } = self.principal;
+        Ok(Share {
+            principal: ownerid.or(own_id).ok_or_else(|| EngineError::unavailable("a share names no principal"))?,
+            table: table.rsplit('.').next().unwrap_or_default().to_owned(),
+            rights: self
+                .access_mask
+                .split(',')
+                .filter_map(|it| Right::named(it.trim().strip_suffix("Access")?))
+                .collect(),
+            inherited: Rights::new(),
+        })
+    }
+}
+
+fn rights_in(mask: Option<u32>) -> Rights {
+    Right::ALL.into_iter().zip(BITS).filter(|(_, bit)| mask.unwrap_or(0) & bit != 0).map(|(right, _)| right).collect()
+}
+
+/// All seven rights go with Create, since that is the mask which Power Automate shows as co-owner.
+fn access_mask(rights: &Rights) -> String {
+    let create = (rights.len() == Right::ALL.len()).then(|| "CreateAccess".to_owned());
+    rights.iter().map(|right| format!("{right:?}Access")).chain(create).collect::<Vec<_>>().join(",")
+}
+
+fn reference(table: &str, id: &Id) -> Value {
+    json!({"@odata.type": format!("{NAMESPACE}.{table}"), format!("{table}id"): id.as_str()})
+}
+
+fn all_shares(table: &Table) -> List {
+    let columns = "objectid,principalid,principaltypecode,accessrightsmask,inheritedaccessrightsmask";
+    List::of("principalobjectaccessset", columns).filter(format!("objecttypecode eq '{}'", table.name))
+}
+
+impl Client {
+    pub async fn list_shares(&self, table: &Table, rows: Vec<&Id>) -> Result<Shares> {
+        self.shares_in_bulk(table, rows, vec![all_shares(table)]).await
+    }
+
+    pub async fn read_shares(&self, table: &Table, rows: Vec<&Id>) -> Result<Shares> {
+        if rows.len() <= ROWS_IN_A_BATCH {
+            return self.shares_by_row(table, rows).await;
+        }
+        let lists = odata::narrowed(&all_shares(table), "objectid", rows.iter().map(|id| id.as_str()).collect());
+        self.shares_in_bulk(table, rows, lists).await
+    }
+
+    async fn shares_in_bulk(&self, table: &Table, rows: Vec<&Id>, lists: Vec<List>) -> Result<Shares> {
+        let mut shares: Shares = rows.iter().map(|id| ((*id).clone(), Vec::new())).collect();
+        for list in lists.iter().filter(|_| !rows.is_empty()) {
+            // Which privilege opens this table is not documented, and each row can also be asked.
+            let Some(found) = self.api.rows_unless::<ShareRow>(list, &[faults::LACKS_PRIVILEGE]).await? else {
+                return self.shares_by_row(table, rows.clone()).await;
+            };
+            for row in found {
+                let (rights, inherited) = (rights_in(row.accessrightsmask), rights_in(row.inheritedaccessrightsmask));
+                let share = Share { principal: row.principalid, table: row.principaltypecode, rights, inherited };
+                shares.entry(row.objectid).and_modify(|shares| shares.push(share));
+            }
+        }
+        Ok(shares)
+    }
+
+    async fn shares_by_row(&self, table: &Table, rows: Vec<&Id>) -> Result<Shares> {
+        let target = |id| escape(&format!("{{'@odata.id':'{}({id})'}}", table.set));
+        let links =
+            rows.iter().map(|id| format!("RetrieveSharedPrincipalsAndAccess(Target=@t)?@t={}", target(id))).collect();
+        let answers = self.api.get_all::<SharedWith>(links, ROWS_IN_A_BATCH).await?;
+        let present = rows.iter().zip(answers).filter_map(|(id, answer)| Some((*id, answer?.principal_accesses)));
+        present
+            .map(|(id, list)| Ok((id.clone(), list.into_iter().map(PrincipalAccess::share).collect::<Result<_>>()?)))
+            .collect()
+    }
+
+    /// It reads the row again, since a change of owner just before this one alters who can have a share.
+    pub async fn set_shares(&self, change: &Change) -> Result<()> {
+        let (table, record) = (Table::of(&change.target.kind), self.find_record(&change.target).await?);
+        let mut present =
+            self.shares_by_row(table, vec![&record.id]).await?.remove(&record.id).ok_or(EngineError::Stale)?;
+        present.retain(|share| share.principal != record.owner && !share.rights.is_empty());
+        let mut labels = Labels::of(&[]);
+        self.learn_labels(present.iter().map(|share| &share.principal).collect(), &mut labels).await?;
+
+        let target = reference(table.name, &record.id);
+        let set = |action: &str, principal: Value, rights: &Rights| {
+            let access = json!({"Principal": principal, "AccessMask": access_mask(rights)});
+            Request::post(action, json!({"Target": target, "PrincipalAccess": access}))
+        };
+        let (mut added, removed) = (by_label(change.added()), by_label(change.removed()));
+        let (mut taking, mut giving) = (Vec::new(), Vec::new());
+        for share in &present {
+            let (label, principal) = (labels.of_share(share), reference(&share.table, &share.principal));
+            let kept = removed.get(label.as_str()).map_or_else(|| share.rights.clone(), |gone| &share.rights - gone);
+            let wanted = &kept | &added.remove(label.as_str()).unwrap_or_default();
+            if wanted.is_empty() {
+                taking
+                    .push(Request::post("RevokeAccess", json!({"Target": target, "Revokee": principal})).unless_gone());
+            } else if wanted != share.rights {
+                if kept == share.rights { &mut giving } else { &mut taking }.push(set(
+                    "ModifyAccess",
+                    principal,
+                    &wanted,
+                ));
+            }
+        }
+        self.api.write_all(taking).await?;
+
+        // One who is not there yet, or is still the owner, is left for the plan that follows the read-back.
+        for (label, principal) in self.labelled(added.keys().copied().collect()).await? {
+            let rights = added.get(label).filter(|_| principal.id != record.owner);
+            giving
+                .extend(rights.map(|it| set("GrantAccess", reference(principal.directory().table, &principal.id), it)));
+        }
+        self.api.write_all(giving).await
+    }
+}
+
+fn by_label<'a>(values: impl Iterator<Item = &'a String>) -> BTreeMap<&'a str, Rights> {
+    let mut rights = BTreeMap::<_, Rights>::new();
+    for (label, right) in values.filter_map(|value| model::parse_share(value)) {
+        rights.entry(label).or_default().insert(right);
+    }
+    rights
+}

@@ -1,0 +1,24 @@
+//! Power Automate, through the Dataverse Web API. `docs/dataverse.md` explains the choices.
+//!
+//! All but `client` is pure. `model` is the vocabulary that the two halves share.
+
+mod builtin;
+mod claims;
+mod client;
+mod decide;
+mod import;
+mod live;
+mod model;
+mod rules;
+mod survey;
+#[cfg(test)]
+mod tests;
+
+use super::Product;
+
+pub static PRODUCT: Product = Product {
+    rules: &rules::Dataverse,
+    survey: &rules::Dataverse,
+    given: |engine| engine.dataverse.is_some(),
+    connect: client::connect,
+};
