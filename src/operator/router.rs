@@ -14,6 +14,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
 use super::Shared;
+use super::metrics::{EngineMetrics, Phase};
 use super::worker::{Inbox, Message, Worker};
 use crate::api::Kind;
 use crate::cluster::Stored;
@@ -30,6 +31,7 @@ enum Watched {
 struct Route {
     messages: mpsc::UnboundedSender<Message>,
     edit_waiting: watch::Sender<bool>,
+    metrics: Arc<EngineMetrics>,
     sent: u64,
 }
 
@@ -123,6 +125,7 @@ impl Router {
                 self.broadcast(|| Message::Listed(kind));
                 if self.listed.insert(kind) && self.is_synced() {
                     tracing::info!("every kind is listed");
+                    self.shared.metrics.enter(Phase::Serving);
                     self.broadcast(|| Message::Synced);
                 }
             }
@@ -145,8 +148,11 @@ impl Router {
             let inbox =
                 Inbox { messages: receiver, edit_waiting: edit_waiting.clone(), idle: self.idle.clone(), received: 0 };
             self.workers.spawn(Worker::new(name.clone(), self.shared.clone(), inbox, synced).run());
-            Route { messages, edit_waiting, sent: 0 }
+            Route { messages, edit_waiting, metrics: self.shared.metrics.engine(name), sent: 0 }
         });
+        if is_edit {
+            route.metrics.edit_arrived();
+        }
         route.send(message);
         if is_edit {
             route.edit_waiting.send_replace(true);

@@ -1,11 +1,12 @@
 //! The operator as a process.
 
 use std::process::{Child, Command};
+use std::sync::LazyLock;
 
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
-use super::BINARY;
+use super::{BINARY, eventually};
 
 /// Dropping it kills it, as a crash would.
 pub struct Operator {
@@ -49,10 +50,55 @@ impl Operator {
         self.audit().into_iter().filter(|line| line["audit"] == "write").collect()
     }
 
+    /// The time of the first line of its text log that holds `words`.
+    pub fn logged_at(&self, words: &str) -> jiff::Timestamp {
+        let log = self.log();
+        log.lines().find(|line| line.contains(words)).unwrap().split(' ').next().unwrap().parse().unwrap()
+    }
+
+    /// Where it listens, if it was given `--listen=127.0.0.1:0`.
+    pub async fn url(&self) -> String {
+        let find = || {
+            let log = self.log();
+            let line = log.lines().find(|line| line.contains("serving probes"))?;
+            line.split('"').find(|part| part.starts_with("http://")).map(str::to_owned)
+        };
+        eventually("the operator listens", async || find().is_some()).await;
+        find().unwrap()
+    }
+
+    /// The status and body of one of its pages.
+    pub async fn get(&self, path: &str) -> (u16, String) {
+        static CLIENT: LazyLock<reqwest::Client> =
+            LazyLock::new(|| reqwest::Client::builder().no_proxy().pool_max_idle_per_host(0).build().unwrap());
+        let reply = CLIENT.get(self.url().await + path).send().await.unwrap();
+        (reply.status().as_u16(), reply.text().await.unwrap())
+    }
+
+    pub async fn until_readiness(&self, status: u16, text: &str) {
+        eventually(&format!("/readyz says {text}"), async || {
+            self.get("/readyz").await == (status, format!("{text}\n"))
+        })
+        .await;
+    }
+
+    /// `series` is a name with its labels, as the page has them.
+    pub async fn metric(&self, series: &str) -> Option<f64> {
+        self.get("/metrics").await.1.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+    }
+
+    pub async fn until_metric(&self, series: &str, value: Option<f64>) {
+        eventually(&format!("{series} is {value:?}"), async || self.metric(series).await == value).await;
+    }
+
+    pub fn signal(&self, name: &str) {
+        assert!(Command::new("kill").args(["-s", name, &self.pid().to_string()]).status().unwrap().success());
+    }
+
     /// Sends SIGTERM, and waits for a clean exit.
     pub async fn terminate(&mut self) {
-        assert!(Command::new("kill").arg(self.pid().to_string()).status().unwrap().success());
-        super::eventually("the operator exits", async || self.child.try_wait().unwrap().is_some()).await;
+        self.signal("TERM");
+        eventually("the operator exits", async || self.child.try_wait().unwrap().is_some()).await;
         assert!(self.child.wait().unwrap().success(), "{}", self.log());
     }
 }
