@@ -4,11 +4,11 @@ export CARGO_TARGET_DIR ?= $(FLOWGRANT_CACHE)/target
 export FLOWGRANT := $(CARGO_TARGET_DIR)/debug/flowgrant
 
 TESTBED := python3 hack/testbed.py
-TEST_PARTS := controller-manager
+TEST_PARTS := controller-manager helm gitops
 # The end-to-end tests mostly wait, so more of them run at once than there are cores.
 TEST_THREADS ?= 4
 
-.PHONY: help build demo test up down lint generate
+.PHONY: help build demo test soak bench up down lint generate
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -22,6 +22,13 @@ demo: build ## Show the operator at work on a real API server and a real Keep
 test: ## Run every test; ARGS=name runs some
 	cargo test --locked --no-run
 	TESTBED_PARTS='$(TEST_PARTS)' $(TESTBED) run cargo test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(ARGS)
+
+soak: ## Run a thousand fault schedules
+	FLOWGRANT_SCHEDULES=1000 $(MAKE) test ARGS=faults
+
+bench: ## Run the benchmarks; ARGS=name runs some
+	cargo bench --locked --features internals --no-run
+	$(TESTBED) run cargo bench --locked --features internals -- $(ARGS)
 
 up: ## Start the control plane and Keep, and write .testbed/env
 	TESTBED_PARTS='$(TEST_PARTS)' $(TESTBED) up

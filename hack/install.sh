@@ -64,6 +64,25 @@ python_env() {
   for program in "$@"; do ln -sf "$venv/bin/$program" "$bin/$program"; done
 }
 
+# From the PATH, or unpacked from Debian's package, which needs no root.
+promtool() {
+  local found scratch
+  [[ ! -x $bin/promtool ]] || return 0
+  if found=$(type -P promtool); then
+    ln -sf "$found" "$bin/promtool"
+  elif command -v apt-get >/dev/null; then
+    say "unpacking promtool, once"
+    scratch=$(mktemp -d)
+    # Newer releases give it a package of its own.
+    (cd "$scratch" && { apt-get download promtool 2>/dev/null || apt-get download prometheus; } && dpkg -x ./*.deb .) >&2 ||
+      { say "cannot download promtool: run apt-get update, or put it on the PATH" && exit 1; }
+    mv "$scratch/usr/bin/promtool" "$bin/promtool"
+    rm -rf "$scratch"
+  else
+    say "promtool is missing: install Prometheus, which brings it" && exit 1
+  fi
+}
+
 for part in "$@"; do
   case $part in
     control-plane)
@@ -76,6 +95,7 @@ for part in "$@"; do
     gitops) helper fluxsync && helper argohealth ;;
     keep) python_env keep gunicorn ;;
     linters) python_env linters shellcheck ruff mypy ;;
+    promtool) promtool ;;
     *) say "unknown part: $part" && exit 2 ;;
   esac
 done

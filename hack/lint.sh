@@ -3,17 +3,35 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-PATH=$(hack/install.sh linters):$PATH
+PATH=$(hack/install.sh linters helm promtool):$PATH
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
 cargo fmt --check
 cargo clippy --locked --all-targets --all-features -- --deny warnings
-shellcheck hack/*.sh .ci/run
-ruff check --no-cache --line-length 120 hack
-ruff format --no-cache --line-length 120 --check hack
-mypy --strict --cache-dir "$scratch/mypy" hack/*.py
+if [[ -d fuzz ]]; then
+  cargo fmt --check --manifest-path fuzz/Cargo.toml
+fi
+
+# Scripts are found by their first line as well as their name, since those in .ci have no suffix.
+shell=() python=()
+while read -r file; do
+  case $file:$(head -n 1 "$file") in
+    *.sh:* | *:'#!'*sh) shell+=("$file") ;;
+    *.py:* | *:'#!'*python*) python+=("$file") ;;
+  esac
+done < <(find .ci hack -type f -not -path '*/__pycache__/*')
+shellcheck "${shell[@]}"
+ruff check --no-cache --line-length 120 "${python[@]}"
+ruff format --no-cache --line-length 120 --check "${python[@]}"
+mypy --strict --scripts-are-modules --cache-dir "$scratch/mypy" "${python[@]}"
 (cd hack/tools && ! gofmt -l . | grep . && CGO_ENABLED=0 go vet ./...)
+
+promtool check rules charts/flowgrant/files/alerts.yaml
+promtool test rules charts/flowgrant/alerts_test.yaml
+# promtool reads the format before OpenMetrics, in which a counter's name includes its suffix.
+sed -E '/^# HELP/{N;s/^(# HELP [a-z_]+)(.*# TYPE [a-z_]+) counter$/\1_total\2_total counter/;}' \
+  src/operator/testdata/metrics.txt | promtool check metrics
 
 hack/generate.sh "$scratch/generated"
 (cd "$scratch/generated" && find . -type f) | while read -r file; do

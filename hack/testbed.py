@@ -1,9 +1,10 @@
 """Runs a real Kubernetes control plane and a real Keep on loopback.
 
-usage: testbed.py up | down | run COMMAND...
+usage: testbed.py up | down | run COMMAND... | restart NAME | cluster
 
 `up` leaves them running and writes .testbed/env. `run` starts its own, runs the command with the same variables,
-and tidies up. `restart NAME` stops and starts one server of the test bed that TESTBED names.
+and tidies up. `restart NAME` stops and starts one server of the test bed that TESTBED names. `cluster` starts
+another control plane, without our CRDs, prints the path of its kubeconfig, and tidies up when standard input closes.
 """
 
 import contextlib
@@ -20,6 +21,7 @@ import sys
 import tempfile
 import time
 import urllib.request
+from collections.abc import Iterator
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -135,19 +137,27 @@ def start_control_plane(home: Path, tools: Path, ports: list[int]) -> dict[str, 
     }
     (home / "kubeconfig").write_text(json.dumps(config))
     await_ready(home, "apiserver")
+    return {"KUBECONFIG": str(home / "kubeconfig")}
+
+
+def install_crds(home: Path, tools: Path) -> None:
     kubectl = [str(tools / "kubectl"), f"--kubeconfig={home}/kubeconfig", f"--cache-dir={home}/kubectl"]
     for step in (["apply", "--server-side"], ["wait", "--for=condition=Established"]):
         subprocess.run([*kubectl, *step, "-f", ROOT / "crds"], check=True, stdout=subprocess.DEVNULL)
-    return {"KUBECONFIG": str(home / "kubeconfig")}
+
+
+def install(*parts: str) -> Path:
+    return Path(subprocess.check_output([ROOT / "hack/install.sh", *parts], text=True).strip())
 
 
 def up(home: Path) -> dict[str, str]:
     """TESTBED_PARTS names further parts for install.sh. The controller manager is started if it is among them."""
     parts = os.environ.get("TESTBED_PARTS", "").split()
-    tools = Path(subprocess.check_output([ROOT / "hack/install.sh", "control-plane", "keep", *parts], text=True).strip())
+    tools = install("control-plane", "keep", *parts)
     print("==> starting the control plane and Keep", file=sys.stderr)
     keep_port, *ports = free_ports(4)
     env = start_keep(home, tools, keep_port) | start_control_plane(home, tools, ports)
+    install_crds(home, tools)
     if "controller-manager" in parts:
         options = flags(kubeconfig=env["KUBECONFIG"], leader_elect="false", secure_port=0)
         options += flags(controllers="namespace,garbagecollector,serviceaccount,clusterrole-aggregation")
@@ -160,6 +170,16 @@ def down(home: Path) -> None:
     for pid_file in home.glob("*.pid"):
         stop(home, pid_file.stem)
     shutil.rmtree(home, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def temporary_home() -> Iterator[Path]:
+    home = Path(tempfile.mkdtemp(prefix="flowgrant-"))
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    try:
+        yield home
+    finally:
+        down(home)
 
 
 def main(arguments: list[str]) -> int:
@@ -178,12 +198,12 @@ def main(arguments: list[str]) -> int:
             start(home, name)
             await_ready(home, name)
         case ["run", *command] if command:
-            home = Path(tempfile.mkdtemp(prefix="flowgrant-"))
-            signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
-            try:
+            with temporary_home() as home:
                 return subprocess.run(command, env=os.environ | up(home), check=False).returncode
-            finally:
-                down(home)
+        case ["cluster"]:
+            with temporary_home() as home:
+                print(start_control_plane(home, install("control-plane"), free_ports(3))["KUBECONFIG"], flush=True)
+                sys.stdin.read()
         case _:
             sys.exit(__doc__)
     return 0

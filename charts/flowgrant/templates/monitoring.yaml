@@ -1,0 +1,43 @@
+{{- $monitoring := .Values.monitoring }}
+{{- if $monitoring.serviceMonitor.enabled }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: ServiceMonitor
+metadata:
+  {{- include "flowgrant.metadata" . | nindent 2 }}
+    {{- with $monitoring.serviceMonitor.labels }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
+spec:
+  selector:
+    matchLabels:
+      {{- include "flowgrant.selectorLabels" . | nindent 6 }}
+  endpoints:
+    - {port: http, path: /metrics, interval: {{ $monitoring.serviceMonitor.interval }}}
+{{- end }}
+{{- if $monitoring.alerts.enabled }}
+{{- $ours := printf "job=%q, namespace=%q" (include "flowgrant.fullname" .) .Release.Namespace }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  {{- include "flowgrant.metadata" . | nindent 2 }}
+    {{- with $monitoring.alerts.labels }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
+spec:
+  {{- .Files.Get "files/alerts.yaml" | replace `job="flowgrant"` $ours | fromYaml | toYaml | nindent 2 }}
+{{- end }}
+{{- if $monitoring.dashboard.enabled }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "flowgrant.metadata" . | nindent 2 }}
+    {{- with $monitoring.dashboard.labels }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
+data:
+  flowgrant.json: |
+    {{- .Files.Get "files/dashboard.json" | trim | nindent 4 }}
+{{- end }}
