@@ -1,0 +1,78 @@
+//! `cargo install`, from a Git URL and from the packaged crate.
+
+use std::path::Path;
+
+use serde_json::json;
+use tokio::process::Command;
+
+use super::checkout;
+use crate::contract::Scene;
+use crate::keep::Keep;
+use crate::support::*;
+
+/// Cargo reuses the dependencies that are built already, but puts its results in `scratch`, away from the binary that
+/// other tests are running.
+fn cargo(action: &str, scratch: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO"));
+    command.args([action, "--locked", "--target-dir"]).arg(scratch.join("target")).current_dir(checkout(""));
+    command.env("CARGO_BUILD_BUILD_DIR", Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap());
+    // What Cargo told this test about its own package would make build scripts run again.
+    for (name, _) in
+        std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_"))
+    {
+        command.env_remove(name);
+    }
+    command
+}
+
+async fn succeed(command: &mut Command) {
+    run(command, "").await.succeeded();
+}
+
+/// Installs from `source`, and has that binary grant access from an empty folder.
+async fn install_and_run(scratch: &Path, source: &[&str]) {
+    let root = tempfile::tempdir().unwrap();
+    succeed(cargo("install", scratch).args(source).args(["--debug", "--root"]).arg(root.path())).await;
+
+    let scene = Scene::<Keep>::bare(Bed::new().await).await;
+    scene.declare(json!({})).await;
+    let mut installed = std::process::Command::new(root.path().join("bin/flowgrant"));
+    let _operator = Operator::spawn(installed.args(scene.bed.operator_command().get_args()).current_dir(&root));
+    scene.all_ready().await;
+    assert_eq!(scene.who_runs().await, [true, false]);
+}
+
+/// One test, since Cargo builds one thing at a time in a folder anyway.
+#[tokio::test(flavor = "multi_thread")]
+async fn cargo_install_gives_a_working_operator_from_git_and_from_the_package() {
+    // The same path each time, so that Cargo replaces its earlier builds instead of adding to them.
+    let scratch = Path::new(env!("CARGO_TARGET_TMPDIR")).join("installs");
+    _ = std::fs::remove_dir_all(&scratch);
+    std::fs::create_dir_all(&scratch).unwrap();
+
+    // A repository of the files as they are now, committed or not.
+    let repository = scratch.join("flowgrant.git");
+    let git = |arguments: &[&str]| {
+        let mut command = Command::new("git");
+        command.env("GIT_DIR", &repository).env("GIT_WORK_TREE", checkout("")).env_remove("GIT_INDEX_FILE");
+        command.env("GIT_CONFIG_GLOBAL", "/dev/null").args([
+            "-c",
+            "user.name=test",
+            "-c",
+            "user.email=test@example.com",
+        ]);
+        command.args(arguments).current_dir(checkout(""));
+        command
+    };
+    for step in [&["init"][..], &["add", "--all"], &["commit", "--message=Snapshot"]] {
+        succeed(&mut git(step)).await;
+    }
+    install_and_run(&scratch, &["--git", &format!("file://{}", repository.display()), "flowgrant"]).await;
+
+    succeed(cargo("package", &scratch).args(["--allow-dirty", "--no-verify"])).await;
+    let name = concat!("flowgrant-", env!("CARGO_PKG_VERSION"));
+    // A package's files all have one old time, which Cargo would take for unchanged: -m leaves it out.
+    succeed(Command::new("tar").args(["-xmzf", &format!("target/package/{name}.crate")]).current_dir(&scratch)).await;
+    install_and_run(&scratch, &["--path", scratch.join(name).to_str().unwrap()]).await;
+    std::fs::remove_dir_all(&scratch).unwrap();
+}

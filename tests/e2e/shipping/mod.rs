@@ -1,0 +1,43 @@
+//! What a platform team meets: the chart, GitOps tools, failover, monitoring, and installing the binary.
+
+mod chart;
+mod cluster;
+mod examples;
+mod failover;
+mod gitops;
+mod installs;
+mod monitoring;
+
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+/// A Keep API key, delivered to the Secret `bot`. The grant and its Role have that name too.
+async fn declare_bot(bed: &Bed) {
+    let name = format!("{}-bot", bed.id);
+    bed.apply(GRANT, "bot", json!({"serviceUser": {"name": name, "create": true}, "credentialsSecretName": "bot"}))
+        .await;
+    let subject = json!({"kind": "ServiceUser", "name": name});
+    bed.apply(ROLE, "bot", json!({"includes": [builtin("noc")], "subjects": [subject]})).await;
+}
+
+fn checkout(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+fn read(path: &str) -> String {
+    std::fs::read_to_string(checkout(path)).unwrap()
+}
+
+fn documents(yaml: &str) -> Vec<Value> {
+    let all = serde_yaml::Deserializer::from_str(yaml).map(|document| Value::deserialize(document).unwrap());
+    all.filter(|document| !document.is_null()).collect()
+}
+
+/// Several objects, as `kubectl -f -` reads them.
+fn stream<'a>(objects: impl IntoIterator<Item = &'a Value>) -> String {
+    objects.into_iter().map(|object| serde_yaml::to_string(object).unwrap()).collect::<Vec<_>>().join("---\n")
+}
