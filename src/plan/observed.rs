@@ -133,7 +133,7 @@ enum Sighting {
 #[derive(Clone, Debug, Default)]
 pub struct Observed {
     objects: HashMap<Target, Sighting>,
-    /// Kind, name and id.
+    /// Kind, name and id of all that is not absent.
     names: BTreeSet<(Cow<'static, str>, String, String)>,
     listed: BTreeSet<&'static str>,
     searched: HashSet<(&'static str, String)>,
@@ -178,21 +178,26 @@ impl Observed {
     }
 
     fn set(&mut self, target: Target, sighting: Sighting) {
-        if let Some(Sighting::Present(old)) = self.objects.remove(&target) {
-            self.names.remove(&(target.kind.clone(), old.name, target.id.clone()));
+        let entry = |sighting: &Sighting| match sighting {
+            Sighting::Present(object) => Some((target.kind.clone(), object.name.clone(), target.id.clone())),
+            Sighting::Unreadable(_) => Some((target.kind.clone(), String::new(), target.id.clone())),
+            Sighting::Absent => None,
+        };
+        if let Some(old) = self.objects.get(&target).and_then(entry) {
+            self.names.remove(&old);
         }
-        if let Sighting::Present(object) = &sighting {
-            self.names.insert((target.kind.clone(), object.name.clone(), target.id.clone()));
-        }
+        self.names.extend(entry(&sighting));
         self.objects.insert(target, sighting);
     }
 
     /// Lays a later reading over this one. An object in it replaces the earlier one whole.
     pub fn merge(&mut self, later: Self) {
         for kind in later.listed {
-            let gone: Vec<Target> =
-                self.all(kind).map(|(target, _)| target).filter(|target| !later.objects.contains_key(target)).collect();
-            gone.into_iter().for_each(|target| self.mark_absent(target));
+            let known = self.names.range((Cow::Borrowed(kind), String::new(), String::new())..);
+            let known = known.take_while(|(of, ..)| of == kind).map(|(_, _, id)| Target::new(kind, id));
+            for target in known.filter(|target| !later.objects.contains_key(target)).collect::<Vec<_>>() {
+                self.mark_absent(target);
+            }
             self.listed.insert(kind);
         }
         self.searched.extend(later.searched);

@@ -1,1 +1,88 @@
+use serde_json::json;
 
+use super::document::{Settings, list_text, with_permissions};
+use super::model::{EVERYONE, IS_OPERATOR, MALFORMED, USER, USER_ROLE};
+use super::rules::Keep;
+use crate::api::{Kind, Reason};
+use crate::grants::testing::{at, trusting};
+use crate::plan::{Context, Ledger, Object, Observed, Planner, Target, values};
+
+#[test]
+fn a_list_is_read_as_keep_reads_it() {
+    for (yaml, expected) in [
+        ("name: x", vec![EVERYONE]),
+        ("permissions:", vec![EVERYONE]),
+        ("permissions: []", vec![EVERYONE]),
+        ("permissions: ''", vec![EVERYONE]),
+        ("permissions: [admin]", vec![]),
+        ("permissions: [' NOC ', Admin, Everyone]", vec!["everyone", "noc"]),
+        ("workflow: {permissions: [noc]}", vec!["noc"]),
+        ("alert: {permissions: [noc]}", vec!["noc"]),
+        ("permissions: noc", vec![MALFORMED]),
+        ("permissions: [noc, 123]", vec![MALFORMED, "noc"]),
+    ] {
+        assert_eq!(Settings::parse(yaml).unwrap().permissions(), values(expected), "{yaml}");
+    }
+}
+
+#[test]
+fn only_an_explicit_everyone_is_written_as_an_empty_list() {
+    assert_eq!(list_text(&values([EVERYONE])), "[]");
+    assert_eq!(list_text(&values([""; 0])), r#"["admin"]"#);
+    assert_eq!(list_text(&values([MALFORMED])), r#"["admin"]"#);
+}
+
+#[test]
+fn a_name_stays_one_entry() {
+    let names = values(["yes", "a\", \"noc", "b\\", "c]\nsteps: []", "zoë\u{2028}x", "12:30"]);
+    let edited = with_permissions("workflow:\n  name: x\n", &names, false).unwrap();
+    assert_eq!(edited.lines().count(), 3);
+    assert_eq!(Settings::parse(&edited).unwrap().permissions(), names);
+}
+
+#[test]
+fn only_the_list_is_edited() {
+    let alice = values(["alice"]);
+    for (before, after) in [
+        (
+            "  permissions:\n  - noc\n  steps:\n  - permissions: é\n",
+            "  permissions: [\"alice\"]\n  steps:\n  - permissions: é\n",
+        ),
+        ("  text: |\n    permissions: [x]\n", "  text: |\n    permissions: [x]\n  permissions: [\"alice\"]\n"),
+        ("  text: |+\n    kept\n\n...\n", "  text: |+\n    kept\n\n  permissions: [\"alice\"]\n"),
+        ("  \"permissions\": null\n  on: 'yes'\n", "  permissions: [\"alice\"]\n  on: 'yes'\n"),
+    ] {
+        assert_eq!(
+            with_permissions(&format!("workflow:\n{before}"), &alice, false),
+            Some(format!("workflow:\n{after}"))
+        );
+    }
+    for unexpected in ["", "workflow: {name: x}\n", "workflow:\n- x\n", "workflow:\n  name: [x\n", "name: x\n"] {
+        assert_eq!(with_permissions(unexpected, &alice, false), None, "{unexpected}");
+    }
+}
+
+#[test]
+fn neither_the_last_admin_nor_the_operator_is_demoted() {
+    for (operator, demoted) in [("", vec!["a", "b"]), ("a", vec!["b", "c"])] {
+        let mut observed = Observed::default();
+        for name in ["a", "b", "c"] {
+            observed.insert(
+                Target::new(USER, name),
+                Object::named(name).with(USER_ROLE, ["admin"]).flag(IS_OPERATOR, name == operator),
+            );
+        }
+        let mut catalog = trusting(&Keep);
+        let subjects = ["a", "b", "c"].map(|name| json!({"kind": "User", "name": name}));
+        let role = catalog.declare(
+            Kind::Role,
+            "all",
+            json!({"includes": [{"kind": "BuiltinRole", "name": "noc"}], "subjects": subjects}),
+        );
+        let scope = catalog.admit();
+        let planner = Planner { cx: Context { view: catalog.at(at(0)), observed: &observed }, engine: &Keep };
+        let plan = planner.plan(&scope, &mut Ledger::default(), &|_| false);
+        assert_eq!(plan.changes.iter().map(|change| change.target.id.as_str()).collect::<Vec<_>>(), demoted);
+        assert_eq!(plan.outcomes[&role].intent.findings.problems[0].reason, Reason::Forbidden);
+    }
+}
