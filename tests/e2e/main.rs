@@ -6,5 +6,8 @@
 
 #[macro_use]
 mod contract;
+mod crds;
 mod keep;
+mod lifecycle;
+mod shipping;
 mod support;
