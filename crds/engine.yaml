@@ -147,11 +147,32 @@ spec:
               serviceNow:
                 description: A ServiceNow instance. The Secret holds `clientId` and `clientSecret`, or `username` and `password`.
                 properties:
+                  requiredRoles:
+                    description: Where activity definitions keep their Required Roles. By default it is looked up in `sys_dictionary`.
+                    properties:
+                      column:
+                        description: The column's name in `sys_pd_activity_definition`.
+                        maxLength: 80
+                        minLength: 1
+                        type: string
+                      stores:
+                        description: '`Ids` for a column of type List, `Names` for one of type User Roles.'
+                        enum:
+                        - Ids
+                        - Names
+                        type: string
+                    required:
+                    - column
+                    - stores
+                    type: object
                   url:
                     description: The instance's address, such as `https://example.service-now.com`.
                     maxLength: 2048
                     minLength: 1
                     type: string
+                  writePlaybookPermissions:
+                    description: Write playbooks' runtime permissions, whose format ServiceNow does not publish. Without this they are only compared.
+                    type: boolean
                 required:
                 - url
                 type: object

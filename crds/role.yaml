@@ -43,10 +43,43 @@ spec:
                 description: What only Dataverse has.
                 properties:
                   businessUnit:
-                    description: The business unit that the role is created in. Defaults to the root unit.
-                    maxLength: 128
+                    description: The business unit that the role is created in, by name or id. Defaults to the root unit. Only principals in that unit or below it can hold the role, and it cannot be moved afterwards.
+                    maxLength: 160
                     minLength: 1
                     type: string
+                  columns:
+                    description: What the holders may do with secured columns. It becomes a column security profile.
+                    items:
+                      description: Access to one column, which must be secured already.
+                      properties:
+                        allow:
+                          description: 'What is allowed: `read` it, set it when they `create` a row, and `update` it.'
+                          items:
+                            enum:
+                            - read
+                            - create
+                            - update
+                            type: string
+                          maxItems: 3
+                          minItems: 1
+                          type: array
+                        column:
+                          description: The column's logical name.
+                          maxLength: 128
+                          minLength: 1
+                          type: string
+                        table:
+                          description: The table's logical name, such as `flowsession`.
+                          maxLength: 128
+                          minLength: 1
+                          type: string
+                      required:
+                      - allow
+                      - column
+                      - table
+                      type: object
+                    maxItems: 500
+                    type: array
                 type: object
               deletionPolicy:
                 description: 'What deleting this resource does to its grants: `Revoke` (the default) takes them back, `Retain` leaves them and records that in the audit log.'
@@ -193,6 +226,69 @@ spec:
                 type: array
               serviceNow:
                 description: What only ServiceNow has.
+                properties:
+                  contentFilters:
+                    description: The content that this Role's holders may use in Workflow Studio. With any, the Role becomes a custom role in the instance.
+                    items:
+                      description: A content definition, and the filtering rule that opens it to the Role.
+                      properties:
+                        conditions:
+                          description: Only the records for which all of these hold. A key is a column, and the operators are `Equals`, `NotEquals`, `In`, `NotIn` and `StartsWith`.
+                          items:
+                            description: A test on one attribute of a request.
+                            properties:
+                              key:
+                                description: The engine's name for the attribute, such as `automation:workflow-type`.
+                                maxLength: 256
+                                minLength: 1
+                                type: string
+                              operator:
+                                description: How the attribute is compared with `values`. In a `Match` pattern only `*` is special.
+                                enum:
+                                - Equals
+                                - NotEquals
+                                - In
+                                - NotIn
+                                - StartsWith
+                                - NotStartsWith
+                                - Match
+                                - LessThan
+                                - GreaterThan
+                                type: string
+                              values:
+                                description: What the attribute is compared with.
+                                items:
+                                  maxLength: 1024
+                                  type: string
+                                maxItems: 100
+                                minItems: 1
+                                type: array
+                            required:
+                            - key
+                            - operator
+                            - values
+                            type: object
+                            x-kubernetes-validations:
+                            - message: this operator takes exactly one value; In, NotIn and Match take several
+                              rule: self.operator in ['In', 'NotIn', 'Match'] || size(self.values) == 1
+                          maxItems: 10
+                          type: array
+                        name:
+                          description: Tells this filter from the Role's others.
+                          maxLength: 40
+                          minLength: 1
+                          type: string
+                        table:
+                          description: The table of the content, such as `sys_pd_activity_definition`.
+                          maxLength: 80
+                          minLength: 1
+                          type: string
+                      required:
+                      - name
+                      - table
+                      type: object
+                    maxItems: 20
+                    type: array
                 type: object
               subjects:
                 description: Who holds this Role.

@@ -1,9 +1,11 @@
 //! The engines. Each is one folder: its pure rules (`Rules` and `Translate`) beside its client (`Adapter`).
 
 mod adapter;
+pub mod dynatrace;
 mod error;
 pub mod http;
 mod keep;
+mod magpai;
 
 pub use adapter::{Adapter, Connection, Credentials, Preflight, SECRET, secret_fields};
 pub use error::{EngineError, Result};
@@ -23,7 +25,7 @@ pub struct Product {
     pub connect: fn(&Connection) -> Result<Box<dyn Adapter>>,
 }
 
-pub static PRODUCTS: &[&Product] = &[&keep::PRODUCT];
+pub static PRODUCTS: &[&Product] = &[&keep::PRODUCT, &dynatrace::PRODUCT, &magpai::PRODUCT];
 
 /// The product that a spec names, if it names exactly one.
 pub fn product_of(engine: &EngineSpec) -> Option<&'static Product> {

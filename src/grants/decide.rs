@@ -109,7 +109,8 @@ impl Holdings<'_> {
     }
 }
 
-fn is_met(condition: &RuleCondition, value: &str) -> bool {
+/// Whether an attribute with this value passes a condition.
+pub fn is_met(condition: &RuleCondition, value: &str) -> bool {
     let compare = |bound: &str| match (
         value.parse::<f64>(),
         bound.parse::<f64>(),

@@ -28,7 +28,7 @@ mod validate;
 
 pub use catalog::{Catalog, Entry};
 pub use consent::Verdict;
-pub use decide::{Asker, Attributes, Decision, Holdings};
+pub use decide::{Asker, Attributes, Decision, Holdings, is_met};
 pub use finding::{Findings, Problem, Warning, did_you_mean, listing};
 pub use graph::{Audience, Closure, View};
 pub use resolve::{ResolvedGrant, ResolvedPolicy, ResolvedRole};

@@ -181,6 +181,7 @@ impl Worker {
             if let Err(error) = &result {
                 tracing::warn!(resource = %key, %error, "cannot update it in the cluster");
             }
+            resource.measure_standing(&self.metrics, key.kind);
             let retry = ending.retry || result.is_err();
             resource.failures = if retry { resource.failures + 1 } else { 0 };
             let longest = if resource.may_revoke || resource.record.deleting {
@@ -221,6 +222,7 @@ impl Worker {
         } else {
             resource.may_revoke &= holds_grants;
         }
+        resource.measure_pass(&self.metrics, ending);
     }
 
     /// The final write of the pass for one resource. `None` if it is no longer ours.

@@ -16,6 +16,7 @@ mod events;
 mod exposition;
 mod finish;
 mod lease;
+mod measure;
 mod metrics;
 mod pass;
 mod queue;
@@ -82,14 +83,6 @@ impl Supervisor for Oversight {
 
     fn waited_for_budget(&self, time: Duration) {
         self.metrics.throttled_seconds.inc_by(time.as_secs_f64());
-    }
-}
-
-struct EngineSupervisor;
-
-impl Supervisor for EngineSupervisor {
-    fn may_write(&self) -> bool {
-        true
     }
 }
 

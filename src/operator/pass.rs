@@ -218,11 +218,13 @@ impl Worker {
 
         let mut saving = Vec::new();
         for key in changes.iter().flat_map(|change| &change.resources).collect::<BTreeSet<_>>() {
-            let (Some(outcome), Some(resource)) = (plan.outcomes.remove(key), self.resources.get(key)) else {
+            let (Some(mut outcome), Some(resource)) = (plan.outcomes.remove(key), self.resources.get(key)) else {
                 continue;
             };
             session.catalog.remember(key, outcome.inventory.clone(), outcome.intent.matched.clone());
-            let report = Report { outcome, pending: Some(APPLYING.to_owned()), seen: true };
+            // Problems wait for the final status, which says that all that can be done has been.
+            let problems = std::mem::take(&mut outcome.intent.findings.problems);
+            let mut report = Report { outcome, pending: Some(APPLYING.to_owned()), seen: true };
             let is_new =
                 resource.saved_inventory != digest(&report.outcome.inventory) && !pass.unsaved.contains_key(key);
             saving.extend(
@@ -232,6 +234,7 @@ impl Worker {
                     .filter(|_| is_new)
                     .map(|entry| (key.clone(), resource.draft_intent(entry, &report))),
             );
+            *report.problems() = problems;
             plan.outcomes.insert(key.clone(), report.outcome);
         }
         pass.note_unsaved(

@@ -7,9 +7,9 @@ use std::time::Duration;
 use jiff::Timestamp;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::Shared;
 use super::attempts::Attempts;
 use super::queue::{after, backoff};
-use super::{EngineSupervisor, Shared};
 use crate::api::EngineSpec;
 use crate::engines::http::in_background;
 use crate::engines::{Adapter, Connection, EngineError, Preflight, Product, Result};
@@ -104,7 +104,7 @@ impl Session {
         }
     }
 
-    fn interval(&self) -> Duration {
+    pub fn interval(&self) -> Duration {
         self.catalog.engine().scan_interval().unwrap_or(Duration::from_mins(5))
     }
 
@@ -124,7 +124,7 @@ impl Session {
             name: name.to_owned(),
             spec: self.catalog.engine().clone(),
             credentials,
-            supervisor: Arc::new(EngineSupervisor),
+            supervisor: shared.supervisor(name),
         };
         self.adapter = Some(shared.cluster.delivering((self.product.connect)(&connection)?).into());
         self.secret_version = Some(version);

@@ -32,9 +32,10 @@ impl Carried {
         }
     }
 
-    /// Whether writes were under way when the status was written.
+    /// Whether a write may have been under way, or unanswered, when the status was written.
     pub fn was_applying(&self) -> bool {
-        conditions::find(&self.conditions, READY).is_some_and(|ready| ready.reason == PROGRESSING)
+        let ready = conditions::find(&self.conditions, READY);
+        ready.is_some_and(|ready| ready.reason == PROGRESSING || ready.reason == Reason::EngineUnavailable.to_string())
     }
 
     /// Whether this generation had been brought into the engine, as far as it could be.

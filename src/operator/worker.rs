@@ -9,6 +9,8 @@ use jiff::Timestamp;
 use tokio::sync::{mpsc, watch};
 
 use super::engine::EngineObject;
+use super::measure::Measured;
+use super::metrics::EngineMetrics;
 use super::queue::{Cause, Queue, Timers, after};
 use super::record::{Record, digest};
 use super::session::{Health, Scanned, Session};
@@ -54,11 +56,13 @@ pub struct Resource {
     pub may_revoke: bool,
     /// For a Role that is being deleted: the resources that granted something through it.
     pub dependents: Vec<Key>,
+    pub measured: Measured,
 }
 
 pub struct Worker {
     pub(super) name: String,
     pub(super) shared: Arc<Shared>,
+    pub(super) metrics: Arc<EngineMetrics>,
     pub(super) inbox: Inbox,
     pub(super) engine: Option<EngineObject>,
     pub(super) session: Option<Session>,
@@ -79,6 +83,7 @@ pub struct Worker {
 impl Worker {
     pub(super) fn new(name: String, shared: Arc<Shared>, inbox: Inbox, synced: bool) -> Self {
         Self {
+            metrics: shared.metrics.engine(&name),
             name,
             shared,
             inbox,
@@ -117,13 +122,9 @@ impl Worker {
 
     /// Does the next piece of work, if there is any.
     async fn work(&mut self) -> bool {
+        self.measure_engine();
         self.tend_engine().await;
-        let ready = match &self.session {
-            Some(session) => session.health != Health::Unknown,
-            // With a selector, an Engine that we do not see may be another install's.
-            None => self.engine.is_some() || self.shared.settings.engine_selector.is_none(),
-        };
-        if !ready {
+        if !self.can_serve() {
             return false;
         }
         self.admit();
@@ -133,6 +134,15 @@ impl Worker {
         true
     }
 
+    /// With a selector, an Engine that we do not see may be another install's.
+    fn is_ours(&self) -> bool {
+        self.engine.is_some() || self.shared.settings.engine_selector.is_none()
+    }
+
+    fn can_serve(&self) -> bool {
+        self.synced && self.is_ours() && self.session.as_ref().is_none_or(|session| session.health != Health::Unknown)
+    }
+
     /// Returns false once the router has let this loop go.
     async fn wait(&mut self) -> bool {
         if self.engine.is_none() && self.resources.is_empty() {
@@ -140,9 +150,7 @@ impl Worker {
         }
         let now = Timestamp::now();
         let next_scan = self.session.as_ref().filter(|session| !session.is_scanning()).map(|session| session.next_scan);
-        let serving = self.synced
-            && self.session.as_ref().map_or(self.engine.is_some(), |session| session.health != Health::Unknown);
-        let timers = [self.retries.next(), self.expiries.next()].into_iter().filter(|_| serving);
+        let timers = [self.retries.next(), self.expiries.next()].into_iter().filter(|_| self.can_serve());
         let wake = timers.chain([next_scan, self.write_engine_at]).flatten().filter(|_| self.synced).min();
         let sleep = wake.map_or(LONGEST_SLEEP, |wake| {
             wake.duration_since(now).try_into().unwrap_or(Duration::ZERO).min(LONGEST_SLEEP)
@@ -294,8 +302,9 @@ impl Worker {
         let Some(resource) = self.resources.remove(key) else { return };
         let parked = self.parked.remove(key).map(|(_, memory)| memory);
         let held = self.session.as_ref().and_then(|session| session.catalog.get(key)).map(|entry| &entry.memory);
-        if let Some(memory) =
-            held.or(parked.as_ref()).filter(|memory| !memory.inventory.is_empty() && resource.record.has_finalizer())
+        if let Some(memory) = held
+            .or(parked.as_ref())
+            .filter(|memory| !memory.inventory.is_empty() && resource.record.has_finalizer() && self.is_ours())
         {
             tracing::warn!(resource = %key, "its finalizer was removed by force, so its grants stay in the engine");
             audit::left_behind(&self.name, key, resource.record.generation, &memory.inventory);
@@ -313,6 +322,9 @@ impl Worker {
         let Some(session) = &mut self.session else { return };
         let before = session.health.clone();
         session.take_scan(scanned);
+        if session.health == Health::Up {
+            self.metrics.scan_succeeded();
+        }
         self.write_engine_at = Some(Timestamp::MIN);
         if session.health == Health::Up || session.health != before {
             let recovered = session.health == Health::Up && before != Health::Up;
@@ -351,6 +363,7 @@ impl Worker {
     /// Puts what has changed or expired in force, and queues all that it affects.
     fn admit(&mut self) {
         let now = Timestamp::now();
+        let since = self.waiting_since(now);
         for key in self.retries.take_due(now) {
             let revokes = self.resources.get(&key).is_some_and(|resource| resource.may_revoke);
             self.queue.push(key, if revokes { Cause::Edit } else { Cause::Retry });
@@ -383,6 +396,9 @@ impl Worker {
             neighbours.extend(found.into_iter().filter(|_| cause != Cause::Scan));
             if let Some(resource) = self.resources.get_mut(&key) {
                 resource.may_revoke |= cause == Cause::Edit;
+                if !cause.is_background() {
+                    resource.measured.changed(since);
+                }
                 self.queue.push(key, cause);
             }
         }

@@ -18,6 +18,9 @@ pub enum Standing {
     Blocked,
     /// No API writes this field. A difference is drift, and the text tells a person how to mend it.
     Manual(String),
+    /// Not a grant, but a fact that the resource must remember. Its values enter the inventory, and nothing is
+    /// written. The engine must show the field as empty, so that forgetting them writes nothing either.
+    Noted,
 }
 
 impl Claim {
@@ -57,6 +60,11 @@ impl Claim {
     #[must_use]
     pub fn blocked(self) -> Self {
         Self { standing: Standing::Blocked, ..self }
+    }
+
+    #[must_use]
+    pub fn noted(self) -> Self {
+        Self { standing: Standing::Noted, ..self }
     }
 
     #[must_use]

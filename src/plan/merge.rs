@@ -88,6 +88,7 @@ impl<'a> Position<'a> {
         match (self.stake.stance, self.standing) {
             (Stance::Observe, _) => self.held.clone(),
             (_, Some(Standing::Manual(_))) => Grants::new(),
+            (_, Some(Standing::Noted)) => self.claimed.clone(),
             _ if self.writes() => self.claimed.clone(),
             (Stance::Enforce | Stance::Shrink, _) => still_claimed.collect(),
             (Stance::Freeze, _) => {
@@ -204,7 +205,7 @@ impl<'a> Field<'a> {
             .iter()
             .filter(stays)
             .cloned()
-            .chain(claimed.filter(|_| position.standing != Some(&Standing::Blocked)))
+            .chain(claimed.filter(|_| !matches!(position.standing, Some(Standing::Blocked | Standing::Noted))))
             .collect()
     }
 }
