@@ -8,6 +8,7 @@ mod input;
 mod output;
 mod question;
 mod run;
+mod support;
 mod validate;
 
 use std::ffi::OsString;
@@ -32,6 +33,7 @@ enum Command {
     Crds(crds::Args),
     Validate(validate::Args),
     CanI(can_i::Args),
+    Support(support::Args),
     Completions(completions::Args),
 }
 
@@ -79,6 +81,7 @@ fn dispatch(command: Command) -> anyhow::Result<Answer> {
         Command::Crds(args) => crds::run(&args),
         Command::Validate(args) => validate::run(&args),
         Command::CanI(args) => can_i::run(&args),
+        Command::Support(args) => support::run(&args),
         Command::Completions(args) => completions::run(&args),
     }
 }
