@@ -1,5 +1,6 @@
 //! An engine's present access, whoever granted it.
 
+use super::Setting;
 use crate::api::{GrantSpec, PolicySpec, RoleSpec, Verb};
 use crate::grants::{Asker, Attributes, Decision};
 use crate::plan::{Observed, Query, Target};
@@ -45,4 +46,28 @@ pub trait Survey: Sync {
 
     /// What the engine would decide now, or `None` if it does not show enough to tell. `asker` is one of `people`.
     fn decide(&self, observed: &Observed, asker: &Asker, ask: Ask<'_>) -> Option<Decision>;
+
+    /// The permissions and built-in roles with which a workflow's editor can also take away its restriction.
+    fn restriction_editors(&self) -> &'static [&'static str] {
+        &[]
+    }
+
+    /// Whether a workflow that runs as a person goes on doing so after someone else has edited it.
+    fn edits_keep_a_person_as_actor(&self) -> bool {
+        true
+    }
+
+    /// `None` unless the engine loads workflows from files.
+    fn definitions(&self) -> Option<&dyn Definitions> {
+        None
+    }
+}
+
+/// Reads and edits the files that an engine loads its workflows from, for `render`.
+pub trait Definitions {
+    /// The name of the workflow in a file, or `None` if the file holds something else.
+    fn name(&self, text: &str) -> Result<Option<String>, String>;
+
+    /// The file with these settings, and all else as it was. A file that has them already comes back unchanged.
+    fn write(&self, text: &str, settings: &[Setting]) -> Result<String, String>;
 }

@@ -1,0 +1,319 @@
+//! The change in access between two states of one Engine's resources.
+//!
+//! One walk finds what a state gives and another does not. It runs both ways: for widenings, then for narrowings.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use jiff::Timestamp;
+
+use super::Survey;
+use super::census::{Census, Member, label};
+use super::escalation::{Escalation, escalations};
+use super::matrix::{governing, selectors};
+use super::powers::{Power, surplus};
+use super::shift::{Effect, Right, Sentence, Sentences, Shift};
+use crate::api::{DeletionPolicy, Key, Kind, Mode, Verb, Visibility, compact};
+use crate::grants::{Audience, Catalog, Entry, Findings, Holdings, Reach, ResolvedPolicy, Tenancy, View, glob};
+
+const NEEDS_MORE: &str = ", given a general right that no Role here gives";
+
+/// Widenings first, and among them the new escalation paths.
+pub fn compare(old: &Catalog, new: &Catalog, survey: &dyn Survey, now: Timestamp) -> Vec<Shift> {
+    let members = Census::subjects_of(&[old, new]);
+    let (before, after) = (Census::new(old.at(now), members.clone()), Census::new(new.at(now), members));
+    let paths = (escalations(&before, survey), escalations(&after, survey));
+    let mut shifts = paths_beyond(Effect::Widens, &paths.1, &paths.0);
+    shifts.extend(paths_beyond(Effect::Narrows, &paths.0, &paths.1));
+
+    let mut sentences = Sentences::default();
+    for (effect, more, less) in [(Effect::Widens, &after, &before), (Effect::Narrows, &before, &after)] {
+        let mut walk = Walk { effect, more, less, sentences: &mut sentences };
+        walk.workflows();
+        (0..more.members.len()).for_each(|member| walk.powers(member));
+        walk.service_users();
+        walk.tenants();
+    }
+    shifts.extend(sentences.into_shifts());
+    shifts.extend(connection(old, new).into_iter().chain(enforcement(old, new)));
+    shifts.sort_by_key(|shift| shift.effect);
+    shifts
+}
+
+fn remark(effect: Effect, subject: String, what: &str) -> Shift {
+    let summary = format!("{subject} {what}");
+    Shift { effect, escalation: false, subject, summary, verbs: Vec::new(), objects: Vec::new(), via: None }
+}
+
+fn paths_beyond(effect: Effect, more: &[Escalation], less: &[Escalation]) -> Vec<Shift> {
+    let known: BTreeMap<_, _> = less.iter().map(|path| ((&path.subject, &path.actor), path)).collect();
+    let beyond = more.iter().filter_map(|path| {
+        let same = known.get(&(&path.subject, &path.actor)).filter(|known| known.controls || !path.controls);
+        let had: HashSet<&String> = same.into_iter().flat_map(|known| &known.gains).collect();
+        let gains: Vec<String> = path.gains.iter().filter(|gain| !had.contains(gain)).cloned().collect();
+        (!gains.is_empty()).then(|| Escalation { gains, ..path.clone() })
+    });
+    let lead = if effect == Effect::Widens { "new escalation path" } else { "closed escalation path" };
+    beyond
+        .map(|path| Shift {
+            summary: format!("{lead}: {}", path.summary()),
+            escalation: true,
+            objects: path.gains,
+            ..remark(effect, path.subject, "")
+        })
+        .collect()
+}
+
+/// The credentials go wherever the Engine points.
+fn connection(old: &Catalog, new: &Catalog) -> Option<Shift> {
+    let [before, after] = [old, new].map(|it| (it.rules().urls(it.engine()), &it.engine().credentials_ref));
+    (before != after).then(|| remark(Effect::Widens, "the Engine".to_owned(), "changes its address or credentials"))
+}
+
+fn enforcement(old: &Catalog, new: &Catalog) -> impl Iterator<Item = Shift> {
+    old.keys().into_iter().filter_map(|key| {
+        let before = old.get(&key)?.declared.controls;
+        let what = match new.get(&key).map(|entry| entry.declared.controls) {
+            None if before.mode == Mode::Observe || before.deletion_policy == DeletionPolicy::Retain => {
+                "is removed, but its grants stay in the engine"
+            }
+            Some(after) if (before.mode, after.mode) == (Mode::Observe, Mode::Enforce) => "is now enforced",
+            Some(after) if before.mode != after.mode => "is no longer enforced, only observed",
+            Some(after) if after.suspend && !before.suspend => "is suspended",
+            Some(after) if before.suspend && !after.suspend => "is resumed",
+            Some(after) if before.deletion_policy != after.deletion_policy => match after.deletion_policy {
+                DeletionPolicy::Retain => "will leave its grants when it is deleted",
+                DeletionPolicy::Revoke => "will revoke its grants when it is deleted",
+            },
+            Some(after) if (after.suspend || after.mode == Mode::Observe) && is_edited(old, new, &key) => {
+                "is edited, but not enforced, so the engine will not follow"
+            }
+            _ => return None,
+        };
+        Some(remark(Effect::Enforcement, key.to_string(), what))
+    })
+}
+
+fn is_edited(old: &Catalog, new: &Catalog, key: &Key) -> bool {
+    old.get(key).map(|entry| &entry.in_force) != new.get(key).map(|entry| &entry.in_force)
+}
+
+/// Finds what `more` gives and `less` does not.
+struct Walk<'w, 'a> {
+    effect: Effect,
+    more: &'w Census<'a>,
+    less: &'w Census<'a>,
+    sentences: &'w mut Sentences,
+}
+
+/// Workflows that have the same policy as each other, in both states.
+struct Batch<'a> {
+    kind: &'static str,
+    names: Vec<String>,
+    more: Option<ResolvedPolicy<'a>>,
+    less: Option<ResolvedPolicy<'a>>,
+}
+
+impl<'a> Walk<'_, 'a> {
+    /// `other_until` is set if `less` gives it too, but for less long.
+    fn sentence(&self, subject: String, right: Right, reach: &Reach, other_until: Option<Timestamp>) -> Sentence {
+        let until = reach.expires_at.map(|at| format!(" until {at}"));
+        let (action, terms) = match (self.effect, other_until) {
+            (Effect::Widens, None) => ("gains", until.unwrap_or_default()),
+            (Effect::Widens, Some(was)) => {
+                ("keeps", format!("{} instead of until {was}", until.as_deref().unwrap_or(" for good")))
+            }
+            (_, None) => ("loses", String::new()),
+            (_, Some(at)) => ("loses", format!(" from {at}")),
+        };
+        Sentence { effect: self.effect, subject, right, action, via: reach.via.to_string(), terms }
+    }
+
+    fn tell(&mut self, subject: String, right: Right, objects: impl IntoIterator<Item = String>) {
+        self.sentences.add(self.sentence(subject, right, &Reach::default(), None), objects);
+    }
+
+    fn audience(&mut self, right: &Right, more: &Audience, less: Option<&Audience>, objects: &[String]) {
+        for (subject, reach) in more {
+            let other_until = less.and_then(|less| less.get(subject)).map(Reach::until);
+            if other_until.is_none_or(|until| until < reach.until()) {
+                self.sentences.add(self.sentence(label(subject), right.clone(), reach, other_until), objects.to_vec());
+            }
+        }
+    }
+
+    fn workflows(&mut self) {
+        let (more, less) = (self.more.view, self.less.view);
+        let (ours, theirs) = (selectors(more.catalog), selectors(less.catalog));
+        let mut batches = BTreeMap::<_, Vec<String>>::new();
+        for selector in ours.keys().chain(theirs.keys()).collect::<BTreeSet<_>>() {
+            let keys = (governing(more.catalog, &ours, *selector), governing(less.catalog, &theirs, *selector));
+            batches.entry((selector.0, keys)).or_default().push(selector.1.to_owned());
+        }
+        let resolve = |view: View<'a>, key: Option<&Key>| view.policy(key?, &mut Findings::default());
+        for ((kind, keys), names) in batches {
+            let batch = Batch { kind, names, more: resolve(more, keys.0), less: resolve(less, keys.1) };
+            self.more.verbs().into_iter().for_each(|verb| self.verb(&batch, verb));
+            self.settings(&batch);
+        }
+    }
+
+    fn verb(&mut self, batch: &Batch<'a>, verb: Verb) {
+        let allowed = |census: &Census<'a>, policy: Option<&ResolvedPolicy<'a>>| -> BTreeSet<Member> {
+            census.allowed(verb, batch.kind, policy).flat_map(|(members, _)| members).collect()
+        };
+        let (has, had) = (allowed(self.more, batch.more.as_ref()), allowed(self.less, batch.less.as_ref()));
+        let mut told = HashSet::new();
+        for member in has.difference(&had).copied() {
+            let subject = self.more.subject(member);
+            let sentence = self.sentence(label(subject), Right::Verb(verb), &self.cause(batch, member, verb), None);
+            self.sentences.add(sentence, batch.names.clone());
+            told.insert(subject);
+        }
+        // An entry counts even if the resources do not make it enough: the rest may be held outside Git.
+        for (subject, verbs) in batch.more.iter().flat_map(|policy| &policy.access).flatten() {
+            let Some(reach) = verbs.get(&verb).filter(|_| !told.contains(subject)) else { continue };
+            let other = batch.less.as_ref().and_then(|policy| policy.access.as_ref()?.get(subject)?.get(&verb));
+            let member = self.more.members.binary_search_by(|asker| asker.subject.cmp(subject)).ok();
+            let is_enough = member.is_some_and(|member| has.contains(&member));
+            if other.map_or(!is_enough, |other| other.until() < reach.until()) {
+                let mut sentence = self.sentence(label(subject), Right::Verb(verb), reach, other.map(Reach::until));
+                sentence.terms += if is_enough { "" } else { NEEDS_MORE };
+                self.sentences.add(sentence, batch.names.clone());
+            }
+        }
+    }
+
+    /// The chain that makes the difference: to an entry that is new, else to a power that is new.
+    fn cause(&self, batch: &Batch<'a>, member: Member, verb: Verb) -> Reach {
+        let entry = |policy: Option<&ResolvedPolicy<'_>>, holder: &Holdings<'_>| {
+            policy?.granting(holder, verb).or_else(|| policy?.owning(holder)).map(|(_, reach)| reach.clone())
+        };
+        let (holder, other) = (self.more.holdings(member), self.less.holdings(member));
+        let named = entry(batch.more.as_ref(), holder);
+        let newly_named = named.clone().filter(|_| entry(batch.less.as_ref(), other).is_none());
+        let power = || {
+            let mut gained = surplus(holder, other).into_iter();
+            gained.find(|it| it.power != Power::Deny && it.other_until.is_none()).map(|it| it.reach.clone())
+        };
+        newly_named.or_else(power).or(named).unwrap_or_default()
+    }
+
+    fn settings(&mut self, batch: &Batch<'a>) {
+        let Some(policy) = &batch.more else { return };
+        let (other, names) = (batch.less.as_ref(), &batch.names);
+        self.audience(&Right::Other("ownership of", "workflow"), &policy.owners, other.map(|it| &it.owners), names);
+        let audience = match (policy.spec.visibility, other.and_then(|other| other.spec.visibility)) {
+            (_, Some(Visibility::Team)) => None,
+            (Some(Visibility::Team), _) => Some("everyone with the general right"),
+            (Some(Visibility::Admin), was) if was != Some(Visibility::Admin) => Some("every admin"),
+            _ => None,
+        };
+        if let Some(audience) = audience {
+            self.tell(audience.to_owned(), Right::Other("access to", "workflow"), names.clone());
+        }
+        let run_as = policy.spec.run_as.as_ref().filter(|it| Some(*it) != other.and_then(|it| it.spec.run_as.as_ref()));
+        // Running as whoever starts it adds nothing to what they hold.
+        if let Some(run_as) = run_as.filter(|run_as| run_as.kind != crate::api::ActorKind::Initiator) {
+            let actor = format!("{:?} {}", run_as.kind, run_as.name.as_deref().unwrap_or_default());
+            let subject = actor.trim_end().to_owned();
+            let sentence = self.sentence(subject, Right::Other("the actor of", "workflow"), &Reach::default(), None);
+            let action = if self.effect == Effect::Widens { "becomes" } else { "is no longer" };
+            self.sentences.add(Sentence { action, ..sentence }, names.clone());
+        }
+    }
+
+    fn powers(&mut self, member: Member) {
+        let (holder, other) = (self.more.holdings(member), self.less.holdings(member));
+        let subject = || label(self.more.subject(member));
+        for found in surplus(holder, other) {
+            let right = match found.power {
+                Power::BuiltinRole => Right::Other("", "role"),
+                Power::Permission => Right::Other("", "permission"),
+                Power::Deny => Right::Other("a Deny on", "permission"),
+            };
+            let mut sentence = self.sentence(subject(), right, found.reach, found.other_until);
+            if found.power == Power::Deny {
+                sentence.effect = if self.effect == Effect::Widens { Effect::Narrows } else { Effect::Widens };
+            }
+            self.sentences.add(sentence, [found.name]);
+        }
+        // What an engine's own block means cannot be weighed here, so any change to one may widen.
+        let blocks = |holder: &Holdings<'_>| -> BTreeMap<String, Reach> {
+            let blocks =
+                holder.roles.iter().map(|role| (compact(&(&role.spec.dataverse, &role.spec.service_now)), role));
+            let given = blocks.flat_map(|(both, role)| [0, 1].map(|i| (both[i].clone(), role)));
+            given.filter(|(block, _)| !block.is_null()).map(|(it, role)| (it.to_string(), role.reach.clone())).collect()
+        };
+        let had = blocks(other);
+        for (block, reach) in blocks(holder) {
+            let other_until = had.get(&block).map(Reach::until);
+            if other_until.is_none_or(|until| until < reach.until()) {
+                self.sentences.add(self.sentence(subject(), Right::Other("", "setting"), &reach, other_until), [block]);
+            }
+        }
+    }
+
+    fn service_users(&mut self) {
+        for spec in self.more.view.catalog.entries_of(Kind::ServiceUserGrant).into_iter().filter_map(Entry::grant) {
+            let name = &spec.service_user.name;
+            let (Some(grant), other) = (self.more.view.grant_for(name), self.less.view.grant_for(name)) else {
+                continue;
+            };
+            let (other, objects) = (other.as_ref(), [name.clone()]);
+            self.audience(
+                &Right::Other("use of", "service user"),
+                &grant.granted_to,
+                other.map(|it| &it.granted_to),
+                &objects,
+            );
+
+            // Whoever can read the Secret is the service user.
+            let [receiver, former] = [Some(&grant), other].map(|grant| {
+                let grant = grant?;
+                let secret = format!("Secret {}/{}", grant.key.namespace, grant.spec.credentials_secret_name.as_ref()?);
+                let reach = Reach { expires_at: grant.spec.expires_at, ..Reach::default() };
+                Some((secret, reach))
+            });
+            if let Some((secret, reach)) = receiver {
+                let other_until = former.filter(|(was, _)| *was == secret).map(|(_, reach)| reach.until());
+                if other_until.is_none_or(|until| until < reach.until()) {
+                    let right = Right::Other("the credentials of", "service user");
+                    self.sentences.add(self.sentence(secret, right, &reach, other_until), objects);
+                }
+            }
+
+            let Some(consent) = &grant.spec.consent else { continue };
+            let permissions = consent.permissions.iter().filter(|it| !other.is_some_and(|other| other.consents_to(it)));
+            self.tell(label(&grant.service_user), Right::Other("consent to", "permission"), permissions.cloned());
+            let namespaces = consent.namespaces.clone().unwrap_or_else(|| vec![grant.key.namespace.clone()]);
+            let namespaces = namespaces.into_iter().filter(|it| !other.is_some_and(|other| other.covers_namespace(it)));
+            self.tell(label(&grant.service_user), Right::Other("consent to serve", "namespace"), namespaces);
+        }
+    }
+
+    /// A pattern stands for the namespaces that only it matches.
+    fn tenants(&mut self) {
+        let (more, less) = (self.more.view.catalog.engine(), self.less.view.catalog.engine());
+        for namespace in more.tenants.iter().chain(&less.tenants).flat_map(|tenant| &tenant.namespaces) {
+            let subject = || format!("namespace {namespace}");
+            let (limits, other) = match (Tenancy::of(more, namespace), Tenancy::of(less, namespace)) {
+                (Tenancy::Stranger, _) | (_, Tenancy::Trusted) => continue,
+                (Tenancy::Trusted, _) => {
+                    self.tell(subject(), Right::Other("the right to grant", ""), ["anything".to_owned()]);
+                    continue;
+                }
+                (Tenancy::Limited(limits), Tenancy::Limited(other)) => (limits, other.clone()),
+                (Tenancy::Limited(limits), Tenancy::Stranger) => (limits, crate::api::Limits::default()),
+            };
+            for (lead, noun, globs, other) in [
+                ("the right to grant", "permission", &limits.permissions, &other.permissions),
+                ("the right to grant", "role", &limits.builtin_roles, &other.builtin_roles),
+                ("the right to govern", "workflow", &limits.workflows, &other.workflows),
+                ("the right to act as", "actor", &limits.actors, &other.actors),
+            ] {
+                let beyond = globs.iter().filter(|pattern| !glob::any(other, pattern));
+                self.tell(subject(), Right::Other(lead, noun), beyond.cloned());
+            }
+        }
+    }
+}

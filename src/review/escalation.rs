@@ -1,0 +1,284 @@
+//! Who can reach what they do not hold: through a workflow's actor, through a service user, or by editing a
+//! restriction away.
+
+use std::cell::OnceCell;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use serde::Serialize;
+
+use super::Survey;
+use super::census::{Census, Member, label};
+use super::powers::{Power, surplus};
+use crate::api::{ActorKind, Key, Kind, PolicySpec, SubjectKind, Verb};
+use crate::grants::{
+    Asker, Attributes, Audience, Entry, Findings, Holdings, Reach, ResolvedPolicy, SubjectId, View, listing,
+};
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Escalation {
+    pub subject: String,
+    /// The identity that they can act as. `None` if they lift a restriction instead.
+    pub actor: Option<String>,
+    /// Whether they choose what is done, rather than only start it.
+    pub controls: bool,
+    pub path: Vec<String>,
+    pub gains: Vec<String>,
+}
+
+impl Escalation {
+    pub fn summary(&self) -> String {
+        format!("{} can reach {}: {}", self.subject, listing(&self.gains, 3), self.path.join(", then "))
+    }
+}
+
+/// `None` is the system itself.
+type Actor = Option<SubjectId>;
+
+/// One member's way to act as another identity.
+#[derive(Clone)]
+struct Step {
+    member: Member,
+    actor: Actor,
+    controls: bool,
+    how: String,
+}
+
+struct Search<'s, 'a> {
+    census: &'s Census<'a>,
+    survey: &'s dyn Survey,
+    /// Those whose own rules may let them use a service user that is not granted to them.
+    users_by_rule: OnceCell<Vec<Member>>,
+}
+
+/// Every path: the shortest from each subject to each identity, and one for all the restrictions that they can lift.
+pub(super) fn escalations(census: &Census<'_>, survey: &dyn Survey) -> Vec<Escalation> {
+    let search = Search { census, survey, users_by_rule: OnceCell::new() };
+    let mut steps = BTreeMap::<Member, BTreeMap<Actor, Step>>::new();
+    let (editors, mut lifted) = (search.editors(), BTreeMap::<Member, Vec<String>>::new());
+    let catalog = census.view.catalog;
+    for entry in [Kind::ServiceUserGrant, Kind::WorkflowPolicy].into_iter().flat_map(|kind| catalog.entries_of(kind)) {
+        let policy = census.view.policy(&entry.declared.key, &mut Findings::default());
+        for step in search.uses(entry).chain(policy.iter().flat_map(|policy| search.runs(policy))) {
+            let known = steps.entry(step.member).or_default();
+            if known.get(&step.actor).is_none_or(|known| step.controls && !known.controls) {
+                known.insert(step.actor.clone(), step);
+            }
+        }
+        if let Some(policy) = &policy {
+            for member in search.lifters(&editors, policy) {
+                lifted.entry(member).or_default().extend(workflows(policy.spec));
+            }
+        }
+    }
+    let mut found: Vec<Escalation> = steps.keys().flat_map(|member| search.paths(*member, &steps)).collect();
+    found.extend(lifted.into_iter().map(|(member, workflows)| search.lift(member, &workflows)));
+    found.sort_by(|a, b| (!a.controls, &a.subject, &a.actor).cmp(&(!b.controls, &b.subject, &b.actor)));
+    found
+}
+
+/// One path for each resource that opens any. Stopping at the first keeps `validate` linear.
+pub fn warn_of_escalations(view: View<'_>, survey: &dyn Survey) -> Vec<(Key, Findings)> {
+    let editing = survey.restriction_editors();
+    let has_editors = view.catalog.entries().filter_map(Entry::role).any(|role| {
+        let permissions = role.rules.iter().flat_map(|rule| &rule.permissions);
+        permissions.chain(role.includes.iter().map(|include| &include.name)).any(|name| editing.contains(&&**name))
+    });
+    let support = view.catalog.rules().support();
+    let suspects: Vec<&Entry> = (view.catalog.entries())
+        .filter(|entry| {
+            entry.grant().is_some() && !support.granted_to.is_empty()
+                || entry.policy().is_some_and(|policy| has_editors || support.owner_is_actor || policy.run_as.is_some())
+        })
+        .collect();
+    if suspects.is_empty() {
+        return Vec::new();
+    }
+    let census = Census::new(view, Census::subjects_of(&[view.catalog]));
+    let search = Search { census: &census, survey, users_by_rule: OnceCell::new() };
+    let editors = if has_editors { search.editors() } else { Vec::new() };
+    let warn = |entry: &Entry| {
+        let policy = view.policy(&entry.declared.key, &mut Findings::default());
+        let mut steps = search.uses(entry).chain(policy.iter().flat_map(|policy| search.runs(policy)));
+        let field = match entry.policy() {
+            Some(policy) if policy.run_as.is_some() => "spec.runAs",
+            Some(_) => "spec.owner",
+            None => "spec.grantedTo",
+        };
+        let acting = steps.find_map(|step| search.escalation(step.member, &[&step])).map(|found| (field, found));
+        let lifting = policy.as_ref().and_then(|policy| {
+            Some(("spec.access", search.lift(search.lifters(&editors, policy).next()?, &workflows(policy.spec))))
+        });
+        let mut findings = Findings::default();
+        for (field, escalation) in acting.into_iter().chain(lifting) {
+            findings.warn(field, format!("escalation: {}", escalation.summary()));
+        }
+        (entry.declared.key.clone(), findings)
+    };
+    suspects.into_iter().map(warn).collect()
+}
+
+fn workflows(policy: &PolicySpec) -> Vec<String> {
+    policy.workflows.iter().map(|selector| format!("{:?}", selector.text())).collect()
+}
+
+fn kinds(policy: &PolicySpec) -> BTreeMap<&'static str, &str> {
+    policy.workflows.iter().rev().map(|selector| (selector.object_kind(), selector.text())).collect()
+}
+
+fn actor_label(actor: Option<&SubjectId>) -> String {
+    actor.map_or_else(|| "the system".to_owned(), label)
+}
+
+impl<'a> Search<'_, 'a> {
+    /// Whom a policy's workflows run as, unless that is whoever starts them or cannot be told.
+    fn actor(&self, policy: &ResolvedPolicy<'_>) -> Option<Actor> {
+        let support = self.census.view.catalog.rules().support();
+        let owner = policy.spec.owner.as_ref().filter(|owner| owner.kind == SubjectKind::User);
+        let owner = || owner.map(|owner| Some(SubjectId::new(owner.kind, &owner.name)));
+        match policy.spec.run_as.as_ref().map(|run_as| run_as.kind) {
+            Some(ActorKind::Initiator) => None,
+            Some(ActorKind::System) => Some(None),
+            _ if policy.actor.is_some() => Some(policy.actor.clone()),
+            Some(_) => owner(),
+            None => owner().filter(|_| support.owner_is_actor),
+        }
+    }
+
+    fn runs<'s>(&'s self, policy: &'s ResolvedPolicy<'a>) -> impl Iterator<Item = Step> + 's {
+        let actor = self.actor(policy);
+        let is_person = actor.iter().flatten().any(|actor| actor.kind == SubjectKind::User);
+        let verbs: &[Verb] = match actor {
+            None => &[],
+            Some(_) if is_person && !self.survey.edits_keep_a_person_as_actor() => &[Verb::Run],
+            Some(_) => &[Verb::Edit, Verb::Run],
+        };
+        let ways = verbs.iter().flat_map(|verb| kinds(policy.spec).into_iter().map(|(kind, text)| (*verb, kind, text)));
+        let allowed = ways.flat_map(move |(verb, kind, text)| {
+            let members = self.census.allowed(verb, kind, Some(policy)).flat_map(|(members, _)| members);
+            members.map(move |member| (member, verb, text))
+        });
+        allowed.map(move |(member, verb, text)| {
+            let (holder, actor) = (self.census.holdings(member), actor.clone().flatten());
+            let reach = policy.granting(holder, verb).or_else(|| policy.owning(holder));
+            let via = reach.map(|(_, reach)| reach.via.through()).unwrap_or_default();
+            let how = format!("{verb} {text:?}{via}, which runs as {}", actor_label(actor.as_ref()));
+            Step { member, actor, controls: verb == Verb::Edit, how }
+        })
+    }
+
+    fn uses<'s>(&'s self, entry: &'s Entry) -> impl Iterator<Item = Step> + 's {
+        let (view, rules) = (self.census.view, self.census.view.catalog.rules());
+        let by_rule = move |holder: &Holdings<'_>| {
+            let mut values = holder.rules().flat_map(|(rule, _)| &rule.conditions).flat_map(|it| &it.values);
+            rules.may_use(view, holder, "").allowed || values.any(|value| view.catalog.grant_of(value).is_some())
+        };
+        view.grant(&entry.declared.key, &mut Findings::default()).into_iter().flat_map(move |grant| {
+            let others = self.users_by_rule.get_or_init(|| self.census.holding(by_rule)).iter().copied();
+            self.census.named(grant.granted_to.keys()).into_iter().chain(others).filter_map(move |member| {
+                let (holder, actor) = (self.census.holdings(member), &grant.service_user);
+                let reach = holder.identities.iter().find_map(|identity| grant.granted_to.get(identity));
+                let how = format!("use {actor}{}", reach.map(|reach| reach.via.through()).unwrap_or_default());
+                let allowed = rules.may_use(view, holder, &actor.name).allowed;
+                allowed.then(|| Step { member, actor: Some(actor.clone()), controls: true, how })
+            })
+        })
+    }
+
+    /// Whoever controls an identity can also take its steps.
+    fn paths(&self, start: Member, steps: &BTreeMap<Member, BTreeMap<Actor, Step>>) -> Vec<Escalation> {
+        let from = |member| steps.get(&member).into_iter().flat_map(BTreeMap::values);
+        let mut pending: VecDeque<Vec<&Step>> = from(start).map(|step| vec![step]).collect();
+        let mut best = BTreeMap::<&Actor, Vec<&Step>>::new();
+        let controls = |path: &[&Step]| path.last().is_some_and(|step| step.controls);
+        while let Some(path) = pending.pop_front() {
+            let Some(last) = path.last().copied() else { continue };
+            if best.get(&last.actor).is_some_and(|known| controls(known) || !last.controls) {
+                continue;
+            }
+            let same = |member: &Member| Some(self.census.subject(*member)) == last.actor.as_ref();
+            let onward = self.census.named(&last.actor).into_iter().filter(same).filter(|_| last.controls);
+            pending.extend(onward.flat_map(from).map(|step| [&path[..], &[step]].concat()));
+            best.insert(&last.actor, path);
+        }
+        best.values().filter_map(|path| self.escalation(start, path)).collect()
+    }
+
+    /// `None` if the path leads to nothing new.
+    fn escalation(&self, member: Member, path: &[&Step]) -> Option<Escalation> {
+        let (last, holder) = (path.last()?, self.census.holdings(member));
+        let gains = match &last.actor {
+            Some(actor) if *actor == holder.subject => return None,
+            Some(actor) => self.gains(holder, &self.census.view.holdings(&Asker::from(actor.clone()))),
+            None => vec!["all that the system may do".to_owned()],
+        };
+        (!gains.is_empty()).then(|| Escalation {
+            subject: label(self.census.subject(member)),
+            actor: Some(actor_label(last.actor.as_ref())),
+            controls: last.controls,
+            path: path.iter().map(|step| step.how.clone()).collect(),
+            gains,
+        })
+    }
+
+    fn gains(&self, holder: &Holdings<'_>, actor: &Holdings<'_>) -> Vec<String> {
+        let (view, usable, held) = (self.census.view, actor.permissions(), holder.permissions());
+        let lacking = surplus(actor, holder).into_iter().filter(|surplus| surplus.other_until.is_none());
+        let mut gains: BTreeSet<String> = lacking
+            .filter_map(|surplus| match surplus.power {
+                Power::Permission => usable.contains(surplus.name.split(' ').next()?).then_some(surplus.name),
+                Power::BuiltinRole => {
+                    let contained = view.catalog.rules().holds(view, holder, &surplus.name, &Attributes::new()).allowed;
+                    (!contained).then(|| format!("the role {}", surplus.name))
+                }
+                Power::Deny => None,
+            })
+            .collect();
+        // A Deny stops the holder, and not the actor.
+        let denied = holder.rules().filter(|(rule, _)| rule.denies()).flat_map(|(rule, _)| &rule.permissions);
+        gains.extend(denied.filter(|name| usable.contains(*name) && !held.contains(*name)).cloned());
+        // A person has more than Roles give: their own data and connections. Of the other, nothing is known.
+        if gains.is_empty() && (actor.subject.kind == SubjectKind::User || actor.roles.is_empty()) {
+            gains.insert(format!("whatever {} has", actor.subject.name));
+        }
+        gains.into_iter().collect()
+    }
+
+    fn editors(&self) -> Vec<Member> {
+        let editing = self.survey.restriction_editors();
+        if editing.is_empty() {
+            return Vec::new();
+        }
+        self.census.holding(|holder| {
+            let permissions = holder.rules().flat_map(|(rule, _)| &rule.permissions);
+            permissions.chain(holder.builtin_roles.keys()).any(|name| editing.contains(&name.as_str()))
+        })
+    }
+
+    /// The editors whom only the policy's list keeps from running its workflows.
+    fn lifters<'s>(&'s self, editors: &'s [Member], policy: &'s ResolvedPolicy<'a>) -> impl Iterator<Item = Member> {
+        let view = self.census.view;
+        let kind = policy.spec.workflows.first().filter(|_| policy.access.is_some()).map(|it| it.object_kind());
+        editors.iter().copied().filter(move |member| {
+            let (holder, Some(kind)) = (self.census.holdings(*member), kind) else { return false };
+            let may = |verb, policy| view.catalog.rules().may(view, holder, verb, kind, Some(policy)).allowed;
+            let run = || BTreeMap::from([(Verb::Run, Reach::default())]);
+            let access = Some(holder.identities.iter().map(|identity| (identity.clone(), run())).collect());
+            let listed = ResolvedPolicy { access, owners: Audience::new(), actor: None, ..*policy };
+            !may(Verb::Run, policy) && may(Verb::Edit, policy) && may(Verb::Run, &listed)
+        })
+    }
+
+    fn lift(&self, member: Member, workflows: &[String]) -> Escalation {
+        let (holder, editing) = (self.census.holdings(member), self.survey.restriction_editors());
+        let permissions = holder.rules().flat_map(|(rule, reach)| rule.permissions.iter().map(move |it| (it, reach)));
+        let power = holder.builtin_roles.iter().chain(permissions).find(|(name, _)| editing.contains(&name.as_str()));
+        let power = power.map(|(name, reach)| format!(" with {name}{}", reach.via.through())).unwrap_or_default();
+        Escalation {
+            subject: label(self.census.subject(member)),
+            actor: None,
+            controls: true,
+            path: vec![format!("edit the workflow{power}"), "remove its restriction".to_owned()],
+            gains: workflows.iter().map(|workflow| format!("run on {workflow}")).collect(),
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! Who may do what to each workflow, with the reasons. Equal cells and equal sentences are stored once.
+
+use std::collections::{BTreeMap, HashMap};
+use std::hash::Hash;
+
+use serde::{Serialize, Serializer};
+
+use super::Ask;
+use super::census::Census;
+use super::question::{Basis, Live, Ruling, as_declared};
+use crate::api::{Key, Kind, SubjectKind, Verb, WORKFLOW};
+use crate::grants::{Catalog, Findings, ResolvedPolicy};
+use crate::plan::Target;
+
+/// The kind of workflow, and the selector's name or id.
+type Selected<'a> = (&'static str, &'a str);
+
+/// Without the engine, each selector stands for the workflows that it would match.
+pub(super) fn selectors(catalog: &Catalog) -> BTreeMap<Selected<'_>, &Key> {
+    let mut entries = catalog.entries_of(Kind::WorkflowPolicy);
+    entries.sort_by_key(|entry| std::cmp::Reverse(entry.declared.seniority()));
+    let selected = entries.into_iter().flat_map(|entry| {
+        let selectors = entry.policy().into_iter().flat_map(|policy| &policy.workflows);
+        selectors.map(|selector| ((selector.object_kind(), selector.text()), &entry.declared.key))
+    });
+    selected.collect()
+}
+
+/// A selector that only the engine can hold against the namespace's limits is taken to be within them.
+pub(super) fn governing<'a>(
+    catalog: &'a Catalog,
+    selectors: &BTreeMap<Selected<'a>, &'a Key>,
+    (kind, text): Selected<'a>,
+) -> Option<&'a Key> {
+    catalog
+        .policy_of(kind, text, text)
+        .map(|entry| &entry.declared.key)
+        .or_else(|| selectors.get(&(kind, text)).copied())
+}
+
+#[derive(Serialize)]
+pub struct Matrix {
+    pub verbs: Vec<Verb>,
+    pub subjects: Vec<Row>,
+    pub workflows: Vec<Column>,
+    /// For each subject and workflow, a position in `cells`. The first cell is the empty one.
+    grid: Vec<Vec<usize>>,
+    cells: Interned<Vec<Finding>>,
+    reasons: Interned<String>,
+}
+
+#[derive(Serialize)]
+pub struct Row {
+    pub kind: SubjectKind,
+    pub name: String,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Column {
+    pub kind: &'static str,
+    pub name: String,
+    pub id: Option<String>,
+    pub policy: Option<Key>,
+    pub runs_as: Option<String>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash, Serialize)]
+struct Finding {
+    verb: Verb,
+    basis: Basis,
+    /// Positions in `reasons`.
+    because: Vec<usize>,
+}
+
+/// One verb of one cell.
+pub struct Grant<'m> {
+    pub subject: &'m Row,
+    pub workflow: &'m Column,
+    pub verb: Verb,
+    pub basis: Basis,
+    pub because: Vec<&'m str>,
+}
+
+#[derive(Default)]
+struct Interned<T> {
+    items: Vec<T>,
+    positions: HashMap<T, usize>,
+}
+
+impl<T: Clone + Eq + Hash> Interned<T> {
+    fn position(&mut self, item: T) -> usize {
+        *self.positions.entry(item).or_insert_with_key(|item| {
+            self.items.push(item.clone());
+            self.items.len() - 1
+        })
+    }
+}
+
+impl<T: Serialize> Serialize for Interned<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.items.serialize(serializer)
+    }
+}
+
+impl Matrix {
+    pub(super) fn new(census: &Census<'_>, live: Option<&Live<'_>>) -> Self {
+        let rows =
+            census.members.iter().map(|asker| Row { kind: asker.subject.kind, name: asker.subject.name.clone() });
+        let mut matrix = Self {
+            verbs: census.verbs(),
+            subjects: rows.collect(),
+            workflows: Vec::new(),
+            grid: vec![Vec::new(); census.members.len()],
+            cells: Interned::default(),
+            reasons: Interned::default(),
+        };
+        matrix.cells.position(Vec::new());
+        match live {
+            Some(live) => matrix.fill_from_engine(census, live),
+            None => matrix.fill_from_resources(census),
+        }
+        matrix
+    }
+
+    pub fn grants(&self) -> impl Iterator<Item = Grant<'_>> {
+        self.subjects.iter().zip(&self.grid).flat_map(move |(subject, cells)| {
+            self.workflows.iter().zip(cells).flat_map(move |(workflow, cell)| {
+                self.cells.items[*cell].iter().map(move |Finding { verb, basis, because }| {
+                    let because = because.iter().map(|reason| self.reasons.items[*reason].as_str()).collect();
+                    Grant { subject, workflow, verb: *verb, basis: *basis, because }
+                })
+            })
+        })
+    }
+
+    fn finding(&mut self, verb: Verb, basis: Basis, because: Vec<String>) -> Finding {
+        Finding { verb, basis, because: because.into_iter().map(|reason| self.reasons.position(reason)).collect() }
+    }
+
+    fn add_column(
+        &mut self,
+        target: (&'static str, &str, Option<&str>),
+        policy: Option<&ResolvedPolicy<'_>>,
+        cells: &[usize],
+    ) {
+        let (kind, name, id) = target;
+        let run_as = policy.and_then(|policy| policy.spec.run_as.as_ref());
+        self.workflows.push(Column {
+            kind,
+            name: name.to_owned(),
+            id: id.map(str::to_owned),
+            policy: policy.map(|policy| policy.key.clone()),
+            runs_as: run_as.map(|run_as| run_as.name.clone().unwrap_or_else(|| format!("{:?}", run_as.kind))),
+        });
+        self.grid.iter_mut().zip(cells).for_each(|(row, cell)| row.push(*cell));
+    }
+
+    fn fill_from_resources(&mut self, census: &Census<'_>) {
+        let (view, mut known) = (census.view, HashMap::new());
+        let selectors = selectors(view.catalog);
+        for (kind, text) in selectors.keys().copied() {
+            let key = governing(view.catalog, &selectors, (kind, text));
+            let (policy, cells) = known.entry((kind, key)).or_insert_with(|| {
+                let policy = key.and_then(|key| view.policy(key, &mut Findings::default()));
+                let mut findings = vec![Vec::new(); census.members.len()];
+                for verb in census.verbs() {
+                    for (members, decision) in census.allowed(verb, kind, policy.as_ref()) {
+                        let finding = self.finding(verb, Basis::Declared, decision.because);
+                        members.into_iter().for_each(|member| findings[member].push(finding.clone()));
+                    }
+                }
+                let position = |cell: Vec<Finding>| if cell.is_empty() { 0 } else { self.cells.position(cell) };
+                (policy, findings.into_iter().map(position).collect::<Vec<_>>())
+            });
+            self.add_column((kind, text, None), policy.as_ref(), cells);
+        }
+    }
+
+    fn fill_from_engine(&mut self, census: &Census<'_>, live: &Live<'_>) {
+        let (view, rules, verbs) = (census.view, census.view.catalog.rules(), census.verbs());
+        let askers: Vec<_> = (census.members.iter())
+            .map(|asker| (asker, live.person(view, &asker.subject), view.holdings(&as_declared(asker))))
+            .collect();
+        for kind in [WORKFLOW].into_iter().chain(rules.support().workflow_types.iter().map(|it| it.object_kind())) {
+            for (target, object) in live.observed.all(kind) {
+                let entry = view.catalog.policy_of(kind, &target.id, &object.name);
+                let policy = entry.and_then(|entry| view.policy(&entry.declared.key, &mut Findings::default()));
+                let mut cells = Vec::new();
+                for (asker, person, holder) in &askers {
+                    let mut cell = Vec::new();
+                    for verb in verbs.iter().copied() {
+                        let engine = live.decide(&asker.subject, *person, Ask::Workflow(verb, &target));
+                        let ruling = Ruling::of(rules.may(view, holder, verb, kind, policy.as_ref()), engine);
+                        cell.extend(ruling.is_notable().then(|| self.finding(verb, ruling.basis, ruling.because)));
+                    }
+                    cells.push(self.cells.position(cell));
+                }
+                let Target { id, .. } = &target;
+                let name = if object.name.is_empty() { id } else { &object.name };
+                self.add_column((kind, name, Some(id)), policy.as_ref(), &cells);
+            }
+        }
+    }
+}

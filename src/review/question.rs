@@ -1,0 +1,161 @@
+//! One question about access, answered from the resources and, if it has been read, from the engine.
+
+use serde::Serialize;
+
+use super::{Ask, Survey};
+use crate::api::{SubjectKind, Verb};
+use crate::grants::{Asker, Attributes, Decision, Holdings, ResolvedPolicy, SubjectId, View};
+use crate::plan::{Observed, Target};
+
+/// A question, made ready to be put for any number of subjects.
+pub enum Question<'a> {
+    /// Without a live reading, the target's id is whatever the workflow was called by.
+    Workflow {
+        verb: Verb,
+        target: Target,
+        policy: Option<ResolvedPolicy<'a>>,
+    },
+    Use(String),
+    Permission(String, Attributes),
+}
+
+/// An engine as it was just read.
+pub struct Live<'a> {
+    pub survey: &'a dyn Survey,
+    pub observed: &'a Observed,
+    pub people: Vec<Asker>,
+}
+
+/// What an answer rests on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Basis {
+    /// The resources say so, and the engine agrees if it was asked.
+    Declared,
+    /// The engine allows it, and the resources do not account for that.
+    Unmanaged,
+    /// The resources allow it, and the engine does not.
+    NotInForce,
+    /// The engine does not show enough to tell.
+    Unverified,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Ruling {
+    pub allowed: bool,
+    pub basis: Basis,
+    pub because: Vec<String>,
+}
+
+impl Basis {
+    /// `None` for the usual case.
+    pub fn mark(self) -> Option<&'static str> {
+        match self {
+            Self::Declared => None,
+            Self::Unmanaged => Some("unmanaged"),
+            Self::NotInForce => Some("declared, not in force"),
+            Self::Unverified => Some("unverified"),
+        }
+    }
+}
+
+impl Ruling {
+    /// The engine has the last word.
+    pub(super) fn of(declared: Decision, engine: Option<Decision>) -> Self {
+        let (basis, decision) = match engine {
+            None => (Basis::Unverified, declared),
+            Some(engine) if engine.allowed && declared.allowed => (Basis::Declared, declared),
+            Some(engine) if engine.allowed => (Basis::Unmanaged, engine),
+            Some(engine) if declared.allowed => (Basis::NotInForce, engine),
+            Some(engine) => (Basis::Declared, engine),
+        };
+        Self { allowed: decision.allowed, basis, because: decision.because }
+    }
+
+    /// Whether a list of who has access should show it.
+    pub fn is_notable(&self) -> bool {
+        self.allowed || self.basis == Basis::NotInForce
+    }
+}
+
+impl<'a> Live<'a> {
+    pub fn new(survey: &'a dyn Survey, observed: &'a Observed) -> Self {
+        let mut people = survey.people(observed);
+        people.sort_by(|a, b| a.subject.cmp(&b.subject));
+        Self { survey, observed, people }
+    }
+
+    pub fn person(&self, view: View<'_>, subject: &SubjectId) -> Option<&Asker> {
+        let exact = self.people.binary_search_by(|person| person.subject.cmp(subject)).ok();
+        exact.map(|i| &self.people[i]).or_else(|| {
+            let same_kind = self.people.iter().filter(|person| person.subject.kind == subject.kind);
+            let mut candidates = same_kind.filter(|_| view.catalog.rules().support().ignores_case);
+            candidates.find(|person| person.subject.name.eq_ignore_ascii_case(&subject.name))
+        })
+    }
+
+    /// The engine's people, and those of `named` whom it does not list. A group gives way to its members.
+    pub fn everyone(&self, view: View<'_>, named: Vec<Asker>) -> Vec<Asker> {
+        let is_missing = |subject: &SubjectId| match subject.kind {
+            SubjectKind::User | SubjectKind::ServiceUser => self.person(view, subject).is_none(),
+            _ => !self.people.iter().any(|person| person.also.contains(subject)),
+        };
+        let missing = named.into_iter().filter(|asker| is_missing(&asker.subject));
+        self.people.iter().cloned().chain(missing).collect()
+    }
+
+    /// What the engine decides for someone, who is `person` if it lists them.
+    pub(super) fn decide(&self, subject: &SubjectId, person: Option<&Asker>, ask: Ask<'_>) -> Option<Decision> {
+        match person {
+            Some(person) => self.survey.decide(self.observed, person, ask),
+            None if subject.kind == SubjectKind::User && !self.people.is_empty() => {
+                Some(Decision::no(format!("the engine has no user {}", subject.name)))
+            }
+            None => None,
+        }
+    }
+}
+
+/// Resources may rely on a group's members. A role that was given by hand is no part of what they declare.
+pub(super) fn as_declared(asker: &Asker) -> Asker {
+    let groups = asker.also.iter().filter(|also| also.kind == SubjectKind::Group);
+    Asker { subject: asker.subject.clone(), also: groups.cloned().collect() }
+}
+
+impl Question<'_> {
+    pub fn put(&self, view: View<'_>, asker: &Asker, live: Option<&Live<'_>>) -> Ruling {
+        let Some(live) = live else {
+            let Decision { allowed, because } = self.by_resources(view, &view.holdings(asker));
+            return Ruling { allowed, basis: Basis::Declared, because };
+        };
+        let mut person = live.person(view, &asker.subject).cloned();
+        if let Some(person) = &mut person {
+            let more: Vec<_> = asker.also.iter().filter(|also| !person.also.contains(also)).cloned().collect();
+            person.also.extend(more);
+        }
+        let ask = match self {
+            Self::Workflow { verb, target, .. } => Ask::Workflow(*verb, target),
+            Self::Use(service_user) => Ask::Use(service_user),
+            Self::Permission(permission, with) => Ask::Permission(permission, with),
+        };
+        let engine = live.decide(&asker.subject, person.as_ref(), ask);
+        let known = person.as_ref().unwrap_or(asker);
+        let holder = view.holdings(&if engine.is_some() { as_declared(known) } else { known.clone() });
+        Ruling::of(self.by_resources(view, &holder), engine)
+    }
+
+    /// Those who are named for it, whatever else they would need.
+    pub fn names(&self, holder: &Holdings<'_>) -> bool {
+        let Self::Workflow { verb, policy: Some(policy), .. } = self else { return false };
+        policy.granting(holder, *verb).or_else(|| policy.owning(holder)).is_some()
+    }
+
+    fn by_resources(&self, view: View<'_>, holder: &Holdings<'_>) -> Decision {
+        let rules = view.catalog.rules();
+        match self {
+            Self::Workflow { verb, target, policy } => rules.may(view, holder, *verb, &target.kind, policy.as_ref()),
+            Self::Use(service_user) => rules.may_use(view, holder, service_user),
+            Self::Permission(permission, with) => rules.holds(view, holder, permission, with),
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! A policy in the engine's own terms, for settings that are kept in files or made by hand.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use serde::Serialize;
+
+use crate::api::Key;
+use crate::grants::View;
+use crate::plan::{Context, Ledger, Observed, Planner, Translate, Values};
+
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Setting {
+    pub field: String,
+    pub values: Values,
+    /// When the first of the values lapses.
+    pub expires_at: Option<Timestamp>,
+}
+
+/// What the operator would want in the fields of a policy's workflows.
+pub fn settings(view: View<'_>, engine: &dyn Translate, policy: &Key) -> Vec<Setting> {
+    let observed = Observed::assumed();
+    let (intent, _) =
+        Planner { cx: Context { view, observed: &observed }, engine }.index(policy, &mut Ledger::default());
+    let mut fields = BTreeMap::<String, Vec<_>>::new();
+    for claim in intent.claims.into_iter().filter(|claim| engine.support().is_workflow(&claim.item.kind)) {
+        fields.entry(claim.item.field).or_default().extend(claim.item.grants);
+    }
+    let settings = fields.into_iter().map(|(field, grants)| Setting {
+        field,
+        expires_at: grants.iter().filter_map(|grant| grant.expires_at).min(),
+        values: grants.into_iter().map(|grant| grant.value).collect(),
+    });
+    settings.collect()
+}
