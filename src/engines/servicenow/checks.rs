@@ -1,0 +1,142 @@
+//! Mistakes that show within one spec.
+
+use std::collections::BTreeSet;
+
+use super::containment::published_roles;
+use super::model::{ADMIN, DEFINITION, FLOW};
+use super::query;
+use super::rules::{SECURITY_ADMIN, listed_verbs};
+use crate::api::blocks::ContentFilter;
+use crate::api::{Access, EngineSpec, IncludeKind, PolicySpec, Reason, RoleSpec, SubjectKind, Verb, WORKFLOW};
+use crate::grants::{Findings, Problem};
+
+pub fn engine(engine: &EngineSpec, findings: &mut Findings) {
+    let list = engine.service_now.as_ref().and_then(|instance| instance.required_roles.as_ref());
+    if let Some(list) = list.filter(|list| !query::is_identifier(&list.column)) {
+        findings
+            .problem(Reason::InvalidSpec, "spec.serviceNow.requiredRoles.column", not_a("column", &list.column))
+            .help("give its name, such as required_roles, and not its label");
+    }
+}
+
+fn not_a(what: &str, text: &str) -> String {
+    format!("{text:?} is not a {what}'s name")
+}
+
+pub fn name(name: &str, path: String, findings: &mut Findings) {
+    if let Some(cause) = query::objection(name) {
+        let message = format!("{name:?} cannot be looked up: {cause}");
+        findings.problem(Reason::InvalidSpec, path, message).help("rename it in ServiceNow");
+    }
+}
+
+pub fn elevated(path: &str, what: &str) -> Problem {
+    let mut problem = Problem::new(Reason::Unsupported, path, format!("{what} needs an elevated session to grant"));
+    problem.help("no API elevates a session; grant it by hand");
+    problem
+}
+
+pub fn role(role: &RoleSpec, findings: &mut Findings) {
+    for (i, subject) in role.subjects.iter().enumerate() {
+        name(&subject.name, format!("spec.subjects[{i}].name"), findings);
+    }
+    for (i, include) in role.includes.iter().enumerate().filter(|(_, it)| it.kind == IncludeKind::BuiltinRole) {
+        builtin_role(&include.name, format!("spec.includes[{i}].name"), findings);
+    }
+    match role.external_name.as_deref() {
+        Some(name) if !query::is_word(name) => findings
+            .problem(Reason::InvalidSpec, "spec.externalName", not_a("role", name))
+            .help("use letters, digits, dots, - and _"),
+        Some(name) if published_roles().chain([ADMIN, SECURITY_ADMIN]).any(|known| known == name) => findings
+            .problem(Reason::Conflict, "spec.externalName", "ServiceNow has a role of this name already")
+            .help("to grant that role, include it"),
+        _ => {}
+    }
+    let mut names = BTreeSet::new();
+    for (i, filter) in role.service_now.iter().flat_map(|block| &block.content_filters).enumerate() {
+        let path = format!("spec.serviceNow.contentFilters[{i}]");
+        if !names.insert(filter.name.to_lowercase()) {
+            findings.problem(Reason::InvalidSpec, format!("{path}.name"), "another filter has this name");
+        }
+        content_filter(filter, &path, findings);
+    }
+}
+
+fn builtin_role(role: &str, path: String, findings: &mut Findings) {
+    // The summary on the vendor's page drops the underscores, and people copy from it.
+    let bare = |name: &str| name.replace('_', "").to_lowercase();
+    if role == SECURITY_ADMIN {
+        findings.problems.push(elevated(&path, role));
+    } else if role == "flow_designer" {
+        findings.warn(path, "flow_designer amounts to admin, since its holders can make a flow run as the system");
+    } else if let Some(meant) = published_roles().find(|known| *known != role && bare(known) == bare(role)) {
+        findings.warn(path, format!("{role} is not one of the published playbook roles; did you mean {meant}?"));
+    } else {
+        name(role, path, findings);
+    }
+}
+
+fn content_filter(filter: &ContentFilter, path: &str, findings: &mut Findings) {
+    if !query::is_word(&filter.name) {
+        findings
+            .problem(Reason::InvalidSpec, format!("{path}.name"), not_a("filter", &filter.name))
+            .help("use letters, digits, dots, - and _");
+    }
+    if !query::is_identifier(&filter.table) {
+        findings
+            .problem(Reason::InvalidSpec, format!("{path}.table"), not_a("table", &filter.table))
+            .help("write it like sys_pd_activity_definition");
+    }
+    for (i, cause) in filter.conditions.iter().enumerate().filter_map(|(i, it)| Some((i, query::term(it).err()?))) {
+        findings.problem(Reason::InvalidSpec, format!("{path}.conditions[{i}]"), cause);
+    }
+}
+
+pub fn policy(policy: &PolicySpec, findings: &mut Findings) {
+    let kinds: BTreeSet<&str> = policy.workflows.iter().map(crate::api::Selector::object_kind).collect();
+    if policy.run_as.is_some() && kinds.iter().any(|kind| *kind != FLOW) {
+        findings
+            .problem(Reason::Unsupported, "spec.runAs", "only a flow has a run-as setting")
+            .help("give each selector type: Flow");
+    }
+    let Some(access) = &policy.access else { return };
+    if kinds.contains(FLOW) {
+        findings
+            .problem(Reason::Unsupported, "spec.access", "a flow has no list of who may reach it")
+            .help("put flows in a policy of their own, with runAs only");
+    }
+    for (i, entry) in access.iter().enumerate() {
+        let path = format!("spec.access[{i}]");
+        name(&entry.name, format!("{path}.name"), findings);
+        for kind in kinds.iter().filter(|kind| **kind != FLOW) {
+            access_entry(kind, entry, access, &path, findings);
+        }
+    }
+}
+
+fn access_entry(kind: &str, entry: &Access, access: &[Access], path: &str, findings: &mut Findings) {
+    let (what, help) = if kind == WORKFLOW {
+        ("playbook", "it has view, run, cancel and restart; playbook.write lets people edit every playbook")
+    } else {
+        ("activity definition", "it has edit, which lets people edit the playbooks that use it")
+    };
+    if let Some(verb) = entry.verbs.iter().find(|verb| !listed_verbs(kind).contains(verb)) {
+        let message = format!("ServiceNow does not grant {verb} on one {what}");
+        return findings.problem(Reason::Unsupported, format!("{path}.verbs"), message).help(help);
+    }
+    let lasts = |other: &Access| other.expires_at.is_none_or(|end| entry.expires_at.is_some_and(|own| own <= end));
+    let views = |other: &Access| {
+        (other.kind, &other.name, &other.namespace) == (entry.kind, &entry.name, &entry.namespace)
+            && other.verbs.contains(&Verb::View)
+            && lasts(other)
+    };
+    if kind == WORKFLOW && !access.iter().any(views) {
+        let message = "a playbook's other permissions work only while the same subject has view";
+        findings.problem(Reason::Unsupported, format!("{path}.verbs"), message).help("add view");
+    }
+    if kind == DEFINITION && !matches!(entry.kind, SubjectKind::BuiltinRole | SubjectKind::Role) {
+        findings
+            .problem(Reason::Unsupported, format!("{path}.kind"), "an activity definition requires only roles")
+            .help("name a BuiltinRole, or a Role that has an externalName");
+    }
+}

@@ -1,0 +1,23 @@
+//! ServiceNow Workflow Studio, through the Table API. `docs/servicenow.md` explains the choices.
+
+mod checks;
+mod claims;
+mod client;
+mod containment;
+mod import;
+mod model;
+mod permission;
+mod query;
+mod rules;
+mod survey;
+#[cfg(test)]
+mod tests;
+
+use super::Product;
+
+pub static PRODUCT: Product = Product {
+    rules: &rules::ServiceNow,
+    survey: &rules::ServiceNow,
+    given: |engine| engine.service_now.is_some(),
+    connect: client::connect,
+};

@@ -1,0 +1,135 @@
+//! ServiceNow's access settings as objects and fields. Inventories store these names, so they are fixed.
+//!
+//! Roles appear by name, since they cannot be renamed. Users and groups can, so they go by `sys_id`.
+
+use crate::api::{RoleSpec, SubjectKind};
+use crate::plan::{Object, Observed, Target};
+
+pub const USER: &str = "user";
+pub const GROUP: &str = "group";
+/// A user's account, by `user_name`, so that it can be planned for before it exists.
+pub const SERVICE_USER: &str = "serviceUser";
+/// On each of the three: the roles of its direct rows.
+pub const ROLES: &str = "roles";
+/// On each of the three, always empty: an inventory notes here the revoked roles of which something remains.
+pub const LINGERING: &str = "remainsByInheritance";
+pub const SYS_ID: &str = "sysId";
+pub const IS_MACHINE: &str = "isWebServiceOnly";
+pub const IS_DISABLED: &str = "isDisabled";
+/// On a user, its groups' ids; on a group, its parent's.
+pub const GROUPS: &str = "groups";
+pub const INHERITED: &str = "inheritedRoles";
+/// No object has this kind. Asking for it, with a user's id, adds [`INHERITED`] and [`GROUPS`] to that user.
+pub const INHERITANCE: &str = "inheritance";
+/// Asking for users of this name reads everyone with their inheritance, and the delegated developers.
+pub const EVERY_USER: &str = "*";
+/// On a service user that we made, while it is active.
+pub const ACCOUNT: &str = "account";
+pub const WEB_SERVICE_ONLY: &str = "web service only";
+pub const INTERACTIVE: &str = "interactive";
+
+pub const ROLE: &str = "role";
+pub const CONTAINS: &str = "contains";
+/// The namespace that we made a role or an account for. Taking it from a role deletes the role.
+pub const MANAGED_FOR: &str = "managedFor";
+pub const IS_ELEVATED: &str = "isElevated";
+/// Several roles have this name.
+pub const IS_AMBIGUOUS: &str = "isAmbiguous";
+pub const ADMIN: &str = "admin";
+pub const PLAYBOOK_ADMIN: &str = "playbook.admin";
+pub const USER_ADMIN: &str = "user_admin";
+
+/// A content definition together with its rule, by `ROLE/NAME`.
+pub const FILTER: &str = "contentFilter";
+pub const OPENS: &str = "opens";
+/// One of the two records is missing, doubled or changed.
+pub const INCOMPLETE: &str = "Incomplete";
+
+/// On a playbook: its entries for the four actions that have a verb, without `admin`, who always passes.
+pub const PERMISSION: &str = "permission";
+pub const IS_ON_DEMAND: &str = "isOnDemand";
+pub const DEFINITION: &str = "activityDefinition";
+/// On an activity definition, without `admin`.
+pub const REQUIRED_ROLES: &str = "requiredRoles";
+pub const IS_PROTECTED: &str = "isProtected";
+/// Why [`REQUIRED_ROLES`] is unknown.
+pub const NO_COLUMN: &str = "noColumn";
+/// Either list is empty, which restricts nobody. An empty set here means admins only.
+pub const DEFAULTS: &str = "Platform defaults";
+pub const MALFORMED: &str = "Malformed";
+
+pub const FLOW: &str = "flow";
+/// That of the published snapshot.
+pub const RUN_AS: &str = "runAs";
+pub const DRAFT_RUN_AS: &str = "draftRunAs";
+pub const RUNS_WITH_ROLES: &str = "runsWithRoles";
+pub const INITIATOR: &str = "Initiator";
+pub const SYSTEM: &str = "System";
+pub const UNPUBLISHED: &str = "Not published";
+
+/// A role that carries one delegated development permission for one application, by `sys_id`.
+pub const DELEGATION: &str = "delegation";
+/// On a delegation, a playbook or a flow: the application's id.
+pub const SCOPE: &str = "scope";
+pub const APPLICATION: &str = "application";
+
+/// The one object for the account that we sign in with: its id, all its [`ROLES`] and its [`GROUPS`].
+pub const OPERATOR: &str = "operator";
+
+const MARKER: &str = "Managed by flowgrant for ";
+
+/// A role's `description`, and a user's `source`.
+pub fn marker(namespace: &str) -> String {
+    format!("{MARKER}{namespace}")
+}
+
+pub fn marked_for(text: &str) -> Option<&str> {
+    text.strip_prefix(MARKER)
+}
+
+pub fn account(state: &str, namespace: &str) -> String {
+    format!("{state} for {namespace}")
+}
+
+pub fn namespace_of_account(account: &str) -> Option<&str> {
+    account.rsplit_once(" for ").map(|(_, namespace)| namespace)
+}
+
+/// Whether the Role is a role in the instance, and not only a list of assignments.
+pub fn is_custom(role: &RoleSpec) -> bool {
+    role.external_name.is_some() || role.service_now.as_ref().is_some_and(|block| !block.content_filters.is_empty())
+}
+
+pub fn filter_id(role: &str, name: &str) -> String {
+    format!("{role}/{name}")
+}
+
+pub fn role_of_filter(id: &str) -> &str {
+    id.split_once('/').map_or(id, |(role, _)| role)
+}
+
+/// What a content filter opens: a table, or the part that an encoded query picks.
+pub fn content(table: &str, conditions: &str) -> String {
+    if conditions.is_empty() { table.to_owned() } else { format!("{table} where {conditions}") }
+}
+
+pub fn parse_content(content: &str) -> (&str, &str) {
+    content.split_once(" where ").unwrap_or((content, ""))
+}
+
+pub fn operator(observed: &Observed) -> Option<&Object> {
+    observed.get(&Target::new(OPERATOR, OPERATOR)).found().filter(|_| !observed.is_assumed())
+}
+
+pub fn role<'a>(observed: &'a Observed, name: &str) -> Option<&'a Object> {
+    observed.get(&Target::new(ROLE, name)).found()
+}
+
+/// A field's values, for uses that only inform, where unknown may pass for none.
+pub fn items<'a>(object: &'a Object, field: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+    object.field(field).into_iter().flatten().map(String::as_str)
+}
+
+pub fn kind_of_user(user: &Object) -> SubjectKind {
+    if user.is(IS_MACHINE) { SubjectKind::ServiceUser } else { SubjectKind::User }
+}
