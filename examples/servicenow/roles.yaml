@@ -1,0 +1,35 @@
+# Plain assignments: one direct row for each subject and built-in role.
+apiVersion: flowgrant.dev/v1alpha1
+kind: Role
+metadata:
+  name: playbook-operators
+  namespace: payments
+spec:
+  engineRef: {name: servicenow}
+  includes:
+    - {kind: BuiltinRole, name: pd_operator}
+    - {kind: BuiltinRole, name: pd_cancel}
+  subjects:
+    - {kind: Group, name: Payments on-call}
+    - {kind: ServiceUser, name: payments-integration}
+---
+# A custom role, which contains playbook.write. Its holders build playbooks from the Payments activities only.
+# With pd_author instead, ServiceNow's stock rules would open every activity to them.
+apiVersion: flowgrant.dev/v1alpha1
+kind: Role
+metadata:
+  name: playbook-authors
+  namespace: payments
+spec:
+  engineRef: {name: servicenow}
+  externalName: payments_playbook_author
+  includes:
+    - {kind: BuiltinRole, name: playbook.write}
+  subjects:
+    - {kind: User, name: alice@example.com}
+  serviceNow:
+    contentFilters:
+      - name: activities
+        table: sys_pd_activity_definition
+        conditions:
+          - {key: label, operator: StartsWith, values: [Payments]}
