@@ -1,6 +1,7 @@
 //! The engines. Each is one folder: its pure rules (`Rules` and `Translate`) beside its client (`Adapter`).
 
 mod adapter;
+mod dataverse;
 pub mod dynatrace;
 mod error;
 pub mod http;
@@ -25,7 +26,7 @@ pub struct Product {
     pub connect: fn(&Connection) -> Result<Box<dyn Adapter>>,
 }
 
-pub static PRODUCTS: &[&Product] = &[&keep::PRODUCT, &dynatrace::PRODUCT, &magpai::PRODUCT];
+pub static PRODUCTS: &[&Product] = &[&keep::PRODUCT, &dynatrace::PRODUCT, &dataverse::PRODUCT, &magpai::PRODUCT];
 
 /// The product that a spec names, if it names exactly one.
 pub fn product_of(engine: &EngineSpec) -> Option<&'static Product> {

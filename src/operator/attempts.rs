@@ -6,7 +6,8 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::queue::{after, backoff};
-use crate::api::{Key, Reason};
+use super::record::digest;
+use crate::api::{InventoryItem, Key, Reason};
 use crate::engines::{EngineError, Result};
 use crate::grants::Problem;
 use crate::plan::{Change, Direction, Observed, Target};
@@ -30,7 +31,15 @@ struct Attempt {
 }
 
 #[derive(Default)]
-pub struct Attempts(HashMap<(Target, String), Attempt>);
+pub struct Attempts {
+    open: HashMap<(Target, String), Attempt>,
+    /// Digests of the grants that we made lately, with when they settle. A read that lags may still lack them.
+    granted: HashMap<u64, Timestamp>,
+}
+
+fn grant(kind: &str, id: &str, field: &str, value: &str) -> u64 {
+    digest(&(kind, id, field, value))
+}
 
 fn slot(change: &Change) -> (Target, String) {
     (change.target.clone(), change.field.clone())
@@ -38,7 +47,7 @@ fn slot(change: &Change) -> (Target, String) {
 
 impl Attempts {
     pub fn record(&mut self, change: &Change, result: Result<()>, settling_time: Duration) {
-        let earlier = self.0.remove(&slot(change)).filter(|earlier| earlier.change.after == change.after);
+        let earlier = self.open.remove(&slot(change)).filter(|earlier| earlier.change.after == change.after);
         let tries = earlier.as_ref().map_or(1, |earlier| earlier.tries + 1);
         let may_show_up = matches!(result, Ok(()) | Err(EngineError::Unavailable(_)));
         let wait = match &result {
@@ -63,7 +72,32 @@ impl Attempts {
             holds_others_until: earlier
                 .map_or_else(|| after(LONGEST_WAIT_FOR_REVOCATION), |earlier| earlier.holds_others_until),
         };
-        self.0.insert(slot(change), attempt);
+        let of_change = |value: &String| grant(&change.target.kind, &change.target.id, &change.field, value);
+        if self.granted.len() == self.granted.capacity() {
+            let now = Timestamp::now();
+            self.granted.retain(|_, settles| now < *settles);
+        }
+        self.granted.extend(change.added().map(|value| (of_change(value), attempt.settles)));
+        for value in change.removed() {
+            self.granted.remove(&of_change(value));
+        }
+        self.open.insert(slot(change), attempt);
+    }
+
+    /// Whether `observed` lacks a grant of this inventory that we made lately, so that its absence proves nothing.
+    pub fn lags(&self, inventory: &[InventoryItem], observed: &Observed, now: Timestamp) -> bool {
+        let mut slots = inventory.iter().flat_map(|item| item.targets.iter().map(move |id| (item, id)));
+        !self.granted.is_empty()
+            && slots.any(|(item, id)| {
+                let content = observed.field(&Target::new(item.kind.clone(), id), &item.field);
+                let mut missing =
+                    item.grants.iter().filter(|held| content.is_some_and(|content| !content.contains(&held.value)));
+                missing.any(|held| {
+                    self.granted
+                        .get(&grant(&item.kind, id, &item.field, &held.value))
+                        .is_some_and(|settles| now < *settles)
+                })
+            })
     }
 
     /// Forgets the writes that the engine now shows, and returns them.
@@ -71,26 +105,26 @@ impl Attempts {
         let shows = |change: &Change| {
             observed.field(&change.target, &change.field).is_some_and(|content| change.shows_in(content))
         };
-        self.0.extract_if(|_, attempt| shows(&attempt.change)).map(|(_, attempt)| attempt.change).collect()
+        self.open.extract_if(|_, attempt| shows(&attempt.change)).map(|(_, attempt)| attempt.change).collect()
     }
 
     /// Forgets the settled attempts of `resources` that no change in `planned` repeats.
     pub fn forget_unplanned(&mut self, resources: impl Fn(&Key) -> bool, planned: &[Change], now: Timestamp) {
         let planned: HashSet<_> = planned.iter().map(slot).collect();
-        self.0.retain(|slot, attempt| {
+        self.open.retain(|slot, attempt| {
             now < attempt.settles || planned.contains(slot) || !attempt.change.resources.iter().all(&resources)
         });
     }
 
     /// Lets a resource's failed writes be tried again as soon as that is safe.
     pub fn hasten(&mut self, resource: impl Fn(&Key) -> bool) {
-        for attempt in self.0.values_mut().filter(|attempt| attempt.change.resources.iter().any(&resource)) {
+        for attempt in self.open.values_mut().filter(|attempt| attempt.change.resources.iter().any(&resource)) {
             (attempt.not_before, attempt.tries) = (attempt.not_before.min(attempt.settles), 0);
         }
     }
 
     pub fn unsettled(&self, now: Timestamp) -> impl Iterator<Item = &Change> {
-        self.0.values().filter(move |attempt| now < attempt.settles).map(|attempt| &attempt.change)
+        self.open.values().filter(move |attempt| now < attempt.settles).map(|attempt| &attempt.change)
     }
 
     /// When `change` may be tried again, if not yet.
@@ -100,8 +134,10 @@ impl Attempts {
 
     /// Changes of a later direction than this must wait.
     pub fn blocking(&self, now: Timestamp) -> Option<Direction> {
-        let failing =
-            self.0.values().filter(|attempt| attempt.error.as_ref().is_some_and(|error| error.reason().is_transient()));
+        let failing = self
+            .open
+            .values()
+            .filter(|attempt| attempt.error.as_ref().is_some_and(|error| error.reason().is_transient()));
         failing.filter(|attempt| now < attempt.holds_others_until).map(|attempt| attempt.change.direction).min()
     }
 
@@ -117,10 +153,10 @@ impl Attempts {
     }
 
     fn same(&self, change: &Change) -> Option<&Attempt> {
-        if self.0.is_empty() {
+        if self.open.is_empty() {
             None
         } else {
-            self.0.get(&slot(change)).filter(|attempt| attempt.change.after == change.after)
+            self.open.get(&slot(change)).filter(|attempt| attempt.change.after == change.after)
         }
     }
 }

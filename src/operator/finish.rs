@@ -183,7 +183,7 @@ impl Worker {
             }
             resource.measure_standing(&self.metrics, key.kind);
             let retry = ending.retry || result.is_err();
-            resource.failures = if retry { resource.failures + 1 } else { 0 };
+            resource.tries = if retry || ending.not_before.is_some() { resource.tries + 1 } else { 0 };
             let longest = if resource.may_revoke || resource.record.deleting {
                 LONGEST_RETRY_OF_REVOCATION
             } else {
@@ -192,7 +192,7 @@ impl Worker {
             self.retries.set(
                 &key,
                 retry
-                    .then(|| after(backoff(resource.failures, FIRST_RETRY, longest)))
+                    .then(|| after(backoff(resource.tries, FIRST_RETRY, longest)))
                     .into_iter()
                     .chain(ending.not_before)
                     .min(),

@@ -158,7 +158,13 @@ impl Worker {
     /// The resources for which a write, ours or the last operator's, may yet show up.
     fn unsettled(&self, session: &Session, batch: &BTreeSet<Key>, now: Timestamp) -> HashSet<Key> {
         let ours = session.attempts.unsettled(now).flat_map(|change| &change.resources);
-        ours.chain(batch.iter().filter(|key| self.inherits_writes(session, key, now))).cloned().collect()
+        let lags = |key: &Key| {
+            session
+                .catalog
+                .get(key)
+                .is_some_and(|entry| session.attempts.lags(&entry.memory.inventory, &session.observed, now))
+        };
+        ours.chain(batch.iter().filter(|key| self.inherits_writes(session, key, now) || lags(key))).cloned().collect()
     }
 
     fn inherits_writes(&self, session: &Session, key: &Key, now: Timestamp) -> bool {
@@ -211,9 +217,9 @@ impl Worker {
             now,
         );
         let mut changes = apply::due(&plan.changes, &session.attempts, now);
-        changes.retain(|change| {
-            change.direction == Direction::Narrows
-                || !change.resources.iter().any(|key| self.inherits_writes(session, key, now))
+        hold_back(&mut changes, |change| {
+            change.direction != Direction::Narrows
+                && change.resources.iter().any(|key| self.inherits_writes(session, key, now))
         });
 
         let mut saving = Vec::new();
@@ -240,8 +246,8 @@ impl Worker {
         pass.note_unsaved(
             self.concurrently(saving, |shared, key, resource, draft| Box::pin(resource.save(shared, key, draft))).await,
         );
-        changes.retain(|change| {
-            change.added().next().is_none() || !change.resources.iter().any(|key| pass.unsaved.contains_key(key))
+        hold_back(&mut changes, |change| {
+            change.added().next().is_some() && change.resources.iter().any(|key| pass.unsaved.contains_key(key))
         });
 
         let may_go_on = |begun: usize| {
@@ -325,6 +331,12 @@ impl Pass {
             );
         }
     }
+}
+
+/// Drops the changes that must wait, and those of a later direction, which are safe only after them.
+fn hold_back(changes: &mut Vec<&Change>, waits: impl Fn(&Change) -> bool) {
+    let first = changes.iter().find(|change| waits(change)).map(|change| change.direction);
+    changes.retain(|change| !waits(change) && first.is_none_or(|first| change.direction <= first));
 }
 
 fn unreadable(unknown: &Query, observed: &Observed) -> Option<Problem> {

@@ -22,6 +22,8 @@ use crate::engines;
 
 /// Timers follow the wall clock, which can jump, so no sleep is long.
 const LONGEST_SLEEP: Duration = Duration::from_secs(5);
+/// A revocation that still fails after these joins the background work, so that it cannot use up the request budget.
+const PRESSING_TRIES: u32 = 5;
 
 pub enum Message {
     Seen(Kind, Box<Stored>),
@@ -51,7 +53,8 @@ pub struct Resource {
     pub saved_inventory: u64,
     /// The last operator stopped while writing for it, so one of those writes may yet show up.
     pub found_applying: bool,
-    pub failures: u32,
+    /// Passes in a row that left work undone.
+    pub tries: u32,
     /// Something that it depends on has changed, and it may still have grants to revoke for that.
     pub may_revoke: bool,
     /// For a Role that is being deleted: the resources that granted something through it.
@@ -365,7 +368,10 @@ impl Worker {
         let now = Timestamp::now();
         let since = self.waiting_since(now);
         for key in self.retries.take_due(now) {
-            let revokes = self.resources.get(&key).is_some_and(|resource| resource.may_revoke);
+            let revokes = self
+                .resources
+                .get(&key)
+                .is_some_and(|resource| resource.may_revoke && resource.tries <= PRESSING_TRIES);
             self.queue.push(key, if revokes { Cause::Edit } else { Cause::Retry });
         }
         let mut changed = std::mem::take(&mut self.changed);
@@ -395,7 +401,9 @@ impl Worker {
             let (_, found) = planner.index(&key, ledger);
             neighbours.extend(found.into_iter().filter(|_| cause != Cause::Scan));
             if let Some(resource) = self.resources.get_mut(&key) {
-                resource.may_revoke |= cause == Cause::Edit;
+                if cause == Cause::Edit {
+                    (resource.may_revoke, resource.tries) = (true, 0);
+                }
                 if !cause.is_background() {
                     resource.measured.changed(since);
                 }

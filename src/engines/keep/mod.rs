@@ -5,6 +5,7 @@ mod client;
 mod document;
 mod identities;
 mod model;
+mod render;
 mod rules;
 mod survey;
 #[cfg(test)]
