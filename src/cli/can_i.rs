@@ -1,18 +1,19 @@
 use serde_json::json;
 
 use super::Answer;
-use super::input::InputArgs;
-use super::output::{self, BAD, Format, GOOD, paint, plain};
-use super::question::QuestionArgs;
+use super::output::{self, BAD, DOUBTFUL, Format, GOOD, paint, plain};
+use super::question::{Inquiry, QuestionArgs};
 use crate::api::SubjectKind;
-use crate::grants::{Asker, Catalog, SubjectId};
+use crate::grants::{Asker, SubjectId};
 
 /// Say whether someone may do something, and why
 ///
-/// The resources are all that counts: what they do not grant is no.
+/// Without --live the resources are all that counts: what they do not grant is no. With it, the engine has the last
+/// word, and a yes that the resources do not account for is marked as unmanaged.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   flowgrant can-i run \"Restart ledger\" --as alice@example.com -f access/
+  flowgrant can-i edit \"Restart ledger\" --as alice@example.com --live
   flowgrant can-i use payments-bot --as alice@example.com --as-group payments-sre
   flowgrant can-i automation:workflows:write --as sam@example.com --with automation:workflow-type=SIMPLE")]
 pub struct Args {
@@ -24,48 +25,52 @@ pub struct Args {
     /// A group that they are in. Repeat it for more
     #[arg(long = "as-group", value_name = "NAME")]
     groups: Vec<String>,
-    #[command(flatten)]
-    input: InputArgs,
     /// How to print the answer
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
-    let input = args.input.load()?;
-    input.require_readable()?;
-    let domain = input.domain(args.question.engine.as_deref())?;
-    let view = domain.catalog.at(args.input.now());
-    let subject = identify(&domain.catalog, args.asker.as_deref().unwrap_or("a member"))?;
-    let also = args.groups.iter().map(|group| SubjectId::new(SubjectKind::Group, group)).collect();
-    let holdings = view.holdings(&Asker { subject, also });
-    let decision = args.question.resolve(view)?.put(view, &holdings);
-    match args.output {
-        Format::Json => output::print_json(&json!({
-            "allowed": decision.allowed,
-            "engine": domain.name,
-            "subject": {"kind": holdings.subject.kind, "name": holdings.subject.name},
-            "because": decision.because,
-        }))?,
-        Format::Text => {
-            let word = if decision.allowed { paint(GOOD, "yes") } else { paint(BAD, "no") };
-            let reasons = decision.because.iter().map(|because| format!("  {}", plain(because)));
-            output::print(&[word].into_iter().chain(reasons).collect::<Vec<_>>().join("\n"))?;
+    args.question.inquire(|inquiry| {
+        let subject = match (&args.asker, args.groups.first()) {
+            (Some(name), _) => identify(inquiry, name)?,
+            (None, Some(group)) if inquiry.live.is_some() => SubjectId::new(SubjectKind::Group, group),
+            (None, _) => SubjectId::new(SubjectKind::User, "a member"),
+        };
+        let also = args.groups.iter().map(|group| SubjectId::new(SubjectKind::Group, group)).collect();
+        let asker = Asker { subject, also };
+        let ruling = inquiry.question.put(inquiry.view, &asker, inquiry.live.as_ref());
+        match args.output {
+            Format::Json => output::print_json(&json!({
+                "allowed": ruling.allowed,
+                "basis": ruling.basis,
+                "engine": inquiry.domain.name,
+                "subject": {"kind": asker.subject.kind, "name": asker.subject.name},
+                "because": ruling.because,
+            }))?,
+            Format::Text => {
+                let mut word = if ruling.allowed { paint(GOOD, "yes") } else { paint(BAD, "no") };
+                word.extend(ruling.basis.mark().map(|mark| paint(DOUBTFUL, format!(" ({mark})"))));
+                let reasons = ruling.because.iter().map(|because| format!("  {}", plain(because)));
+                output::print(&[word].into_iter().chain(reasons).collect::<Vec<_>>().join("\n"))?;
+            }
         }
-    }
-    Ok(decision.allowed.into())
+        Ok(ruling.allowed.into())
+    })
 }
 
-/// A name is a service user's if the resources use it as one.
-fn identify(catalog: &Catalog, name: &str) -> anyhow::Result<SubjectId> {
+/// A name is a service user's if the resources or the engine use it as one.
+fn identify(Inquiry { view, live, .. }: &Inquiry<'_>, name: &str) -> anyhow::Result<SubjectId> {
     let kinds = [SubjectKind::User, SubjectKind::ServiceUser];
     if let Some(explicit) =
         kinds.iter().find_map(|kind| Some(SubjectId::new(*kind, name.strip_prefix(&format!("{kind}:"))?)))
     {
         return Ok(explicit);
     }
-    let (named, [user, service_user]) = (catalog.subjects(), kinds.map(|kind| SubjectId::new(kind, name)));
-    match (named.contains(&user), named.contains(&service_user) || catalog.grant_of(name).is_some()) {
+    let (named, [user, service_user]) = (view.catalog.subjects(), kinds.map(|kind| SubjectId::new(kind, name)));
+    let is_known =
+        |subject| named.contains(subject) || live.as_ref().is_some_and(|live| live.person(*view, subject).is_some());
+    match (is_known(&user), is_known(&service_user) || view.catalog.grant_of(name).is_some()) {
         (true, true) => {
             anyhow::bail!("{name} is both a user and a service user: write --as User:{name} or --as ServiceUser:{name}")
         }

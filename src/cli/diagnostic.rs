@@ -132,7 +132,7 @@ impl Diagnostic {
         let (number, column) = (self.line?, (self.column? as usize).saturating_sub(1));
         let line = self.source.as_ref()?.line(number as usize)?;
         let skipped = column.saturating_sub(WIDEST_EXCERPT / 2);
-        let before: String = line.chars().take(column).skip(skipped).collect();
+        let before: String = line.chars().skip(skipped).take(column - skipped).collect();
         let rest: String = line.chars().skip(column).take(WIDEST_EXCERPT - (column - skipped)).collect();
         Some((number, plain(before), plain(rest)))
     }

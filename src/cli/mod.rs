@@ -1,15 +1,25 @@
 //! The command line: one file per command.
 
 mod can_i;
+mod check;
 mod completions;
 mod crds;
 mod diagnostic;
+mod diff;
+mod import;
 mod input;
+mod loader;
 mod output;
+mod plan;
+mod progress;
 mod question;
+mod remote;
+mod render;
+mod report;
 mod run;
 mod support;
 mod validate;
+mod who_can;
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -33,6 +43,13 @@ enum Command {
     Crds(crds::Args),
     Validate(validate::Args),
     CanI(can_i::Args),
+    WhoCan(who_can::Args),
+    Diff(diff::Args),
+    Plan(plan::Args),
+    Import(import::Args),
+    Render(render::Args),
+    Report(report::Args),
+    Check(check::Args),
     Support(support::Args),
     Completions(completions::Args),
 }
@@ -81,6 +98,13 @@ fn dispatch(command: Command) -> anyhow::Result<Answer> {
         Command::Crds(args) => crds::run(&args),
         Command::Validate(args) => validate::run(&args),
         Command::CanI(args) => can_i::run(&args),
+        Command::WhoCan(args) => who_can::run(&args),
+        Command::Diff(args) => diff::run(&args),
+        Command::Plan(args) => plan::run(&args),
+        Command::Import(args) => import::run(&args),
+        Command::Render(args) => render::run(&args),
+        Command::Report(args) => report::run(&args),
+        Command::Check(args) => check::run(&args),
         Command::Support(args) => support::run(&args),
         Command::Completions(args) => completions::run(&args),
     }

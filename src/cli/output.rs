@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{ErrorKind, IsTerminal, Write};
+use std::sync::LazyLock;
 
 use clap::ValueEnum;
 use clap::builder::styling::{AnsiColor, Style};
@@ -17,22 +18,27 @@ pub enum Format {
 pub const BAD: Style = AnsiColor::Red.on_default().bold();
 pub const DOUBTFUL: Style = AnsiColor::Yellow.on_default().bold();
 pub const GOOD: Style = AnsiColor::Green.on_default().bold();
+pub const STRONG: Style = Style::new().bold();
 pub const FAINT: Style = AnsiColor::Blue.on_default();
 
 /// `text` with its control characters spelt out, and those that reorder text too.
 pub fn plain(text: impl Display) -> String {
-    let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.to_string()
-        .chars()
-        .map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.to_string() })
-        .collect()
+    let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    let text = text.to_string();
+    if !text.contains(is_unsafe) {
+        return text;
+    }
+    text.chars().map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
 }
 
 /// As [`plain`], in colour if standard output is a terminal that wants it.
 pub fn paint(style: Style, text: impl Display) -> String {
-    let in_colour =
-        std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    if in_colour { format!("{style}{}{style:#}", plain(text)) } else { plain(text) }
+    static IN_COLOUR: LazyLock<bool> = LazyLock::new(|| {
+        std::io::stdout().is_terminal()
+            && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+            && std::env::var_os("TERM").is_none_or(|term| term != "dumb")
+    });
+    if *IN_COLOUR { format!("{style}{}{style:#}", plain(text)) } else { plain(text) }
 }
 
 /// A reader that has gone, as `head` does, changes neither the answer nor the exit code.

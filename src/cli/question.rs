@@ -1,9 +1,13 @@
-//! The three forms of a question about access.
+//! The three forms of a question about access, as `can-i` and `who-can` take them.
 
 use anyhow::{Context as _, bail};
 
+use super::input::{Domain, InputArgs};
+use super::remote::RemoteArgs;
 use crate::api::{Verb, WORKFLOW};
-use crate::grants::{Attributes, Decision, Entry, Findings, Holdings, ResolvedPolicy, View, did_you_mean};
+use crate::grants::{Findings, View, did_you_mean, listing};
+use crate::plan::{Observed, Target};
+use crate::review::{Live, Question};
 
 #[derive(clap::Args)]
 pub struct QuestionArgs {
@@ -15,33 +19,52 @@ pub struct QuestionArgs {
     object: Option<String>,
     /// The Engine to ask about, if there are several
     #[arg(long)]
-    pub engine: Option<String>,
+    engine: Option<String>,
     /// An attribute for conditions to test. A condition on one that is not given counts against the asker
     #[arg(long, value_name = "KEY=VALUE", value_parser = attribute)]
     with: Vec<(String, String)>,
+    /// Ask the engine too: it knows the members of groups, and the grants that were made outside Git
+    #[arg(long)]
+    live: bool,
+    #[command(flatten)]
+    input: InputArgs,
+    #[command(flatten)]
+    remote: RemoteArgs,
 }
 
 fn attribute(text: &str) -> anyhow::Result<(String, String)> {
     text.split_once('=').map(|(key, value)| (key.to_owned(), value.to_owned())).context("write it as KEY=VALUE")
 }
 
-/// A question, made ready to be put for any number of subjects.
-pub enum Question<'a> {
-    Workflow { verb: Verb, kind: &'static str, policy: Option<ResolvedPolicy<'a>> },
-    Use(String),
-    Permission(String, Attributes),
+/// A question, with all that it takes to answer it.
+pub struct Inquiry<'a> {
+    pub domain: &'a Domain,
+    pub view: View<'a>,
+    pub question: Question<'a>,
+    pub live: Option<Live<'a>>,
 }
 
 impl QuestionArgs {
-    pub fn resolve<'a>(&self, view: View<'a>) -> anyhow::Result<Question<'a>> {
+    pub fn inquire<T>(&self, answer: impl FnOnce(&Inquiry<'_>) -> anyhow::Result<T>) -> anyhow::Result<T> {
+        let input = self.input.load()?;
+        input.require_readable()?;
+        let domain = input.domain(self.engine.as_deref())?;
+        let remote = self.live.then(|| super::block_on(self.remote.survey(&self.input, domain))).transpose()?;
+        let (view, observed) = (domain.catalog.at(self.input.now()), remote.as_ref().map(|remote| &remote.observed));
+        let live = observed.map(|observed| Live::new(domain.product.survey, observed));
+        answer(&Inquiry { domain, view, question: self.resolve(view, observed)?, live })
+    }
+
+    fn resolve<'a>(&self, view: View<'a>, observed: Option<&Observed>) -> anyhow::Result<Question<'a>> {
         let verb = Verb::ALL.into_iter().find(|verb| verb.as_str() == self.action);
         let actions = || Verb::ALL.map(Verb::as_str).into_iter().chain(["use"]);
         Ok(match (verb, self.object.as_deref()) {
             (Some(verb), Some(workflow)) => {
-                let governing = governing(view, workflow)?;
-                let policy =
-                    governing.and_then(|(_, entry)| view.policy(&entry.declared.key, &mut Findings::default()));
-                Question::Workflow { verb, kind: governing.map_or(WORKFLOW, |(kind, _)| kind), policy }
+                let found = observed.map(|observed| in_engine(view, observed, workflow)).transpose()?.flatten();
+                let (target, name) = found.map_or_else(|| in_resources(view, workflow), Ok)?;
+                let entry = view.catalog.policy_of(&target.kind, &target.id, name);
+                let policy = entry.and_then(|entry| view.policy(&entry.declared.key, &mut Findings::default()));
+                Question::Workflow { verb, target, policy }
             }
             (None, Some(service_user)) if self.action == "use" => Question::Use(service_user.to_owned()),
             (_, None) if actions().any(|action| action == self.action) => {
@@ -57,33 +80,35 @@ impl QuestionArgs {
     }
 }
 
-/// The policy that has a workflow with this name or id, and the workflow's kind.
-fn governing<'a>(view: View<'a>, workflow: &str) -> anyhow::Result<Option<(&'static str, &'a Entry)>> {
+fn kinds(view: View<'_>) -> impl Iterator<Item = &'static str> {
     let types = view.catalog.rules().support().workflow_types.iter().map(|workflow_type| workflow_type.object_kind());
-    let mut found = [WORKFLOW]
-        .into_iter()
-        .chain(types)
-        .filter_map(|kind| Some((kind, view.catalog.policy_of(kind, workflow, workflow)?)));
-    let first = found.next();
-    if let (Some((kind, entry)), Some((other_kind, other))) =
-        (first, found.find(|(_, other)| first.is_some_and(|(_, entry)| !std::ptr::eq(entry, *other))))
-    {
+    [WORKFLOW].into_iter().chain(types)
+}
+
+/// Without the engine, the text serves as both id and name, and the policy that selects it tells its kind.
+fn in_resources<'t>(view: View<'_>, workflow: &'t str) -> anyhow::Result<(Target, &'t str)> {
+    let mut found = kinds(view).filter_map(|kind| Some((kind, view.catalog.policy_of(kind, workflow, workflow)?)));
+    let Some((kind, entry)) = found.next() else { return Ok((Target::new(WORKFLOW, workflow), workflow)) };
+    if let Some((other_kind, other)) = found.find(|(_, other)| !std::ptr::eq(entry, *other)) {
         bail!(
             "{workflow:?} is a {kind} in {} and a {other_kind} in {}; select one of them by id",
             entry.declared.key,
             other.declared.key
         );
     }
-    Ok(first)
+    Ok((Target::new(kind, workflow), workflow))
 }
 
-impl Question<'_> {
-    pub fn put(&self, view: View<'_>, holder: &Holdings<'_>) -> Decision {
-        let rules = view.catalog.rules();
-        match self {
-            Self::Workflow { verb, kind, policy } => rules.may(view, holder, *verb, kind, policy.as_ref()),
-            Self::Use(service_user) => rules.may_use(view, holder, service_user),
-            Self::Permission(permission, with) => rules.holds(view, holder, permission, with),
-        }
+/// The workflow and its name, or `None` if the engine cannot list its workflows.
+fn in_engine<'o>(view: View<'_>, observed: &'o Observed, text: &str) -> anyhow::Result<Option<(Target, &'o str)>> {
+    let all = || kinds(view).flat_map(|kind| observed.all(kind)).map(|(target, object)| (target, object.name.as_str()));
+    let by_id = all().find(|(target, _)| target.id == text);
+    let mut found: Vec<_> = by_id.map_or_else(|| all().filter(|(_, name)| *name == text).collect(), |it| vec![it]);
+    if found.len() > 1 {
+        bail!("several are called {text:?}; give the id of one: {}", listing(found.iter().map(|(it, _)| it), 10));
+    } else if found.is_empty() && observed.has_searched(WORKFLOW, text) {
+        let help = did_you_mean(text, all().map(|(_, name)| name)).map(|help| format!("; {help}"));
+        bail!("the engine has no workflow {text:?}{}", help.unwrap_or_default());
     }
+    Ok(found.pop())
 }

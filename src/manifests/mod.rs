@@ -1,16 +1,19 @@
 //! Our resources, read from files as kubectl would read them, each with its place in its file.
 
 mod decoding;
+pub mod git;
 mod schema;
 mod source;
 #[cfg(test)]
 mod tests;
+mod writing;
 mod yaml;
 
 use std::sync::Arc;
 
 use serde_json::Value;
-pub use source::{Source, gather};
+pub use source::{Source, find, gather, read_bytes};
+pub use writing::{escape, to_yaml};
 pub use yaml::{Layout, Position};
 
 use crate::api::{self, API_VERSION, GROUP, Key, Kind, Reason};

@@ -271,8 +271,12 @@ fn scalar(text: &str, style: ScalarStyle, tag: Option<&Tag>) -> Value {
     let resolves = tag.map_or(style == ScalarStyle::Plain, |tag| {
         matches!(tag.core_suffix(), Some("bool" | "int" | "float" | "null"))
     });
+    if resolves { resolve(text) } else { text.into() }
+}
+
+/// What a scalar without quotes means.
+pub(super) fn resolve(text: &str) -> Value {
     match text {
-        _ if !resolves => text.into(),
         "" | "~" | "null" | "Null" | "NULL" => Value::Null,
         "y" | "Y" | "yes" | "Yes" | "YES" | "true" | "True" | "TRUE" | "on" | "On" | "ON" => true.into(),
         "n" | "N" | "no" | "No" | "NO" | "false" | "False" | "FALSE" | "off" | "Off" | "OFF" => false.into(),

@@ -18,7 +18,7 @@ pub use census::Census;
 pub use diff::compare;
 pub use escalation::warn_of_escalations;
 pub use import::{Adopted, adopt};
-pub use question::{Basis, Live, Question, Ruling};
+pub use question::{Live, Question, Ruling};
 pub use render::{Setting, settings};
 pub use report::{DriftRow, Report};
 pub use shift::{Effect, Shift};

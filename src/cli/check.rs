@@ -1,0 +1,114 @@
+use serde::Serialize;
+use serde_json::json;
+
+use super::Answer;
+use super::input::{Domain, InputArgs};
+use super::output::{self, BAD, DOUBTFUL, Format, GOOD, STRONG, paint, plain};
+use super::remote::{Access, RemoteArgs};
+use crate::api::WORKFLOW;
+
+/// Check that an Engine can be reached and managed. Nothing is written
+///
+/// It finds the credentials, signs in, names each right that they lack with its fix, and reads the engine once.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  flowgrant check
+  FLOWGRANT_CLIENT_ID=... FLOWGRANT_CLIENT_SECRET=... flowgrant check -f access/engine.yaml")]
+pub struct Args {
+    #[command(flatten)]
+    input: InputArgs,
+    /// Check only this Engine
+    #[arg(long)]
+    engine: Option<String>,
+    #[command(flatten)]
+    remote: RemoteArgs,
+    /// How to print the result
+    #[arg(short, long, value_enum, default_value_t)]
+    output: Format,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Status {
+    Ok,
+    Warning,
+    Failed,
+}
+
+#[derive(Serialize)]
+struct Check {
+    name: &'static str,
+    status: Status,
+    message: String,
+}
+
+#[derive(Serialize)]
+struct Examined {
+    engine: String,
+    product: &'static str,
+    ok: bool,
+    checks: Vec<Check>,
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
+    let input = args.input.load()?;
+    input.require_readable()?;
+    let domains = input.chosen(args.engine.as_deref())?;
+    let engines = super::block_on(async {
+        let access = Access { cluster: args.remote.cluster(&args.input).await?, one_engine: domains.len() == 1 };
+        let mut engines = Vec::new();
+        for domain in domains {
+            let mut checks = Vec::new();
+            examine(&access, domain, &mut |name, status, message| checks.push(Check { name, status, message })).await;
+            let ok = checks.iter().all(|check| check.status != Status::Failed);
+            engines.push(Examined {
+                engine: domain.name.clone(),
+                product: domain.product.rules.support().product,
+                ok,
+                checks,
+            });
+        }
+        Ok(engines)
+    })?;
+    match args.output {
+        Format::Json => output::print_json(&json!({"engines": engines}))?,
+        Format::Text => output::print(&engines.iter().flat_map(describe).collect::<Vec<_>>().join("\n"))?,
+    }
+    Ok(engines.iter().all(|engine| engine.ok).into())
+}
+
+/// Stops at the first failure that the later checks would only repeat.
+async fn examine(access: &Access, domain: &Domain, record: &mut impl FnMut(&'static str, Status, String)) {
+    let mut remote = match access.connect(domain).await {
+        Ok(remote) => remote,
+        Err(error) => return record("credentials", Status::Failed, format!("{error:#}")),
+    };
+    record("credentials", Status::Ok, format!("from {}", remote.credentials));
+    let preflight = match remote.preflight().await {
+        Ok(preflight) => preflight,
+        Err(error) => return record("connection", Status::Failed, error.to_string()),
+    };
+    let version = preflight.version.map(|version| format!(", version {version}")).unwrap_or_default();
+    record("connection", Status::Ok, format!("signed in{version}"));
+    if preflight.missing_rights.is_empty() {
+        record("rights", Status::Ok, "none is known to be missing".to_owned());
+    }
+    preflight.missing_rights.into_iter().for_each(|right| record("rights", Status::Failed, right));
+    match remote.scan(domain).await {
+        Ok(()) => record("scan", Status::Ok, output::counted(remote.observed.all(WORKFLOW).count(), "workflow")),
+        Err(error) => record("scan", Status::Failed, error.root_cause().to_string()),
+    }
+    remote.observed.warnings.into_iter().for_each(|warning| record("scan", Status::Warning, warning));
+}
+
+fn describe(examined: &Examined) -> Vec<String> {
+    let checks = examined.checks.iter().map(|Check { name, status, message }| {
+        let status = match status {
+            Status::Ok => paint(GOOD, "ok     "),
+            Status::Warning => paint(DOUBTFUL, "warning"),
+            Status::Failed => paint(BAD, "failed "),
+        };
+        format!("  {status} {name:<11} {}", plain(message))
+    });
+    [paint(STRONG, format!("Engine {} ({})", examined.engine, examined.product))].into_iter().chain(checks).collect()
+}

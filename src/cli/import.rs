@@ -1,0 +1,101 @@
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use super::Answer;
+use super::diagnostic::Diagnostic;
+use super::input::{Domain, Input, InputArgs};
+use super::output::{self, counted};
+use super::plan::EnginePlan;
+use super::remote::{Remote, RemoteArgs};
+use crate::api::{API_VERSION, Kind, compact};
+use crate::manifests::{Source, escape, to_yaml};
+use crate::review::{Adopted, adopt};
+
+/// Print an engine's present access as manifests in Observe mode
+///
+/// Workflows with the same access share a policy. What no resource can express is listed at the top. The result is
+/// planned against the engine before it is printed, and the exit code is 1 if it would not match.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  flowgrant import --engine keep -n platform > access/imported.yaml
+  FLOWGRANT_API_KEY=... flowgrant import -f access/engine.yaml -n platform")]
+#[command(mut_arg("namespace", |arg| arg.help("The namespace to put the resources in")))]
+pub struct Args {
+    #[command(flatten)]
+    input: InputArgs,
+    /// The Engine to import, if there are several
+    #[arg(long)]
+    engine: Option<String>,
+    #[command(flatten)]
+    remote: RemoteArgs,
+    /// How to print the manifests. JSON is {"items": [...], "leftOut": [...]}, as a List
+    #[arg(short, long, default_value = "yaml", value_parser = ["yaml", "json"])]
+    output: String,
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
+    let input = args.input.load()?;
+    input.require_readable()?;
+    let domain = input.domain(args.engine.as_deref())?;
+    super::block_on(async {
+        let mut remote = args.remote.survey(&args.input, domain).await?;
+        let imported = domain.product.survey.import(&remote.observed);
+        let adopted = adopt(&imported, &domain.name, domain.product.rules.support(), &remote.observed);
+        let left_out = [imported.left_out, remote.observed.warnings.clone()].concat();
+        let manifests: Vec<Value> = adopted.iter().map(|it| manifest(it, &args.input.namespace)).collect();
+        let yaml = yaml(&domain.name, &adopted, &manifests, &left_out);
+        let mismatches = verify(args, domain, &mut remote, yaml.clone()).await?;
+
+        if args.output == "json" {
+            output::print_json(&json!({"apiVersion": "v1", "kind": "List", "items": manifests, "leftOut": left_out}))?;
+        } else {
+            output::print(&yaml)?;
+        }
+        let (resources, workflows) = (counted(adopted.len(), "resource"), counted(imported.policies.len(), "workflow"));
+        output::note(&format!("{resources} for {workflows}; {} left out, as the output lists", left_out.len()));
+        if let existing @ 1.. = domain.catalog.entries().count() {
+            output::note(&format!(
+                "note: the Engine has {} already, which these may overlap",
+                counted(existing, "resource")
+            ));
+        }
+        mismatches.iter().for_each(|mismatch| output::note(mismatch));
+        Ok(mismatches.is_empty().into())
+    })
+}
+
+fn manifest(Adopted { kind, name, spec, .. }: &Adopted, namespace: &str) -> Value {
+    json!({"apiVersion": API_VERSION, "kind": kind.as_str(), "metadata": {"name": name, "namespace": namespace}, "spec": spec})
+}
+
+fn yaml(engine: &str, adopted: &[Adopted], manifests: &[Value], left_out: &[String]) -> String {
+    let mut header = vec![format!("# Imported from Engine {engine}. In Observe mode nothing is written.\n")];
+    header.extend((!left_out.is_empty()).then(|| "#\n# Left out:\n".to_owned()));
+    header.extend(left_out.iter().map(|sentence| format!("# - {}\n", escape(sentence, ""))));
+    let documents = adopted.iter().zip(manifests).map(|(adopted, manifest)| {
+        to_yaml(manifest, &|selector| adopted.names_by_id.get(selector["id"].as_str()?).cloned())
+    });
+    [header.concat()].into_iter().chain(documents).collect::<Vec<_>>().join("---\n")
+}
+
+/// Reads the text back, and plans it. Returns all that keeps it from matching the engine.
+async fn verify(args: &Args, domain: &Domain, remote: &mut Remote, yaml: String) -> anyhow::Result<Vec<String>> {
+    let spec = compact(domain.catalog.engine());
+    let engine = manifest(&Adopted { kind: Kind::Engine, name: domain.name.clone(), spec, names_by_id: [].into() }, "");
+    let sources = [("<output>", yaml), ("<engine>", engine.to_string())];
+    let sources = sources.map(|(name, text)| Arc::new(Source::new(name.to_owned(), text)));
+    let mut input = Input::from_sources(&sources, &args.input.namespace);
+    let domain = input.domain(Some(&domain.name))?;
+    let plan = remote.plan(domain, args.input.now()).await?;
+    let summary = EnginePlan::new(domain, &plan, &remote.observed);
+    plan.outcomes.into_iter().for_each(|(key, outcome)| input.report(&key, outcome.intent.findings));
+    let errors = input.diagnostics.iter().filter(|it| it.is_error()).map(Diagnostic::brief);
+    let differences = (summary.differences() > 0).then(|| {
+        format!(
+            "warning: the result has {} from the engine; flowgrant plan shows them",
+            counted(summary.differences(), "difference")
+        )
+    });
+    Ok(errors.map(|error| format!("error: {error}")).chain(differences).collect())
+}

@@ -1,0 +1,182 @@
+//! Gathers resources from files and from the cluster, and admits each to its Engine.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use anyhow::Context as _;
+use kube::api::ListParams;
+use serde_json::Value;
+
+use super::diagnostic::Diagnostic;
+use super::input::{Domain, Input};
+use crate::api::{self, Declared, DriftItem, EngineSpec, Key, Kind, Memory, Reason};
+use crate::cluster::{Cluster, Stored};
+use crate::engines;
+use crate::grants::{Catalog, did_you_mean};
+use crate::manifests::{self, Manifest, Source};
+use crate::review::DriftRow;
+
+/// What has been read, until the Engines are known.
+#[derive(Default)]
+pub struct Loader {
+    pub input: Input,
+    engines: BTreeMap<String, Option<EngineSpec>>,
+    resources: Vec<(Declared, Memory)>,
+    /// By Engine, once the cluster has been read.
+    drift: Option<BTreeMap<String, Vec<DriftRow>>>,
+}
+
+/// Empty if the kind's CRD is not installed.
+pub async fn list(cluster: &Cluster, kind: Kind) -> anyhow::Result<Vec<Stored>> {
+    const PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
+    let (api, mut page, mut objects) = (cluster.all(kind), ListParams::default().limit(500), Vec::new());
+    loop {
+        let list =
+            match tokio::time::timeout(PATIENCE, api.list(&page)).await.context("the API server did not answer")? {
+                Err(kube::Error::Api(status)) if status.code == 404 && objects.is_empty() => return Ok(objects),
+                list => list.with_context(|| format!("cannot list {kind} resources"))?,
+            };
+        objects.extend(list.items);
+        let Some(token) = list.metadata.continue_.filter(|token| !token.is_empty()) else { return Ok(objects) };
+        page = page.continue_token(&token);
+    }
+}
+
+impl Loader {
+    pub fn add_sources(&mut self, sources: &[Arc<Source>], namespace: &str) {
+        for source in sources {
+            manifests::read(source, namespace, &mut |found| match found {
+                Ok(manifest) => self.add_manifest(manifest),
+                Err(unreadable) => self.input.diagnostics.push(unreadable.into()),
+            });
+        }
+    }
+
+    /// Lays the cluster under the files that have been added, which keep the age and memory of what they replace.
+    /// With `prune`, the other resources of the files' Engines are taken to be deleted.
+    pub async fn add_cluster(&mut self, cluster: &Cluster, prune: bool) -> anyhow::Result<()> {
+        let in_files: HashMap<Key, usize> =
+            self.resources.iter().enumerate().map(|(i, (declared, _))| (declared.key.clone(), i)).collect();
+        let mentioned = self.mentioned();
+        self.drift = Some(BTreeMap::new());
+        for kind in Kind::ALL {
+            for object in list(cluster, kind).await? {
+                let key = object.key(kind);
+                if kind == Kind::Engine {
+                    if !self.engines.contains_key(&key.name) {
+                        let last_good =
+                            object.status()["lastGoodSpec"].as_str().and_then(|json| serde_json::from_str(json).ok());
+                        self.input.resources += 1;
+                        self.add_engine(&key, &object.spec(), last_good, false);
+                    }
+                    continue;
+                }
+                let mut declared = object.declared(kind);
+                let status = object.decode_status(&declared);
+                self.add_drift(&declared, status.rest.drift.unwrap_or_default());
+                if let Some((replacement, memory)) = in_files.get(&key).map(|i| &mut self.resources[*i]) {
+                    anyhow::ensure!(
+                        replacement.engine == declared.engine,
+                        "{key} is applied with another engineRef, which cannot be changed"
+                    );
+                    (replacement.created, replacement.deleting, *memory) =
+                        (declared.created, declared.deleting, status.memory);
+                } else {
+                    declared.deleting |= prune && mentioned.contains(&declared.engine);
+                    self.input.resources += 1;
+                    self.resources.push((declared, status.memory));
+                }
+            }
+        }
+        self.input.mentioned = mentioned;
+        Ok(())
+    }
+
+    fn mentioned(&self) -> BTreeSet<String> {
+        self.resources.iter().map(|(declared, _)| &declared.engine).chain(self.engines.keys()).cloned().collect()
+    }
+
+    fn add_drift(&mut self, declared: &Declared, drift: api::Drift) {
+        let more = usize::try_from(drift.count).unwrap_or_default().saturating_sub(drift.items.len());
+        let more = (more > 0).then(|| DriftItem {
+            target: format!("{more} more, which --live shows"),
+            field: String::new(),
+            desired: String::new(),
+            observed: String::new(),
+        });
+        let rows = drift.items.into_iter().chain(more).map(|item| DriftRow { resource: declared.key.clone(), item });
+        self.drift.get_or_insert_default().entry(declared.engine.clone()).or_default().extend(rows);
+    }
+
+    fn add_manifest(&mut self, Manifest { key, created, spec, mut findings, origin }: Manifest) {
+        self.input.resources += 1;
+        if let Some(first) = self.input.origins.get(&key) {
+            let message =
+                format!("{key} is also declared at {}:{}", first.source.name, first.layout.position_of("").line);
+            findings
+                .problem(Reason::Conflict, "metadata.name", message)
+                .help("the one applied last would replace the other: rename or remove one");
+            return self.input.diagnostics.extend(Diagnostic::all(&key, Some(&origin), findings));
+        }
+        self.input.origins.insert(key.clone(), origin);
+        let explained = !findings.problems.is_empty();
+        if key.kind == Kind::Engine {
+            self.add_engine(&key, &spec, None, explained);
+        } else {
+            let declared = Declared::decode(key.clone(), created, false, &spec);
+            if let Some(cause) = declared.spec.as_ref().err().filter(|_| !explained) {
+                findings.problem(Reason::InvalidSpec, "spec", format!("cannot be read: {cause}"));
+            }
+            self.resources.push((declared, Memory::default()));
+        }
+        self.input.report(&key, findings);
+    }
+
+    /// A refused Engine still serves to check its resources, so that one run shows every problem.
+    fn add_engine(&mut self, key: &Key, spec: &Value, last_good: Option<EngineSpec>, explained: bool) {
+        let decoded = api::decode::<EngineSpec>(spec);
+        let mut findings = decoded.as_ref().map(engines::check).unwrap_or_default();
+        if let Some(cause) = decoded.as_ref().err().filter(|_| !explained) {
+            findings.problem(Reason::InvalidSpec, "spec", format!("cannot be read: {cause}"));
+        }
+        self.engines.insert(key.name.clone(), last_good.filter(|_| !findings.problems.is_empty()).or(decoded.ok()));
+        self.input.report(key, findings);
+    }
+
+    pub fn finish(mut self) -> Input {
+        for (name, spec) in &self.engines {
+            if let Some((spec, product)) = spec.as_ref().and_then(|spec| Some((spec, engines::product_of(spec)?))) {
+                let domain = Domain {
+                    name: name.clone(),
+                    product,
+                    catalog: Catalog::new(spec.clone(), product.rules),
+                    from_file: self.input.origins.contains_key(&Key::engine(name)),
+                    published_drift: self.drift.as_mut().map(|drift| drift.remove(name).unwrap_or_default()),
+                };
+                self.input.domains.insert(name.clone(), domain);
+            }
+        }
+        for (declared, memory) in self.resources {
+            if let Some(domain) = self.input.domains.get_mut(&declared.engine) {
+                domain.catalog.put(declared, Some(memory));
+                continue;
+            }
+            let mut findings = declared.spec.as_ref().map(crate::grants::check_spec).unwrap_or_default();
+            if !declared.engine.is_empty() && !self.engines.contains_key(&declared.engine) {
+                let help = did_you_mean(&declared.engine, self.engines.keys().map(String::as_str));
+                findings
+                    .problem(
+                        Reason::ReferenceNotFound,
+                        "spec.engineRef.name",
+                        format!("Engine {} does not exist", declared.engine),
+                    )
+                    .help(help.unwrap_or_else(|| "give its manifest too, with another -f".to_owned()));
+            }
+            self.input.report(&declared.key, findings);
+        }
+        for domain in self.input.domains.values_mut() {
+            domain.catalog.admit();
+        }
+        self.input
+    }
+}

@@ -1,0 +1,212 @@
+//! Reading a live engine. The client that the commands get cannot write.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use anyhow::{Context as _, bail, ensure};
+use jiff::Timestamp;
+
+use super::input::{Domain, InputArgs};
+use super::progress::Progress;
+use crate::api::{self, EngineSpec, Kind};
+use crate::cluster::Cluster;
+use crate::engines::http::{CallOutcome, Supervisor};
+use crate::engines::{Adapter, Connection, Credentials, Preflight, SECRET};
+use crate::plan::{Context, Ledger, Observed, Plan, Planner, Query, remembered_targets};
+
+/// What is read can name more to read.
+const MOST_READS: usize = 8;
+/// The keys of an Engine's Secret, and how their variables' names end.
+const VARIABLES: [(&str, &str); 6] = [
+    ("apiKey", "API_KEY"),
+    ("clientId", "CLIENT_ID"),
+    ("clientSecret", "CLIENT_SECRET"),
+    ("username", "USERNAME"),
+    ("password", "PASSWORD"),
+    ("ca.crt", "CA_CRT"),
+];
+
+#[derive(clap::Args)]
+pub struct RemoteArgs {
+    /// The namespace of the Engines' Secrets. They are read unless the environment has the credentials, as
+    /// FLOWGRANT_API_KEY, FLOWGRANT_CLIENT_ID, FLOWGRANT_CLIENT_SECRET, FLOWGRANT_USERNAME or FLOWGRANT_PASSWORD
+    #[arg(long, value_name = "NAMESPACE", env = "FLOWGRANT_OPERATOR_NAMESPACE", default_value = "flowgrant-system")]
+    operator_namespace: String,
+}
+
+/// Where the commands of one run find credentials.
+pub struct Access {
+    pub cluster: Option<Cluster>,
+    /// With several Engines in play, a variable that names none could send one's credentials to another.
+    pub one_engine: bool,
+}
+
+struct ReadOnly(Arc<AtomicUsize>);
+
+impl Supervisor for ReadOnly {
+    fn may_write(&self) -> bool {
+        false
+    }
+
+    fn call_ended(&self, _: CallOutcome) {
+        self.0.fetch_add(1, Ordering::Relaxed);
+    }
+}
+
+/// An engine, and what has been read of it.
+pub struct Remote {
+    adapter: Box<dyn Adapter>,
+    calls: Arc<AtomicUsize>,
+    name: String,
+    sees_secrets: bool,
+    asked: Query,
+    /// Where the credentials came from.
+    pub credentials: String,
+    pub observed: Observed,
+}
+
+impl RemoteArgs {
+    /// `None` if there is no kubeconfig at all. It makes no call.
+    pub async fn cluster(&self, input: &InputArgs) -> anyhow::Result<Option<Cluster>> {
+        let default = std::env::home_dir().map(|home| home.join(".kube").join("config"));
+        let paths = std::env::var_os("KUBECONFIG").filter(|paths| !paths.is_empty());
+        let paths = paths.map_or_else(|| Vec::from_iter(default), |paths| std::env::split_paths(&paths).collect());
+        let is_configured = input.context.is_some()
+            || paths.iter().any(|path| path.metadata().is_ok_and(|file| file.len() > 0))
+            || std::env::var_os("KUBERNETES_SERVICE_HOST").is_some();
+        if !is_configured {
+            return Ok(None);
+        }
+        Cluster::connect(input.context.clone(), Some(self.operator_namespace.clone())).await.map(Some)
+    }
+
+    /// Connects to one Engine, and reads all that reviewing it takes.
+    pub async fn survey(&self, input: &InputArgs, domain: &Domain) -> anyhow::Result<Remote> {
+        let is_needed = input.files.is_empty() || from_environment(&domain.name, true).is_none();
+        let cluster = if is_needed { self.cluster(input).await? } else { None };
+        let mut remote = Access { cluster, one_engine: true }.connect(domain).await?;
+        remote.scan(domain).await?;
+        while remote.read(domain.product.survey.wanted(&remote.observed)).await? {}
+        Ok(remote)
+    }
+}
+
+fn prefix_of(engine: &str) -> String {
+    format!("FLOWGRANT_{}_", engine.to_uppercase().replace(['-', '.'], "_"))
+}
+
+fn from_environment(engine: &str, one_engine: bool) -> Option<(Credentials, String)> {
+    [prefix_of(engine)].into_iter().chain(one_engine.then(|| "FLOWGRANT_".to_owned())).find_map(|prefix| {
+        let given = VARIABLES.iter().filter_map(|(key, ending)| {
+            Some(((*key).to_owned(), std::env::var_os(format!("{prefix}{ending}"))?.into_encoded_bytes()))
+        });
+        let credentials = Credentials::from_bytes(given);
+        credentials.0.keys().any(|key| key != "ca.crt").then(|| (credentials, format!("the variables {prefix}*")))
+    })
+}
+
+impl Access {
+    pub async fn connect(&self, domain: &Domain) -> anyhow::Result<Remote> {
+        let (name, spec, calls) = (domain.name.clone(), domain.catalog.engine().clone(), Arc::<AtomicUsize>::default());
+        let (credentials, origin) = match from_environment(&name, self.one_engine) {
+            Some(given) => given,
+            None => self.secret(domain).await.with_context(|| {
+                let prefix = if self.one_engine { "FLOWGRANT_".to_owned() } else { prefix_of(&name) };
+                format!("no credentials for Engine {name} in variables such as {prefix}API_KEY, nor in the cluster")
+            })?,
+        };
+        let connection = Connection { name, spec, credentials, supervisor: Arc::new(ReadOnly(calls.clone())) };
+        let adapter = (domain.product.connect)(&connection).with_context(|| format!("cannot use {origin}"))?;
+        Ok(Remote {
+            adapter: if let Some(cluster) = &self.cluster { cluster.delivering(adapter) } else { adapter },
+            calls,
+            name: connection.name,
+            sees_secrets: self.cluster.is_some(),
+            asked: Query::default(),
+            credentials: origin,
+            observed: Observed::default(),
+        })
+    }
+
+    async fn secret(&self, domain: &Domain) -> anyhow::Result<(Credentials, String)> {
+        let (cluster, spec) = (self.cluster.as_ref().context("there is no kubeconfig")?, domain.catalog.engine());
+        let origin = format!("the Secret {}/{}", cluster.namespace, spec.credentials_ref.name);
+        // Files may come from a pull request, which must not be able to send a Secret to a server of its choice.
+        if domain.from_file {
+            let urls =
+                |spec| (domain.product.rules.urls(spec), crate::engines::product_of(spec).map(std::ptr::from_ref));
+            let applied = super::loader::list(cluster, Kind::Engine).await?;
+            let applied: Vec<EngineSpec> =
+                applied.iter().filter_map(|engine| api::decode(&engine.spec()).ok()).collect();
+            let users: Vec<_> = applied.iter().filter(|other| other.credentials_ref == spec.credentials_ref).collect();
+            ensure!(
+                users.is_empty() || users.iter().any(|other| urls(other) == urls(spec)),
+                "the cluster uses {origin} for another address than the file gives, so it is not sent there"
+            );
+        }
+        match cluster.credentials(spec).await {
+            Ok((credentials, _)) => Ok((credentials, origin)),
+            Err(error) => bail!("{error}; is --operator-namespace right?"),
+        }
+    }
+}
+
+impl Remote {
+    fn progress(&self) -> Progress {
+        Progress::counting(&format!("reading Engine {}", self.name), self.calls.clone())
+    }
+
+    pub async fn preflight(&self) -> crate::engines::Result<Preflight> {
+        let _progress = self.progress();
+        self.adapter.preflight().await
+    }
+
+    pub async fn scan(&mut self, domain: &Domain) -> anyhow::Result<()> {
+        let (_progress, managed) = (self.progress(), remembered_targets(&domain.catalog).collect::<BTreeSet<_>>());
+        self.observed =
+            self.adapter.scan(&managed).await.with_context(|| format!("cannot read Engine {}", self.name))?;
+        Ok(())
+    }
+
+    /// Reads what has not been asked for before. Returns whether there was any.
+    async fn read(&mut self, mut query: Query) -> anyhow::Result<bool> {
+        query.targets.retain(|target| !self.asked.targets.contains(target));
+        query.names.retain(|name| !self.asked.names.contains(name));
+        if query.is_empty() {
+            return Ok(false);
+        }
+        let _progress = self.progress();
+        let reading = self.adapter.read(&query).await.with_context(|| format!("cannot read Engine {}", self.name))?;
+        self.observed.merge(reading);
+        // An unknown Secret would hold back its grant's changes to the engine. Its own changes are dropped later.
+        for secret in query.targets.iter().filter(|target| target.kind == SECRET && !self.sees_secrets) {
+            self.observed.mark_absent(secret.clone());
+        }
+        self.asked.extend(query);
+        Ok(true)
+    }
+
+    /// The operator's first round for every resource, with whatever it finds unknown read too.
+    pub async fn plan(&mut self, domain: &Domain, now: Timestamp) -> anyhow::Result<Plan> {
+        let mut plan = Plan::default();
+        for _ in 0..MOST_READS {
+            plan = domain.plan(&self.observed, now);
+            if !self.read(plan.unknown()).await? {
+                break;
+            }
+        }
+        if !self.sees_secrets {
+            plan.changes.retain(|change| change.target.kind != SECRET);
+            plan.outcomes.values_mut().for_each(|outcome| outcome.drift.retain(|change| change.target.kind != SECRET));
+        }
+        Ok(plan)
+    }
+}
+
+impl Domain {
+    pub fn plan(&self, observed: &Observed, now: Timestamp) -> Plan {
+        let planner = Planner { cx: Context { view: self.catalog.at(now), observed }, engine: self.product.rules };
+        planner.plan(&self.catalog.keys(), &mut Ledger::default(), &|_| false)
+    }
+}

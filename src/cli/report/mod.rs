@@ -1,0 +1,128 @@
+use std::io::IsTerminal;
+
+use anyhow::{bail, ensure};
+use clap::ValueEnum;
+
+use super::Answer;
+use super::input::InputArgs;
+use super::output::{self, plain};
+use super::progress::Progress;
+use super::remote::RemoteArgs;
+use crate::plan::Observed;
+use crate::review::{Live, Report};
+
+/// Write an access review: one HTML page that works offline, or CSV
+///
+/// The page has a searchable matrix of subjects and workflows, the role graph, escalation paths, drift, consent gaps
+/// and coming expiries. The CSV has one row for each subject, workflow and verb.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  flowgrant report -f access/ > review.html
+  flowgrant report --live --engine keep > review.html
+  flowgrant report --live -o csv > review.csv")]
+pub struct Args {
+    #[command(flatten)]
+    input: InputArgs,
+    /// The Engine to review, if there are several
+    #[arg(long)]
+    engine: Option<String>,
+    /// Review the engine's own people and workflows, and mark the grants that were made outside Git
+    #[arg(long)]
+    live: bool,
+    #[command(flatten)]
+    remote: RemoteArgs,
+    /// The form of the report
+    #[arg(short, long, value_enum, default_value_t = Format::Html)]
+    output: Format,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Format {
+    Html,
+    Csv,
+    Json,
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
+    if args.output == Format::Html && std::io::stdout().is_terminal() {
+        bail!("the report is a web page: send it to a file, as with > review.html");
+    }
+    let (input, now) = (args.input.load()?, args.input.now());
+    input.require_readable()?;
+    let domain = input.domain(args.engine.as_deref())?;
+    let (observed, plan) = if args.live {
+        super::block_on(async {
+            let mut remote = args.remote.survey(&args.input, domain).await?;
+            let plan = remote.plan(domain, now).await?;
+            Ok((Some(remote.observed), plan))
+        })?
+    } else {
+        ensure!(domain.catalog.entries().next().is_some(), "Engine {} has no resources; use --live", domain.name);
+        (None, domain.plan(&Observed::assumed(), now))
+    };
+
+    let progress = Progress::of("working out who may do what");
+    let survey = domain.product.survey;
+    let live = observed.as_ref().map(|observed| Live::new(survey, observed));
+    let mut report = Report::new(&domain.name, domain.catalog.at(now), survey, &plan, live.as_ref());
+    report.drift = report.drift.or_else(|| domain.published_drift.clone());
+    let text = match args.output {
+        Format::Html => html(&report)?,
+        Format::Csv => csv(&report)?,
+        Format::Json => serde_json::to_string(&report)?,
+    };
+    drop(progress);
+    output::print(&text)?;
+    Ok(Answer::Yes)
+}
+
+/// The page's script builds it from the data, and only ever sets text. No `<` is left that could end the data early.
+fn html(report: &Report) -> anyhow::Result<String> {
+    let script = [include_str!("page.js"), include_str!("matrix.js"), include_str!("graph.js")].concat();
+    let page = include_str!("page.html").replacen("/*STYLE*/", include_str!("page.css"), 1);
+    let data = serde_json::to_string(report)?.replace('<', "\\u003c");
+    Ok(page.replacen("/*SCRIPT*/", &script, 1).replacen("/*DATA*/", &data, 1))
+}
+
+fn csv(report: &Report) -> anyhow::Result<String> {
+    // Without the mark, Excel reads UTF-8 as the local code page.
+    let mut table =
+        csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer("\u{feff}".as_bytes().to_vec());
+    table.write_record([
+        "engine",
+        "subject_kind",
+        "subject",
+        "workflow_kind",
+        "workflow",
+        "workflow_id",
+        "verb",
+        "basis",
+        "policy",
+        "runs_as",
+        "because",
+    ])?;
+    for grant in report.matrix.grants() {
+        let (subject, workflow) = (grant.subject, grant.workflow);
+        let fields = [
+            &report.engine,
+            &subject.kind.to_string(),
+            &subject.name,
+            workflow.kind,
+            &workflow.name,
+            workflow.id.as_deref().unwrap_or_default(),
+            grant.verb.as_str(),
+            grant.basis.mark().unwrap_or("declared"),
+            &workflow.policy.as_ref().map(ToString::to_string).unwrap_or_default(),
+            workflow.runs_as.as_deref().unwrap_or_default(),
+            &grant.because.join("; "),
+        ];
+        table.write_record(fields.map(inert))?;
+    }
+    Ok(String::from_utf8(table.into_inner()?)?)
+}
+
+/// A spreadsheet runs a cell that starts like a formula, even in quotes, unless an apostrophe comes first.
+fn inert(text: &str) -> String {
+    let is_formula = text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
+    format!("{}{}", if is_formula { "'" } else { "" }, plain(text))
+}

@@ -1,0 +1,109 @@
+// Names come from manifests and engines, so they only ever become text nodes.
+'use strict';
+
+const byId = (id) => document.getElementById(id);
+const report = JSON.parse(byId('data').textContent);
+const counted = (count, noun) => `${count.toLocaleString('en')} ${noun}${count === 1 ? '' : 's'}`;
+
+function element(tag, properties, ...children) {
+  const node = Object.assign(document.createElement(tag), properties);
+  for (const child of children.flat()) node.append(child);
+  return node;
+}
+
+function listing(items, most) {
+  const more = items.length > most ? ` and ${items.length - most} more` : '';
+  return items.slice(0, most).join(', ') + more;
+}
+
+/** A test for text that has every word of a search box. */
+function search(input) {
+  const words = input.value.toLowerCase().split(/\s+/);
+  return (text) => words.every((word) => text.toLowerCase().includes(word));
+}
+
+/** Fills a section with a searchable table, which grows on request. */
+function showList(id, title, whenEmpty, headings, rows) {
+  const PAGE = 50;
+  const heading = element('div', { className: 'heading' }, element('h2', {}, title));
+  if (!rows.length) return byId(id).append(heading, element('p', { className: 'muted' }, whenEmpty));
+
+  const filter = element('input', { type: 'search', placeholder: 'Find', ariaLabel: `Find in ${title}` });
+  const [body, more] = [element('tbody'), element('button')];
+  const row = (tag, cells) => element('tr', {}, cells.map((text) => element(tag, {}, text)));
+  let most = PAGE;
+  const draw = () => {
+    const wanted = search(filter);
+    const found = rows.filter((cells) => wanted(cells.join(' ')));
+    body.replaceChildren(...found.slice(0, most).map((cells) => row('td', cells)));
+    Object.assign(more, { hidden: found.length <= most, textContent: `Show more (${found.length - most} left)` });
+  };
+  filter.oninput = draw;
+  more.onclick = () => {
+    most *= 4;
+    draw();
+  };
+  heading.append(filter);
+  byId(id).append(heading, element('table', { className: 'list' }, element('thead', {}, row('th', headings)), body), more);
+  draw();
+}
+
+function showHeader() {
+  const { matrix, drift } = report;
+  const source = report.live ? 'from the live engine' : 'from the resources alone, without asking the engine';
+  document.title = `Access review: ${report.engine}`;
+  byId('engine').textContent = report.engine;
+  byId('about').textContent = `${report.product}, ${source}, as of ${minute(report.at)}`;
+  const totals = [
+    ['access', 'Subjects', matrix.subjects.length],
+    ['access', report.live ? 'Workflows' : 'Workflow selectors', matrix.workflows.length],
+    ['roles', 'Roles', report.roles.nodes.filter((node) => node.kind === 'Role').length],
+    ['escalations', 'Escalation paths', report.escalations.length, true],
+    ['drift', drift ? 'Drifted settings' : 'Drift not checked', drift?.length, true],
+    ['consent', 'Consent gaps', report.consentGaps.length, true],
+    ['expiries', 'Coming expiries', report.expiries.length],
+  ];
+  for (const [id, label, count, alarms] of totals) {
+    const figure = element('b', {}, count?.toLocaleString('en') ?? '–');
+    byId('totals').append(element('a', { href: `#${id}`, className: alarms && count ? 'alert' : '' }, figure, label));
+  }
+}
+
+function minute(time) {
+  return `${time.slice(0, 10)} ${time.slice(11, 16)} UTC`;
+}
+
+function timeLeft(time) {
+  const hours = (Date.parse(time) - Date.parse(report.at)) / 3.6e6;
+  return hours < 48 ? counted(Math.ceil(hours), 'hour') : counted(Math.floor(hours / 24), 'day');
+}
+
+showHeader();
+showList(
+  'escalations',
+  'Escalation paths',
+  'The resources show no way for anyone to reach more than they hold.',
+  ['Subject', 'Can reach', 'How'],
+  report.escalations.map((it) => [it.subject, listing(it.gains, 8), it.path.join('  →  ')]),
+);
+showList(
+  'drift',
+  'Drift',
+  report.drift ? 'No difference between the resources and the engine is known.' : 'Not checked: use --live.',
+  ['Resource', 'Object', 'Setting', 'Declared', 'In the engine'],
+  (report.drift ?? []).map((it) => [it.resource, it.target, it.field, it.desired, it.observed]),
+);
+showList(
+  'consent',
+  'Consent gaps',
+  'No policy lacks the consent of its actor.',
+  ['Policy', 'Actor', 'State', 'What is missing'],
+  report.consentGaps.map((it) => [it.resource, it.actor, it.state, it.message]),
+);
+showList(
+  'expiries',
+  'Coming expiries',
+  'No grant is due to expire.',
+  ['When', 'In', 'Subject', 'Loses', 'Resource'],
+  report.expiries.map((it) => [minute(it.at), timeLeft(it.at), it.subject, it.loses, it.resource]),
+);
