@@ -1,0 +1,14 @@
+//! Against a stand-in, since Dynatrace is a service only. `tenant` can run the contract against a real one.
+
+mod actors;
+mod connection;
+mod fixture;
+mod roles;
+mod scale;
+pub mod standin;
+mod tenant;
+mod workflows;
+
+pub use fixture::Dynatrace;
+
+contract!(Dynatrace);
