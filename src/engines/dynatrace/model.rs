@@ -53,6 +53,8 @@ pub const ACTOR_UID: &str = "actorUid";
 /// Who changed it last.
 pub const EDITOR: &str = "editor";
 pub const EDITOR_UID: &str = "editorUid";
+/// Always empty in the engine. A policy notes here whose changes hold its actor back, each as a uid and a subject.
+pub const UNREVIEWED: &str = "unreviewedChangesBy";
 pub const TYPE: &str = "type";
 pub const PRIVATE: &str = "Owner";
 pub const PUBLIC: &str = "Team";

@@ -131,6 +131,24 @@ async fn a_service_user_is_handed_back_only_after_a_grantee_s_edit_or_a_request(
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_edit_in_admin_mode_is_remembered_after_the_operator_s_own_patch() {
+    let scene = Scene::<Dynatrace>::bare(Bed::new().await).await;
+    let bob = scene.uid(&scene.bob);
+    scene.state().edit(&bob, true, &scene.workflow, &json!({"isPrivate": false})).unwrap();
+    scene.bed.apply(GRANT, "bot", grant(&scene)).await;
+    scene.bed.apply(POLICY, "policy", running_as(&scene, &service_user("bot"), &[])).await;
+    let mut operator = scene.bed.operator();
+    scene.bed.ready(GRANT, "bot").await;
+    eventually("it is private again", async || scene.state().workflow(&scene.workflow).is_private).await;
+    operator.terminate().await;
+    let _operator = scene.bed.operator();
+    scene.bed.scan().await;
+    assert_says(ready_message(&scene.bed.failing(POLICY, "policy", "Forbidden").await), "User bob@example.com");
+    assert_eq!(actor(&scene), scene.engine.author);
+    scene.bed.delete(POLICY, "policy").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn grants_and_denials_made_outside_git_count_for_consent() {
     let (scene, _operator) = Scene::running().await;
     scene.apply_until_ready(GRANT, "bot", grant(&scene)).await;

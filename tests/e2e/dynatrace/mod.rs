@@ -2,6 +2,7 @@
 
 mod actors;
 mod connection;
+mod example;
 mod fixture;
 mod roles;
 mod scale;

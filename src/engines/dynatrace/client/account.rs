@@ -39,7 +39,7 @@ pub(super) struct State {
     /// The uids whose rights have been read, and those of them that a write may have changed since.
     pub rights_read: BTreeSet<String>,
     pub rights_outdated: BTreeSet<String>,
-    /// Ids in workflows that fresh lists did not explain, such as those of people who have left.
+    /// Ids that fresh lists did not explain, such as those of people who have left.
     strangers: HashSet<String>,
 }
 
@@ -316,11 +316,13 @@ impl Account {
         let object = directory.group_object(group);
         let request = self.identities(Method::GET, &["groups", &group.uuid, "users"]);
         let Some(members) = self.fetch_if_present::<Items>(request).await? else { return Ok(Some(object)) };
+        let members = members.whole("members of a group")?;
+        let directory = self.explaining(members.iter().map(|member| member.uuid.as_str()).collect()).await?;
         let member = |member: Item| {
             let by_email = || format!("User {}", member.email.as_deref().unwrap_or(&member.uuid).to_lowercase());
             directory.identity(&member.uuid).unwrap_or_else(by_email)
         };
-        Ok(Some(object.with(MEMBERS, members.whole("members of a group")?.into_iter().map(member))))
+        Ok(Some(object.with(MEMBERS, members.into_iter().map(member))))
     }
 
     async fn policy(&self, directory: &Directory, id: &str) -> Result<Option<Object>> {

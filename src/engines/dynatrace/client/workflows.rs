@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::super::model::{ACTOR, ACTOR_UID, EDITOR, EDITOR_UID, OWNER, PRIVATE, PUBLIC, TYPE, VISIBILITY};
+use super::super::model::{ACTOR, ACTOR_UID, EDITOR, EDITOR_UID, OWNER, PRIVATE, PUBLIC, TYPE, UNREVIEWED, VISIBILITY};
 use super::super::permissions::{ADMIN, READ, WRITE};
 use super::account::Account;
 use super::directory::Directory;
@@ -77,6 +77,7 @@ impl Row {
             .with(EDITOR, self.editor().map(subject))
             .with(EDITOR_UID, self.editor())
             .with(TYPE, &self.kind)
+            .with(UNREVIEWED, None::<String>)
     }
 }
 

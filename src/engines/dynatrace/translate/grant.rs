@@ -39,7 +39,7 @@ pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, intent: &mut Intent) {
     bundle.claim(intent);
 }
 
-fn use_of(email: &str) -> Rule {
+pub fn use_of(email: &str) -> Rule {
     let condition = RuleCondition {
         key: SERVICE_USER_EMAIL.to_owned(),
         operator: Operator::Equals,

@@ -1,5 +1,6 @@
 //! Resources as claims on Dynatrace's policies, groups, service users and workflows.
 
+mod actor;
 mod grant;
 mod holders;
 mod role;
@@ -102,8 +103,4 @@ fn rights<'a>(cx: Context<'a>, uid: &str, intent: &mut Intent) -> Option<&'a Val
 
 fn policy_named(name: &str) -> Target {
     Target::new(POLICY, name)
-}
-
-fn observes(cx: Context<'_>, resource: &Key) -> bool {
-    cx.view.catalog.get(resource).is_some_and(crate::grants::Entry::observes)
 }

@@ -114,8 +114,8 @@ fn keep_owner_groups(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Inte
         let target = Target::new(GROUP, model::name_for(key, OWNERS));
         if intent.object(cx, &target).found().is_some_and(|group| group.scalar(MANAGED_FOR).is_some()) {
             claim_owner_group(cx, key, "spec.subjects", intent);
-        } else if key == role.key {
-            // A stake without a claim, so that the Role is planned again when a policy creates the group.
+        } else {
+            // A stake without a claim, so that this Role is planned again when a policy creates the group.
             intent.claim(Claim::on(&target, MANAGED_FOR, Ownership::Whole).blocked());
         }
     }

@@ -158,7 +158,10 @@ impl Account {
         let statements = match statements::parse(&text) {
             Ok(statements) => statements,
             Err(cause) => {
-                return (400, json!({"code": 400, "message": "invalid policy", "errorsMap": {"statementQuery": cause}}));
+                return (
+                    400,
+                    json!({"code": 400, "message": "invalid policy", "errorsMap": {"statementQuery": cause}}),
+                );
             }
         };
         if !self.policies.contains_key(uuid) && self.own_policies() >= 200 {
