@@ -7,6 +7,7 @@ mod error;
 pub mod http;
 mod keep;
 mod magpai;
+mod servicenow;
 
 pub use adapter::{Adapter, Connection, Credentials, Preflight, SECRET, secret_fields};
 pub use error::{EngineError, Result};
@@ -26,7 +27,8 @@ pub struct Product {
     pub connect: fn(&Connection) -> Result<Box<dyn Adapter>>,
 }
 
-pub static PRODUCTS: &[&Product] = &[&keep::PRODUCT, &dynatrace::PRODUCT, &dataverse::PRODUCT, &magpai::PRODUCT];
+pub static PRODUCTS: &[&Product] =
+    &[&keep::PRODUCT, &dynatrace::PRODUCT, &dataverse::PRODUCT, &servicenow::PRODUCT, &magpai::PRODUCT];
 
 /// The product that a spec names, if it names exactly one.
 pub fn product_of(engine: &EngineSpec) -> Option<&'static Product> {

@@ -8,6 +8,8 @@ use crate::support::*;
 pub trait Fixture: Sized {
     /// False if deleting a policy leaves its access in place, as when that access is ownership.
     const DELETING_A_POLICY_REVOKES: bool = true;
+    /// False for an engine that can only be observed. Its fixture holds from the start what a scene declares.
+    const WRITES: bool = true;
 
     /// Starts or finds the engine. Its URLs in [`Self::engine_spec`] go through `bed.proxy`.
     async fn start(bed: &Bed) -> Self;
@@ -69,6 +71,7 @@ impl<F: Fixture> Scene<F> {
     pub async fn declare(&self, more: Value) {
         let runners = with(self.engine.runner_role(), json!({"subjects": [user(&self.alice), user(&self.bob)]}));
         let specs = [runners, json!({"subjects": [user(&self.alice)]}), self.engine.policy(&self.workflow, "team")];
+        let more = if F::WRITES { more } else { with(more, json!({"mode": "Observe"})) };
         // The policy comes before its Role, which must not matter.
         for ((kind, name), spec) in RESOURCES.into_iter().zip(specs).rev() {
             self.bed.apply(kind, name, with(spec, more.clone())).await;
@@ -113,7 +116,7 @@ impl<F: Fixture> Scene<F> {
 
 pub async fn converged_is_silent_even_after_a_restart<F: Fixture>() {
     let (scene, mut operator) = Scene::<F>::converged().await;
-    assert!(!scene.take_writes().is_empty());
+    assert_eq!(scene.take_writes().is_empty(), !F::WRITES);
     scene.bed.scan().await;
     let versions = scene.bed.versions().await;
     scene.bed.scan().await;
