@@ -45,7 +45,9 @@ impl Applier<'_> {
             }
             let mut by_object = BTreeMap::<&Target, Vec<&Change>>::new();
             for change in step.iter().filter(|change| !failed.contains(&(&change.target, &change.field))) {
-                by_object.entry(&change.target).or_default().push(change);
+                if self.attempts.awaited_restriction(change).is_none() {
+                    by_object.entry(&change.target).or_default().push(change);
+                }
             }
             let begun = applied.touched.len();
             let work: Vec<_> =

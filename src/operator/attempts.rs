@@ -132,6 +132,19 @@ impl Attempts {
         self.same(change).map(|attempt| attempt.not_before).filter(|not_before| now < *not_before)
     }
 
+    /// The next try of a failed restriction, such as a Deny, that `change` must not be made without. A restriction
+    /// narrows by adding, and its resources' grants wait for it however long it takes.
+    pub fn awaited_restriction(&self, change: &Change) -> Option<Timestamp> {
+        let awaited = self.open.values().filter(|Attempt { change: failed, error, .. }| {
+            error.is_some()
+                && failed.direction == Direction::Narrows
+                && change.direction != Direction::Narrows
+                && failed.added().next().is_some()
+                && failed.resources.iter().any(|key| change.resources.contains(key))
+        });
+        awaited.map(|attempt| attempt.not_before).max()
+    }
+
     /// Changes of a later direction than this must wait.
     pub fn blocking(&self, now: Timestamp) -> Option<Direction> {
         let failing = self

@@ -285,7 +285,9 @@ impl Worker {
                 .chain(unreadable(&outcome.intent.unknown, &session.observed))
                 .collect();
             let pending = unsettled.contains(&key).then(|| APPLYING.to_owned());
-            let retry = pending.is_some() || !problems.is_empty();
+            // What an actor holds is the engine's answer, which may lag behind the write that grants it.
+            let awaits_rights = outcome.intent.consent.as_ref().is_some_and(|it| !it.status.not_held.is_empty());
+            let retry = pending.is_some() || !problems.is_empty() || awaits_rights;
             outcome.intent.findings.problems.append(&mut problems);
             endings.insert(
                 key,
@@ -299,6 +301,7 @@ impl Worker {
         }
         for change in &plan.changes {
             let (problem, postponed) = (session.attempts.problem(change, now), session.attempts.postponed(change, now));
+            let postponed = postponed.max(session.attempts.awaited_restriction(change).filter(|time| now < *time));
             for key in &change.resources {
                 let Some(ending) = endings.get_mut(key) else { continue };
                 ending.report.pending = Some(APPLYING.to_owned());

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use jiff::Timestamp;
 
 use super::{Claim, Context, Governed, Lookup, Object, Query, Target, Translate, matching};
-use crate::api::{DeletionPolicy, EffectiveGrant, EffectiveGrants, Kind, Matched, Reason, json_size};
+use crate::api::{DeletionPolicy, EffectiveGrant, EffectiveGrants, Kind, Matched, Ownership, Reason, json_size};
 use crate::grants::{Entry, Findings, Reach, SubjectId, Verdict, listing};
 
 /// The most that a resource's inventory and matches may take up. With the spec and its copy, and the grants that
@@ -89,7 +89,8 @@ impl Intent {
             Kind::ServiceUserGrant => intent.add_grant(cx, engine, entry),
             Kind::Engine => {}
         }
-        let size = intent.claims.iter().map(|claim| json_size(&claim.item)).sum::<usize>() + json_size(&intent.matched);
+        let stored = intent.claims.iter().filter(|claim| claim.item.ownership != Ownership::Setting);
+        let size = stored.map(|claim| json_size(&claim.item)).sum::<usize>() + json_size(&intent.matched);
         if size > LARGEST_INVENTORY {
             let message =
                 format!("its grants take more than the {} KiB that a status can record", LARGEST_INVENTORY / 1024);

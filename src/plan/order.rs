@@ -11,8 +11,12 @@ use super::{Change, Context, Direction, Translate};
 pub(super) fn sequence(cx: Context<'_>, engine: &dyn Translate, changes: Vec<Change>) -> Vec<Change> {
     let with_common: Vec<_> = changes.into_iter().map(|change| (engine.common_ground(cx, &change), change)).collect();
     let giving = with_common.iter().filter(|(common, change)| *common != change.after);
-    let giving: BTreeSet<(String, String)> =
-        giving.map(|(_, change)| (change.target.kind.to_string(), change.field.clone())).collect();
+    // Where there is Deny, two objects of one kind combine too: each may lift what the other is about to deny.
+    let giving: BTreeSet<(String, String, Option<String>)> = giving
+        .map(|(_, Change { target, field, .. })| {
+            (target.kind.to_string(), field.clone(), engine.support().deny.then(|| target.id.clone()))
+        })
+        .collect();
 
     let mut ordered = Vec::new();
     let mut push = |direction, change: Change| {
