@@ -7,6 +7,8 @@
 #[macro_use]
 mod contract;
 mod crds;
+mod dynatrace;
+mod faults;
 mod keep;
 mod lifecycle;
 mod shipping;

@@ -24,6 +24,20 @@ pub async fn serve(bed: Bed) -> (Bed, Keep, Operator) {
     (bed, keep, operator)
 }
 
+/// Lets three scans come by the interval, since one that is asked for also retries what was rejected. Returns the
+/// writes so far.
+pub async fn after_routine_scans(bed: &Bed) -> Vec<Call> {
+    let mut calls = bed.proxy.take_calls();
+    let before = calls.len();
+    bed.edit(ENGINE, &bed.id, json!({"interval": "1s"})).await;
+    eventually("three scans have begun", async || {
+        calls.extend(bed.proxy.take_calls());
+        calls[before..].iter().filter(|call| call.path == "/whoami").count() >= 3
+    })
+    .await;
+    calls.into_iter().filter(Keep::is_write).collect()
+}
+
 pub fn runs(subject: Value) -> Value {
     with(subject, json!({"verbs": ["run"]}))
 }

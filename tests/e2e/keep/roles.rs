@@ -118,7 +118,7 @@ async fn a_custom_role_that_keep_does_not_store_is_refused_once_and_given_to_nob
     bed.ready(ROLE, "r").await;
     bed.apply(ROLE, "r", json!({"rules": [{"permissions": ["execute:workflows"]}], "subjects": [user(&alice)]})).await;
     assert!(ready_message(&bed.failing(ROLE, "r", "Unsupported").await).contains("did not store it"));
-    bed.scan().await;
+    after_routine_scans(&bed).await;
     assert_eq!(
         operator.writes().iter().filter(|write| write["field"] == "scopes").count(),
         1,

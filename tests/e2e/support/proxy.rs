@@ -9,7 +9,10 @@ use axum::http::{Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use tempfile::NamedTempFile;
 use tokio_util::task::AbortOnDropHandle;
+
+use super::testbed_var;
 
 #[derive(Clone, Debug)]
 pub struct Call {
@@ -56,10 +59,33 @@ impl Server {
 impl Proxy {
     /// The URL at which the proxy stands for `upstream`. An engine with several hosts asks once for each.
     pub async fn before(&self, upstream: &str) -> String {
-        let client = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).build().unwrap();
+        self.serve(upstream, reqwest::Client::builder()).await
+    }
+
+    /// A kubeconfig that reaches the test bed's API server through the proxy.
+    pub async fn before_cluster(&self) -> NamedTempFile {
+        let mut config: serde_json::Value =
+            serde_json::from_slice(&std::fs::read(testbed_var("KUBECONFIG")).unwrap()).unwrap();
+        let cluster = &mut config["clusters"][0]["cluster"];
+        let roots = reqwest::Certificate::from_pem_bundle(
+            &std::fs::read(cluster["certificate-authority"].as_str().unwrap()).unwrap(),
+        );
+        let url = self
+            .serve(cluster["server"].as_str().unwrap(), reqwest::Client::builder().tls_certs_only(roots.unwrap()))
+            .await;
+        *cluster = serde_json::json!({"server": url});
+        let file = NamedTempFile::new().unwrap();
+        std::fs::write(&file, config.to_string()).unwrap();
+        file
+    }
+
+    async fn serve(&self, upstream: &str, client: reqwest::ClientBuilder) -> String {
+        let client = client.redirect(reqwest::redirect::Policy::none()).build().unwrap();
         let (state, upstream) = (self.state.clone(), upstream.to_owned());
         let handle = async move |request: Request| {
-            let (parts, body) = request.into_parts();
+            let (mut parts, body) = request.into_parts();
+            // A hosted engine routes by it.
+            parts.headers.remove(header::HOST);
             let Ok(body) = axum::body::to_bytes(body, usize::MAX).await else {
                 return StatusCode::BAD_REQUEST.into_response();
             };
@@ -107,6 +133,12 @@ async fn relay(request: reqwest::RequestBuilder) -> Response {
     let (status, mut headers) = (reply.status(), reply.headers().clone());
     for hop in [header::CONNECTION, header::TRANSFER_ENCODING, header::CONTENT_LENGTH] {
         headers.remove(hop);
+    }
+    if reply.url().query().is_some_and(|query| query.contains("watch=true")) {
+        let chunks = futures::stream::try_unfold(reply, async |mut reply| {
+            Ok::<_, reqwest::Error>(reply.chunk().await?.map(|chunk| (chunk, reply)))
+        });
+        return (status, headers, Body::from_stream(chunks)).into_response();
     }
     reply.bytes().await.map_or_else(|_| broken_connection(), |body| (status, headers, body).into_response())
 }
