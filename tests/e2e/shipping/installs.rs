@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::process::Command;
 
 use super::checkout;
@@ -29,10 +29,29 @@ async fn succeed(command: &mut Command) {
     run(command, "").await.succeeded();
 }
 
+/// Returns Cargo's report on our library.
+async fn install(scratch: &Path, source: &[&str], root: &Path) -> Value {
+    let mut command = cargo("install", scratch);
+    command.args(source).args(["--debug", "--force", "--message-format=json", "--root"]).arg(root);
+    // Cargo names a build after its settings and not its source, so without this it would take the checkout's for it.
+    command.arg("--config=profile.dev.package.flowgrant.codegen-units=7");
+    command.env("CARGO_INCREMENTAL", "0");
+    let messages = run(&mut command, "").await.succeeded().stdout;
+    let mut reports = messages.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    reports.find(|it| it["reason"] == "compiler-artifact" && it["target"]["name"] == "flowgrant").unwrap()
+}
+
 /// Installs from `source`, and has that binary grant access from an empty folder.
 async fn install_and_run(scratch: &Path, source: &[&str]) {
     let root = tempfile::tempdir().unwrap();
-    succeed(cargo("install", scratch).args(source).args(["--debug", "--root"]).arg(root.path())).await;
+    let library = install(scratch, source, root.path()).await;
+    if library["fresh"] == true {
+        // That was an earlier install's build, of other files.
+        for file in library["filenames"].as_array().unwrap() {
+            std::fs::remove_file(file.as_str().unwrap()).unwrap();
+        }
+        assert_eq!(install(scratch, source, root.path()).await["fresh"], false);
+    }
 
     let scene = Scene::<Keep>::bare(Bed::new().await).await;
     scene.declare(json!({})).await;
@@ -45,7 +64,7 @@ async fn install_and_run(scratch: &Path, source: &[&str]) {
 /// One test, since Cargo builds one thing at a time in a folder anyway.
 #[tokio::test(flavor = "multi_thread")]
 async fn cargo_install_gives_a_working_operator_from_git_and_from_the_package() {
-    // The same path each time, so that Cargo replaces its earlier builds instead of adding to them.
+    // The same URL each time, so that Cargo keeps one clone of it.
     let scratch = Path::new(env!("CARGO_TARGET_TMPDIR")).join("installs");
     _ = std::fs::remove_dir_all(&scratch);
     std::fs::create_dir_all(&scratch).unwrap();
@@ -71,8 +90,7 @@ async fn cargo_install_gives_a_working_operator_from_git_and_from_the_package() 
 
     succeed(cargo("package", &scratch).args(["--allow-dirty", "--no-verify"])).await;
     let name = concat!("flowgrant-", env!("CARGO_PKG_VERSION"));
-    // A package's files all have one old time, which Cargo would take for unchanged: -m leaves it out.
-    succeed(Command::new("tar").args(["-xmzf", &format!("target/package/{name}.crate")]).current_dir(&scratch)).await;
+    succeed(Command::new("tar").args(["-xzf", &format!("target/package/{name}.crate")]).current_dir(&scratch)).await;
     install_and_run(&scratch, &["--path", scratch.join(name).to_str().unwrap()]).await;
     std::fs::remove_dir_all(&scratch).unwrap();
 }
