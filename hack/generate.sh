@@ -14,6 +14,7 @@ for kind in engine role serviceusergrant workflowpolicy; do
   { echo "$notice" && "$FLOWGRANT" crds "$kind"; } | tee "$out/charts/flowgrant/files/crds/$kind.yaml" >"$out/crds/$kind.yaml"
 done
 
+"$FLOWGRANT" support -o markdown >"$out/docs/support.md"
 "$FLOWGRANT" crds -o json | python3 "$root/hack/schemas.py" "$out/schemas"
 
 {

@@ -24,7 +24,7 @@ def strict(schema: dict[str, Any]) -> dict[str, Any]:
 
 for crd in json.load(sys.stdin)["items"]:
     group, kind, (version,) = crd["spec"]["group"], crd["spec"]["names"]["kind"], crd["spec"]["versions"]
-    schema = {"$schema": "http://json-schema.org/draft-07/schema#"} | strict(version["schema"]["openAPIV3Schema"])
+    schema = strict({"$schema": "http://json-schema.org/draft-07/schema#"} | version["schema"]["openAPIV3Schema"])
     schema["required"] = ["apiVersion", "kind", "metadata", "spec"]
     schema["properties"] |= {
         "apiVersion": {"const": f"{group}/{version['name']}"},

@@ -69,7 +69,9 @@ def await_ready(home: Path, name: str) -> None:
     while running(home, name) and time.monotonic() < deadline:
         with contextlib.suppress(OSError):
             tls = ssl.create_default_context(cafile=home / "apiserver.crt") if url.startswith("https") else None
-            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=tls))
+            direct = urllib.request.build_opener(
+                urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=tls)
+            )
             direct.open(url, timeout=5).close()
             return
         time.sleep(0.3)
@@ -108,7 +110,9 @@ def start_keep(home: Path, tools: Path, port: int) -> dict[str, str]:
     }
     options = flags(bind=f"127.0.0.1:{port}", chdir=home, timeout=300, config="python:keep.api.config")
     worker = ["--worker-class=uvicorn.workers.UvicornWorker", "--preload"]
-    define(home, "keep", [str(tools / "gunicorn"), "keep.api.api:get_app", *options, *worker], env, f"{url}/healthcheck")
+    define(
+        home, "keep", [str(tools / "gunicorn"), "keep.api.api:get_app", *options, *worker], env, f"{url}/healthcheck"
+    )
     return {"KEEP_URL": url, "KEEP_API_KEY": key}
 
 
@@ -130,7 +134,9 @@ def start_control_plane(home: Path, tools: Path, ports: list[int]) -> dict[str, 
     config = {
         "apiVersion": "v1",
         "kind": "Config",
-        "clusters": [{"name": "testbed", "cluster": {"server": server, "certificate-authority": f"{home}/apiserver.crt"}}],
+        "clusters": [
+            {"name": "testbed", "cluster": {"server": server, "certificate-authority": f"{home}/apiserver.crt"}}
+        ],
         "users": [{"name": "admin", "user": {"token": token}}],
         "contexts": [{"name": "testbed", "context": {"cluster": "testbed", "user": "admin"}}],
         "current-context": "testbed",

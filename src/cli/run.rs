@@ -65,7 +65,7 @@ pub(super) fn run(args: Args) -> anyhow::Result<Answer> {
         tokio::spawn(stop_on_signal(stopping.clone())?);
         let cluster = Cluster::connect(args.context, args.namespace).await?;
         tracing::info!(version = env!("CARGO_PKG_VERSION"), namespace = cluster.namespace, "starting");
-        operator::run(cluster, settings, stopping).await
+        Box::pin(operator::run(cluster, settings, stopping)).await
     })?;
     Ok(Answer::Yes)
 }

@@ -5,7 +5,6 @@
 //! ├─── may write to engines ──┼── finishes in hand ──┼── does nothing ──────┼── a standby takes over
 //! ```
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -121,7 +120,7 @@ impl Elector {
     pub async fn acquire(&mut self, reached: impl Fn(bool)) -> Term {
         tracing::info!(lease = self.election.lease, identity = self.identity, "standing by");
         // The watch only wakes this loop early, so nothing depends on its being up to date.
-        let mut changes = pin!(watch_object(self.leases.clone(), &self.election.lease).default_backoff());
+        let mut changes = watch_object(self.leases.clone(), &self.election.lease).default_backoff().boxed();
         loop {
             let attempt = self.attempt().await;
             reached(attempt.is_ok());
@@ -177,7 +176,7 @@ impl Elector {
             }
             Ok(())
         };
-        match in_time(self.election.duration, release).await {
+        match in_time(self.election.duration, Box::pin(release)).await {
             Ok(()) => tracing::info!(lease = self.election.lease, "released the Lease"),
             Err(error) => tracing::warn!(error = format!("{error:#}"), "cannot release the Lease, so it will run out"),
         }
@@ -190,7 +189,7 @@ impl Elector {
     async fn attempt(&mut self) -> anyhow::Result<Attempt> {
         in_time(self.election.duration, async {
             loop {
-                match self.claim().await {
+                match Box::pin(self.claim()).await {
                     // Another process was quicker, or the Lease was deleted: look again.
                     Err(kube::Error::Api(status)) if status.code == 409 => {}
                     result => return result,

@@ -99,11 +99,11 @@ fn watch_secrets(shared: &Shared) -> BoxStream<'static, Watched> {
 }
 
 fn logged<T>(kind: &str, event: watcher::Result<T>) -> Option<T> {
-    event
-        .inspect_err(
-            |error| tracing::warn!(kind, %error, "cannot watch; check that the CRDs are installed, and the RBAC"),
-        )
-        .ok()
+    let log = |error: &watcher::Error| match error {
+        watcher::Error::WatchError(status) if status.code == 410 => tracing::debug!(kind, "listing again"),
+        _ => tracing::warn!(kind, %error, "cannot watch; check that the CRDs are installed, and the RBAC"),
+    };
+    event.inspect_err(log).ok()
 }
 
 impl Router {

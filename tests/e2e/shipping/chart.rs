@@ -40,6 +40,38 @@ fn everything() -> Value {
     })
 }
 
+/// Runs Helm as the manual says, and stands in for the controller that would report the Deployment as rolled out.
+async fn release(cluster: &FreshCluster, verb: &str, values: &Value) {
+    let roll_out = async {
+        loop {
+            let found = cluster.run("kubectl -n flowgrant-system get deployment flowgrant -o json", "").await;
+            let is_known = cluster.run("kubectl get wfengine", "").await.code == 0;
+            if let Some(deployment) = serde_json::from_str::<Value>(&found.stdout).ok().filter(|_| is_known) {
+                let status = json!({"status": {
+                    "observedGeneration": deployment["metadata"]["generation"],
+                    "replicas": 2, "updatedReplicas": 2, "readyReplicas": 2, "availableReplicas": 2,
+                    "conditions": [
+                        {"type": "Available", "status": "True"},
+                        {"type": "Progressing", "status": "True", "reason": "NewReplicaSetAvailable"},
+                    ],
+                }});
+                cluster
+                    .ok(&format!(
+                        "kubectl -n flowgrant-system patch deployment flowgrant --subresource=status -p {status}"
+                    ))
+                    .await;
+            }
+            tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+        }
+    };
+    let (line, values) =
+        (format!("helm {verb} flowgrant charts/flowgrant -n flowgrant-system --wait --values=-"), values.to_string());
+    tokio::select! {
+        helm = cluster.run(&line, &values) => drop(helm.succeeded()),
+        () = roll_out => {}
+    }
+}
+
 struct Pod {
     operator: Operator,
     kubeconfig: NamedTempFile,
@@ -57,7 +89,7 @@ impl Pod {
         let kubeconfig = cluster.as_account(namespace, spec["serviceAccountName"].as_str().unwrap()).await;
         let container = &spec["containers"][0];
         let listen = format!("--listen=0.0.0.0:{}", container["ports"][0]["containerPort"]);
-        let mut arguments: Vec<&str> = container["args"].as_array().unwrap().iter().flat_map(Value::as_str).collect();
+        let mut arguments: Vec<&str> = container["args"].as_array().unwrap().iter().filter_map(Value::as_str).collect();
         *arguments.iter_mut().find(|argument| **argument == listen).unwrap() = "--listen=127.0.0.1:0";
         let operator =
             Operator::spawn(std::process::Command::new(BINARY).args(arguments).env("KUBECONFIG", kubeconfig.path()));
@@ -127,24 +159,20 @@ async fn helm_installs_upgrades_and_uninstalls_and_no_step_revokes() {
     let spec = json!({"credentialsRef": {"name": "keep"}, "interval": "2h", "tenants": [{"namespaces": [id]}]});
     let engines = json!({id: {"spec": with(scene.engine.engine_spec(), spec)}});
     let values = json!({"image": {"repository": "localhost/flowgrant"}, "engines": engines});
-    let release = async |verb: &str, values: &Value| {
-        let line = format!("helm {verb} flowgrant charts/flowgrant -n flowgrant-system --values=-");
-        cluster.run(&line, &values.to_string()).await.succeeded();
-    };
-    release("install", &values).await;
+    release(&cluster, "install", &values).await;
     let pod = Pod::start(&cluster, "flowgrant-system").await;
     scene.declare(json!({})).await;
     scene.all_ready().await;
     assert_eq!(scene.who_runs().await, [true, false]);
     assert_least_privilege(&cluster, &pod).await;
     let uid = bed.ready(ENGINE, id).await["metadata"]["uid"].take();
-    pod.stop().await;
 
     make_crd_older(&cluster).await;
     let values = with(values, json!({"secretNamespaces": [id], "engines": {id: {"spec": {"interval": "1h"}}}}));
-    release("upgrade", &values).await;
+    release(&cluster, "upgrade", &values).await;
     assert!(cluster.ok("kubectl get crd roles.flowgrant.dev -o yaml").await.stdout.contains("Drifted\")].status"));
-    let pod = Pod::start(&cluster, "flowgrant-system").await;
+    let (old, pod) = (pod, Pod::start(&cluster, "flowgrant-system").await);
+    old.stop().await;
     let upgraded = bed.ready(ENGINE, id).await;
     assert_eq!((&upgraded["metadata"]["uid"], &upgraded["spec"]["interval"]), (&uid, &json!("1h")));
     use_every_right(&scene).await;
@@ -166,7 +194,7 @@ async fn helm_installs_upgrades_and_uninstalls_and_no_step_revokes() {
     assert!(left.matches("flowgrant.dev/revoke").count() == 4 && !left.contains("deletionTimestamp"), "{left}");
     drop(pod);
 
-    release("install", &values).await;
+    release(&cluster, "install", &values).await;
     let pod = Pod::start(&cluster, "flowgrant-system").await;
     bed.scan().await;
     scene.assert_no_writes();

@@ -39,7 +39,7 @@ fn ours(yaml: &str) -> Vec<Value> {
 /// Makes what the example expects to find in Keep, under names that no other test uses.
 async fn on_real_keep(bed: &Bed, keep: &Keep, example: &str) -> String {
     for name in ["alice", "bob", "carol"] {
-        keep.add_user(name).await;
+        keep.add_user_with(name, "noc").await;
     }
     for name in ["Payments restart ledger", "Payments failover"] {
         keep.add_workflow(name).await;
@@ -67,6 +67,9 @@ async fn settled(bed: &Bed, objects: &[Value], connects: bool) -> Vec<Value> {
         for condition in status["conditions"].as_array_mut().unwrap() {
             condition["lastTransitionTime"].take();
         }
+        // A key that is made again has another name.
+        let inventory = status["inventory"].as_array_mut().into_iter().flatten();
+        inventory.filter(|item| item["kind"] == "secret").for_each(|item| _ = item["grants"][0]["value"].take());
         statuses.push(with(status, json!({"lastScanFailure": {"at": null}})));
     }
     statuses
