@@ -11,7 +11,7 @@ use kube::{Client, Config};
 use serde_json::{Value, json};
 pub use stored::{Stored, StoredStatus};
 
-use crate::api::{EngineSpec, Key, Kind, crds};
+use crate::api::{EngineSpec, Key, Kind, Reason, crds};
 use crate::engines::{Credentials, EngineError};
 
 pub const MANAGER: &str = "flowgrant";
@@ -73,11 +73,11 @@ impl Cluster {
     /// An Engine's credentials, with a version that changes when they do.
     pub async fn credentials(&self, engine: &EngineSpec) -> Result<(Credentials, String), EngineError> {
         let name = &engine.credentials_ref.name;
-        let failed = |what: String| EngineError::unavailable(format!("the Secret {}/{name} {what}", self.namespace));
+        let title = format!("the Secret {}/{name}", self.namespace);
         let secret = in_time(Api::<Secret>::namespaced(self.client.clone(), &self.namespace).get_opt(name)).await;
         let secret = secret
-            .map_err(|error| failed(format!("cannot be read: {error}")))?
-            .ok_or_else(|| failed("does not exist".to_owned()))?;
+            .map_err(|error| EngineError::unavailable(format!("{title} cannot be read: {error}")))?
+            .ok_or_else(|| EngineError::rejected(Reason::EngineUnavailable, format!("{title} does not exist")))?;
         let data = secret.data.unwrap_or_default().into_iter().map(|(key, bytes)| (key, bytes.0));
         Ok((Credentials::from_bytes(data), secret.metadata.resource_version.unwrap_or_default()))
     }

@@ -35,6 +35,9 @@ pub struct Attempts {
     open: HashMap<(Target, String), Attempt>,
     /// Digests of the grants that we made lately, with when they settle. A read that lags may still lack them.
     granted: HashMap<u64, Timestamp>,
+    /// Resources that changed and could not be planned in full, with how long they hold others. Each may hide a
+    /// revocation.
+    unread: HashMap<Key, Timestamp>,
 }
 
 fn grant(kind: &str, id: &str, field: &str, value: &str) -> u64 {
@@ -145,8 +148,23 @@ impl Attempts {
         awaited.map(|attempt| attempt.not_before).max()
     }
 
+    pub fn mark_unread(&mut self, resource: &Key) {
+        self.unread.entry(resource.clone()).or_insert_with(|| after(LONGEST_WAIT_FOR_REVOCATION));
+    }
+
+    pub fn mark_read(&mut self, resource: &Key) {
+        self.unread.remove(resource);
+    }
+
+    pub fn is_unread(&self, resource: &Key) -> bool {
+        self.unread.contains_key(resource)
+    }
+
     /// Changes of a later direction than this must wait.
     pub fn blocking(&self, now: Timestamp) -> Option<Direction> {
+        if self.unread.values().any(|holds_others_until| now < *holds_others_until) {
+            return Some(Direction::Narrows);
+        }
         let failing = self
             .open
             .values()

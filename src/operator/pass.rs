@@ -78,6 +78,9 @@ impl Worker {
             }
             Err(error) => {
                 session.doubt();
+                for key in pass.batch.iter().filter(|_| pass.cause.needs_fresh_read()) {
+                    session.attempts.mark_unread(key);
+                }
                 let retry = session.health == Health::Up || pass.cause == Cause::Edit;
                 let (planner, ledger) = session.planner(Timestamp::now());
                 let hold = |key: &Key| {
@@ -216,6 +219,13 @@ impl Worker {
             &plan.changes,
             now,
         );
+        for (key, outcome) in &plan.outcomes {
+            if outcome.intent.unknown.is_empty() {
+                session.attempts.mark_read(key);
+            } else if pass.cause.needs_fresh_read() {
+                session.attempts.mark_unread(key);
+            }
+        }
         let mut changes = apply::due(&plan.changes, &session.attempts, now);
         hold_back(&mut changes, |change| {
             change.direction != Direction::Narrows

@@ -115,8 +115,11 @@ impl Session {
     /// Builds a new adapter if the credentials have changed. Returns whether they have.
     pub async fn connect(&mut self, name: &str, shared: &Shared) -> Result<bool> {
         let fetched = shared.cluster.credentials(self.catalog.engine()).await;
-        if fetched.as_ref().is_ok_and(|(_, version)| Some(version) == self.secret_version.as_ref()) {
-            return Ok(false);
+        match &fetched {
+            Ok((_, version)) if Some(version) == self.secret_version.as_ref() => return Ok(false),
+            // An API server that is away for a moment must not stop an expiry.
+            Err(EngineError::Unavailable(_)) if self.adapter.is_some() => return Ok(false),
+            _ => {}
         }
         (self.adapter, self.secret_version) = (None, None);
         let (credentials, version) = fetched?;

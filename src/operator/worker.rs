@@ -271,7 +271,7 @@ impl Worker {
             .flat_map(|item| &item.grants)
             .any(|grant| grant.expires_at.is_some_and(|at| at <= now));
         let cause = match (object.is_unserved(), memory.last_good.is_some()) {
-            _ if lapsed => Cause::Edit,
+            _ if lapsed || declared.deleting => Cause::Edit,
             (true, true) => Cause::Edit,
             (true, false) => Cause::New,
             (false, _) => Cause::Scan,
@@ -312,7 +312,10 @@ impl Worker {
             tracing::warn!(resource = %key, "its finalizer was removed by force, so its grants stay in the engine");
             audit::left_behind(&self.name, key, resource.record.generation, &memory.inventory);
         }
-        self.session.iter_mut().for_each(|session| session.catalog.remove(key));
+        if let Some(session) = &mut self.session {
+            session.catalog.remove(key);
+            session.attempts.mark_read(key);
+        }
         self.changed.insert(key.clone(), Cause::Edit);
         self.retries.set(key, None);
         self.expiries.set(key, None);
@@ -335,7 +338,8 @@ impl Worker {
                 session.attempts.hasten(|_| true);
             }
             for (key, resource) in &self.resources {
-                let cause = if recovered && resource.may_revoke { Cause::Edit } else { Cause::Scan };
+                let waited = resource.may_revoke || session.attempts.is_unread(key);
+                let cause = if recovered && waited { Cause::Edit } else { Cause::Scan };
                 self.queue.push(key.clone(), cause);
                 // Claims depend on what the engine has, so the ledger is built again with the first good reading.
                 if before != Health::Up {

@@ -41,6 +41,11 @@ impl Survey for Dynatrace {
         imported
     }
 
+    /// An update makes the editor the actor, unless it is made in admin mode. An administrator can run it anyway.
+    fn edits_keep_a_person_as_actor(&self) -> bool {
+        false
+    }
+
     fn people(&self, observed: &Observed) -> Vec<Asker> {
         let mut groups = BTreeMap::<&str, Vec<SubjectId>>::new();
         for (target, group) in observed.all(GROUP) {

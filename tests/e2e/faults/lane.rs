@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use axum::response::Response;
 use futures::FutureExt;
 use reqwest::Method;
-use serde_json::{Value, json};
+use serde_json::json;
 use tempfile::NamedTempFile;
 use tokio::sync::{Notify, mpsc, oneshot};
 
@@ -192,9 +192,8 @@ impl<F: Fixture> Run<F> {
             if writes {
                 let (runs, allowed) = (self.scene.who_runs().await, self.allowed.get());
                 if runs[0] && !allowed[0] || runs[1] && !allowed[1] {
-                    let audit: Vec<Value> = self.operator.borrow().iter().flat_map(Operator::writes).collect();
                     return format!(
-                        "after {} {}, {runs:?} is what neither the old nor the new state gives; {audit:#?}",
+                        "after {} {}, {runs:?} is what neither the old nor the new state gives",
                         call.method, call.path
                     );
                 }

@@ -37,7 +37,9 @@ async fn withstands<F: Fixture>() {
         sabotage: None,
     };
     let Ok(wanted) = wanted else {
-        let schedules = run::<F>((0..Fault::ALL.len()).map(|number| random(number, 8))).await;
+        // With the first read for one edit failing, the next edit's grant must still not go ahead of it.
+        let unread = Lane { fault: Fault::HalfPage, point: 0, overlaps: false, phases: [true; 4], sabotage: None };
+        let schedules = run::<F>((0..Fault::ALL.len()).map(|number| random(number, 8)).chain([unread])).await;
         return assert!(
             schedules.iter().sum::<usize>() >= Fault::ALL.len(),
             "too few faults were reached: {schedules:?}"
