@@ -103,7 +103,8 @@ impl Translate for Dataverse {
             OWNER => 3,
             _ => LAST,
         };
-        if change.direction == Direction::Narrows { LAST - stage } else { stage }
+        // Where shares also shrink, they go first, since a new owner's share is out of reach afterwards.
+        if change.direction == Direction::Widens { stage } else { LAST - stage }
     }
 
     fn veto(&self, cx: Context<'_>, changes: &[Change]) -> Vec<(usize, Problem)> {
