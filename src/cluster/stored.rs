@@ -188,3 +188,33 @@ impl kube::Resource for Stored {
         &mut self.metadata
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    /// Clusters hold statuses of this form, so it may be added to, and never changed.
+    #[test]
+    fn a_stored_memory_opens_whole() {
+        let spec = json!({
+            "engineRef": {"name": "keep"},
+            "workflows": [{"name": "Restart *"}],
+            "access": [{"kind": "User", "name": "dana", "verbs": ["run"], "expiresAt": "2027-01-16T00:00:00Z"}],
+        });
+        let inventory = json!([{
+            "kind": "workflow", "targets": ["7"], "field": "permissions", "ownership": "Whole",
+            "grants": [{"value": "dana", "expiresAt": "2027-01-16T00:00:00Z"}],
+        }]);
+        let matched = json!([{"selector": "workflow name=Restart *", "ids": ["7"]}]);
+        let status = json!({"inventory": inventory, "matched": matched, "lastGoodSpec": spec.to_string()});
+        let object = json!({"metadata": {"name": "p", "namespace": "ns"}, "spec": {"workflows": 0}, "status": status});
+        let stored: Stored = serde_json::from_str(&object.to_string()).unwrap();
+
+        let memory = stored.decode_status(&stored.declared(Kind::WorkflowPolicy)).memory;
+        assert_eq!(crate::api::compact(&(&memory.last_good, &memory.inventory)), json!([spec, inventory]));
+        let Some(Spec::Policy(policy)) = &memory.last_good else { panic!("not a policy") };
+        assert_eq!(memory.matched[0].selector, policy.workflows[0].to_string());
+    }
+}

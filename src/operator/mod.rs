@@ -15,6 +15,7 @@ mod engine;
 mod events;
 mod exposition;
 mod finish;
+mod intake;
 mod lease;
 mod measure;
 mod metrics;

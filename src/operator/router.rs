@@ -14,8 +14,9 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
 use super::Shared;
+use super::intake::Message;
 use super::metrics::{EngineMetrics, Phase};
-use super::worker::{Inbox, Message, Worker};
+use super::worker::{Inbox, Worker};
 use crate::api::Kind;
 use crate::cluster::Stored;
 

@@ -267,6 +267,20 @@ async fn an_edit_is_served_while_a_scan_hangs_and_a_dead_engine_delays_no_other(
     );
 }
 
+/// The API server is the test bed's one server with TLS, so it plays an engine that knows no Keep key.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_private_certificate_is_trusted_only_with_ca_crt() {
+    let bed = Bed::new().await;
+    let config = kube::Config::infer().await.unwrap();
+    bed.credentials(json!({"apiKey": "none"})).await;
+    bed.engine(json!({"keep": {"url": config.cluster_url.to_string()}})).await;
+    let _operator = bed.operator();
+    bed.until(ENGINE, &bed.id, "distrustful", |engine| ready_message(engine).contains("certificate")).await;
+    let root = std::fs::read_to_string(format!("{}/apiserver.crt", testbed_var("TESTBED"))).unwrap();
+    bed.credentials(json!({"apiKey": "none", "ca.crt": root})).await;
+    bed.until(ENGINE, &bed.id, "answered", |engine| ready_message(engine).contains("was answered with 403")).await;
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn retry_after_is_honoured_by_every_call() {
     let (scene, _operator) = Scene::<Keep>::converged().await;
