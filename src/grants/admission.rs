@@ -154,6 +154,11 @@ impl Catalog {
             identities.extend(members.map(|subject| SubjectId::named_by(&key, subject)));
         }
 
+        if self.rules.support().policies_weigh_holdings {
+            let naming = identities.iter().flat_map(|identity| self.index.get(&Topic::Member(identity.clone())));
+            let teams = reachable(naming.cloned().collect(), |role| self.held_with(role));
+            topics.extend(teams.iter().map(SubjectId::of_role).chain(identities.iter().cloned()).map(Topic::Grantee));
+        }
         topics
             .extend(subjects.into_iter().flat_map(|subject| [Topic::Member(subject.clone()), Topic::Grantee(subject)]));
         topics.extend(

@@ -34,6 +34,8 @@ pub struct Support {
     pub visibility: &'static [Visibility],
     pub access: &'static [SubjectKind],
     pub verbs: &'static [Verb],
+    /// Whether a policy's plan or status depends on the permissions of its owner and of those in `access`.
+    pub policies_weigh_holdings: bool,
     pub run_as: &'static [ActorKind],
     /// `archived` and `showOnHomePage`.
     pub home_page: bool,
@@ -65,6 +67,7 @@ impl Support {
         visibility: &[],
         access: &[],
         verbs: &[],
+        policies_weigh_holdings: false,
         run_as: &[],
         home_page: false,
         service_users: false,

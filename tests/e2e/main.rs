@@ -7,6 +7,7 @@
 #[macro_use]
 mod contract;
 mod crds;
+mod dataverse;
 mod dynatrace;
 mod faults;
 mod keep;

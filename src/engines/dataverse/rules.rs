@@ -28,6 +28,7 @@ static SUPPORT: Support = Support {
     owner: &[SubjectKind::User, SubjectKind::Group, SubjectKind::ServiceUser],
     access: PRINCIPALS_AND_ROLES,
     verbs: &[Verb::View, Verb::Run, Verb::Edit, Verb::Delete, Verb::Share, Verb::Assign, Verb::Append, Verb::AppendTo],
+    policies_weigh_holdings: true,
     run_as: &[ActorKind::Owner, ActorKind::Initiator],
     service_users: true,
     consent: true,

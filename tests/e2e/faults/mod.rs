@@ -74,6 +74,11 @@ async fn dynatrace() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn dataverse() {
+    withstands::<crate::dataverse::Dataverse>().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_checks_fail_when_the_inventory_or_the_order_is_broken_on_purpose() {
     for (sabotage, violation) in [(Sabotage::LoseInventory, "left behind"), (Sabotage::DelayRevocation, "neither")] {
         let lane = Lane {

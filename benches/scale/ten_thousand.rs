@@ -1,0 +1,164 @@
+//! The operator on the real API server, against the Dataverse stand-in with no quota.
+
+use std::time::{Duration, Instant};
+
+use reqwest::Method;
+use serde_json::json;
+use tokio::sync::mpsc;
+
+use crate::population::{self, Resource, flow, person, viewing};
+use crate::standin::{CLIENT_ID, CLIENT_SECRET, ROOT, StandIn};
+use crate::support::*;
+use crate::{cluster, compare, peak_memory};
+
+const EDITS: usize = 500;
+const CLOUD_FLOW: u8 = 5;
+
+struct Site {
+    bed: Bed,
+    engine: StandIn,
+    resources: Vec<Resource>,
+}
+
+fn is_write(call: &Call) -> bool {
+    let batch_writes = || {
+        ["\nPOST ", "\nPATCH ", "\nDELETE "].iter().any(|method| String::from_utf8_lossy(&call.body).contains(method))
+    };
+    call.method != Method::GET && call.path != "/token" && (!call.path.ends_with("$batch") || batch_writes())
+}
+
+impl Site {
+    async fn new(people: usize, flows: usize, resources: Vec<Resource>) -> Self {
+        let site = Self { bed: Bed::new().await, engine: StandIn::start().await, resources };
+        // The stand-in serves one call at a time, so an edit would wait for a page of 5,000 as it would not for Dataverse.
+        site.engine.env().quirks.page_size = 500;
+        for number in 0..people {
+            site.engine.env().add_user(&person(number), ROOT);
+        }
+        for number in 0..flows {
+            site.engine.env().add_flow(&flow(number), CLOUD_FLOW);
+        }
+        site.bed.credentials(json!({"clientId": CLIENT_ID, "clientSecret": CLIENT_SECRET})).await;
+        site.point_at(site.engine.url()).await;
+        cluster::create(&site.bed, &site.resources).await;
+        site
+    }
+
+    async fn mixed(total: usize) -> Self {
+        Self::new(population::people_in(total), total / 2, population::mixed(total)).await
+    }
+
+    async fn point_at(&self, url: &str) {
+        let connection =
+            json!({"url": url, "tenantId": "11111111-2222-4333-8444-555555555555", "tokenUrl": format!("{url}/token")});
+        self.bed.engine(json!({"dataverse": connection, "requestsPerMinute": 1_000_000})).await;
+    }
+
+    /// Starts an operator whose calls go through the proxy.
+    async fn watched_operator(&self) -> Operator {
+        self.point_at(&self.bed.proxy.before(self.engine.url()).await).await;
+        let operator = self.bed.operator();
+        self.scan().await;
+        operator
+    }
+
+    /// The Engine answers a request once it has read; the passes over the resources follow.
+    async fn scan(&self) {
+        self.bed.reconcile(ENGINE, &self.bed.id).await;
+        tokio::time::sleep(Duration::from_secs(10)).await;
+    }
+
+    /// The 99th percentile, in milliseconds, from sending an edit until its first write arrives at the engine.
+    async fn edit_latency(&self) -> f64 {
+        let (sender, mut writes) = mpsc::unbounded_channel();
+        self.bed.proxy.intercept(move |call, forward| {
+            _ = is_write(&call).then(|| sender.send(Instant::now()));
+            forward
+        });
+        let mut times = Vec::new();
+        for edit in 0..EDITS {
+            let (name, subject) = (format!("policy-{}", edit % 50), user(&person(edit / 50)));
+            let start = Instant::now();
+            let share = with(viewing(subject), json!({"verbs": ["view", "edit"]}));
+            self.bed.edit(POLICY, &name, json!({"access": [share]})).await;
+            times.push(writes.recv().await.unwrap() - start);
+            self.bed.ready(POLICY, &name).await;
+            while writes.try_recv().is_ok() {}
+        }
+        self.bed.proxy.heal();
+        times.sort();
+        println!("  median {:.1?}", times[EDITS / 2]);
+        times[EDITS * 99 / 100].as_secs_f64() * 1000.0
+    }
+}
+
+pub async fn run() {
+    let small = Site::mixed(100).await;
+    drop(cluster::converge(&small.bed).await);
+    let operator = small.watched_operator().await;
+    let idle_latency = small.edit_latency().await;
+    drop(operator);
+    cluster::remove(&small.bed, &small.resources).await;
+
+    let site = Site::mixed(10_000).await;
+    let bed = &site.bed;
+    let baseline = cluster::bare_client(bed, &site.resources).await;
+    let (operator, seconds) = cluster::converge(bed).await;
+    compare("cold convergence of 10,000 resources, beside two writes for each", seconds, baseline, "s", 1.5);
+    println!("  {} engine writes; {}", operator.writes().len(), cpu_seconds(&operator));
+    let versions = bed.versions().await;
+    let writes = operator.writes().len();
+    site.scan().await;
+    let mut noise = operator.writes().len() - writes;
+    compare("peak memory while converging and scanning", peak_memory(operator.pid()), 100.0, "MiB", 1.0);
+    drop(operator);
+
+    let operator = site.watched_operator().await;
+    noise += bed.proxy.take_calls().iter().filter(|call| is_write(call)).count();
+    site.scan().await;
+    let calls = bed.proxy.take_calls();
+    noise += calls.iter().filter(|call| is_write(call)).count();
+    noise += bed.versions().await.iter().zip(&versions).filter(|(now, before)| now != before).count();
+    println!("writes to the engine and the resources when converged, over three scans and a restart: {noise}");
+    compare("calls for a scan of 5,000 flows, beside one for each", calls.len() as f64, 5000.0, "calls", 0.02);
+
+    bed.edit(ENGINE, &bed.id, json!({"interval": "1s"})).await;
+    compare(
+        "edit to engine write, p99, among 10,000 while scanning, beside 100 at rest",
+        site.edit_latency().await,
+        idle_latency,
+        "ms",
+        2.0,
+    );
+    compare(
+        "peak memory after a restart, while scanning without a pause",
+        peak_memory(operator.pid()),
+        100.0,
+        "MiB",
+        1.0,
+    );
+    drop(operator);
+    cluster::remove(bed, &site.resources).await;
+}
+
+pub async fn shapes() {
+    for (shape, flows, resources) in population::awkward_shapes() {
+        let site = Site::new(1000, flows, resources).await;
+        let (operator, seconds) = cluster::converge(&site.bed).await;
+        let largest =
+            cluster::objects(&site.bed).await.iter().map(|object| object["status"].to_string().len()).max().unwrap();
+        println!(
+            "{shape}: Ready in {seconds:.1} s, {:.0} MiB, largest status {} KiB",
+            peak_memory(operator.pid()),
+            largest / 1024
+        );
+        drop(operator);
+        cluster::remove(&site.bed, &site.resources).await;
+    }
+}
+
+fn cpu_seconds(operator: &Operator) -> String {
+    let stat = std::fs::read_to_string(format!("/proc/{}/stat", operator.pid())).unwrap();
+    let ticks: f64 = stat.split(' ').skip(13).take(2).map(|field| field.parse::<f64>().unwrap()).sum();
+    format!("the operator used {:.1} s of CPU", ticks / 100.0)
+}
