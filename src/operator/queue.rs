@@ -34,7 +34,7 @@ impl Cause {
         match self {
             Self::Edit => 512,
             Self::New => 256,
-            Self::Neighbour | Self::Retry | Self::Scan => 32,
+            Self::Neighbour | Self::Retry | Self::Scan => 16,
         }
     }
 }

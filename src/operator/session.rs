@@ -136,14 +136,14 @@ impl Session {
 
     pub async fn start_scan(&mut self, name: &str, shared: &Shared) {
         let connected = self.connect(name, shared).await.and_then(|_| self.client());
-        let managed: BTreeSet<_> = crate::plan::remembered_targets(&self.catalog).collect();
+        let managed: Vec<_> = crate::plan::remembered_targets(&self.catalog).collect();
         let task = tokio::spawn(async move {
             let adapter = match connected {
                 Ok(adapter) => adapter,
                 Err(error) => return (None, Err(error)),
             };
             match in_background(adapter.preflight()).await {
-                Ok(preflight) => (Some(preflight), in_background(adapter.scan(&managed)).await),
+                Ok(preflight) => (Some(preflight), in_background(adapter.scan(&BTreeSet::from_iter(managed))).await),
                 Err(error) => (None, Err(error)),
             }
         });
@@ -165,7 +165,10 @@ impl Session {
         let wait = match reading {
             Ok(mut reading) => {
                 reading.merge(meanwhile);
-                (self.observed, self.health, self.failed_scans) = (reading, Health::Up, 0);
+                (self.health, self.failed_scans) = (Health::Up, 0);
+                // Freeing a large reading takes long enough for an edit to notice.
+                let old = std::mem::replace(&mut self.observed, reading);
+                tokio::spawn(async { drop(old) });
                 // Early by a little, so that Engines drift apart and none is later than its interval.
                 self.interval().mul_f64(1.0 - fastrand::f64() / 10.0)
             }
