@@ -5,6 +5,8 @@ mod client;
 mod model;
 mod rules;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 use super::Product;
 

@@ -21,7 +21,7 @@ use crate::review::{Imported, ImportedPolicy};
 const STUDIO_PREFIXES: [&str; 5] = ["pd_", "playbook.", "flow_", "fd_", "action_designer"];
 
 pub fn import(observed: &Observed) -> Imported {
-    let mut imported = Imported { left_out: observed.warnings.clone(), ..Imported::default() };
+    let mut imported = Imported::default();
     policies(observed, &mut imported);
     roles(observed, &mut imported);
     for (_, delegation) in observed.all(DELEGATION) {
@@ -31,6 +31,9 @@ pub fn import(observed: &Observed) -> Imported {
         imported.left_out.extend((!developers.is_empty()).then(|| {
             format!("no API manages the delegated developers of {}: {developers}", describe_delegation(delegation))
         }));
+    }
+    for (kind, what) in [(USER, "users"), (DELEGATION, "delegated developers")] {
+        imported.left_out.extend((!observed.has_searched(kind, "")).then(|| format!("some {what} cannot be read")));
     }
     imported.left_out.push("content filtering rules and the permissions of stages are not imported".to_owned());
     imported

@@ -48,6 +48,8 @@ pub const INCOMPLETE: &str = "Incomplete";
 /// On a playbook: its entries for the four actions that have a verb, without `admin`, who always passes.
 pub const PERMISSION: &str = "permission";
 pub const IS_ON_DEMAND: &str = "isOnDemand";
+/// On a playbook: the stages that have permissions of their own.
+pub const OPEN_STAGES: &str = "stagesWithPermissions";
 pub const DEFINITION: &str = "activityDefinition";
 /// On an activity definition, without `admin`.
 pub const REQUIRED_ROLES: &str = "requiredRoles";

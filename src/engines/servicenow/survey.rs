@@ -12,6 +12,8 @@ use crate::grants::{Asker, Decision, SubjectId};
 use crate::plan::{Object, Observed, Query, Target};
 use crate::review::{Ask, Imported, Survey};
 
+const DEVELOPER: &str = "delegated_developer";
+
 impl Survey for ServiceNow {
     fn wanted(&self, observed: &Observed) -> Query {
         let everyone = (!observed.has_searched(USER, EVERY_USER)).then(|| (USER, EVERY_USER.to_owned()));
@@ -51,8 +53,15 @@ impl Survey for ServiceNow {
                 })?
             }
         };
-        // A no needs all of the user's rows to have been seen.
-        Some(decision).filter(|decision| decision.allowed || user.field(ROLES).and(user.field(INHERITED)).is_some())
+        // A no needs all that could give a yes to have been seen.
+        let may_develop = matches!(ask, Ask::Workflow(..)) && person.is(SubjectKind::BuiltinRole, DEVELOPER);
+        let is_seen = user.field(ROLES).and(user.field(INHERITED)).is_some()
+            && (!may_develop || observed.has_searched(DELEGATION, ""));
+        Some(decision).filter(|decision| decision.allowed || is_seen)
+    }
+
+    fn restriction_editors(&self) -> &'static [&'static str] {
+        &["playbook.write", "pd_author", model::PLAYBOOK_ADMIN]
     }
 }
 
@@ -76,7 +85,7 @@ impl Person<'_> {
         if self.is(SubjectKind::BuiltinRole, role) {
             let origin = origin(self.observed, self.user, role).unwrap_or_else(|| "by an inherited row".to_owned());
             let mut decision = Decision::yes(format!("holds {role} {origin}"));
-            decision.because.extend(self.delegations().filter(|_| role == "delegated_developer").map(as_developer));
+            decision.because.extend(self.delegations().filter(|_| role == DEVELOPER).map(as_developer));
             decision
         } else if self.is(SubjectKind::BuiltinRole, ADMIN)
             && model::role(self.observed, role).is_some_and(|role| !role.is(IS_ELEVATED))

@@ -5,11 +5,11 @@ use jiff::Timestamp;
 use super::lookup::{self, Fit};
 use crate::api::{Access, ActorKind, Key, Ownership, Reason, SubjectKind, WORKFLOW};
 use crate::engines::servicenow::model::{
-    self, ADMIN, DEFINITION, DRAFT_RUN_AS, FLOW, GROUP, INITIATOR, IS_ON_DEMAND, IS_PROTECTED, NO_COLUMN, PERMISSION,
-    REQUIRED_ROLES, ROLE, RUN_AS, RUNS_WITH_ROLES, SYSTEM, USER,
+    self, ADMIN, DEFINITION, DRAFT_RUN_AS, FLOW, GROUP, INITIATOR, IS_ON_DEMAND, IS_PROTECTED, NO_COLUMN, OPEN_STAGES,
+    PERMISSION, REQUIRED_ROLES, ROLE, RUN_AS, RUNS_WITH_ROLES, SYSTEM, USER,
 };
 use crate::engines::servicenow::permission;
-use crate::grants::{Entry, Findings, SubjectId};
+use crate::grants::{Entry, Findings, SubjectId, listing};
 use crate::plan::{Claim, Context, Governed, Intent, Object};
 
 const ACCESS: &str = "spec.access";
@@ -35,6 +35,15 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
     let selects = |kind| policy.spec.workflows.iter().any(|selector| selector.object_kind() == kind);
     if selects(WORKFLOW) {
         playbooks(cx, governed, &grantees, intent);
+    }
+    for playbook in &governed.workflows {
+        let stages = listing(model::items(playbook.object, OPEN_STAGES), 5);
+        if !stages.is_empty() {
+            let playbook = cx.observed.describe(&playbook.target);
+            intent
+                .findings
+                .warn(ACCESS, format!("stages of {playbook} have permissions that no policy governs: {stages}"));
+        }
     }
     if selects(DEFINITION) {
         definitions(governed, &grantees, intent);

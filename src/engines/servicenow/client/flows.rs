@@ -23,10 +23,7 @@ fn run_as(row: &Row) -> Option<&str> {
 pub async fn read(tables: &Tables, wanted: Wanted<'_>, observed: &mut Observed) -> Result<()> {
     let rows = wanted.rows(tables, FLOWS, FLOW, "name", observed).await?;
     let ids = rows.iter().filter_map(|row| row.get(SNAPSHOT)).collect();
-    let snapshots = match wanted {
-        Wanted::All => tables.by_most(SNAPSHOTS, ID, &ids).await?,
-        Wanted::Only(_) => tables.by(SNAPSHOTS, ID, &ids).await?,
-    };
+    let snapshots = wanted.related(tables, SNAPSHOTS, ID, &ids).await?;
     for row in &rows {
         let flow = Object::named(row.text("name")).with(DRAFT_RUN_AS, run_as(row)).with(SCOPE, row.get("sys_scope"));
         let flow = match row.get(SNAPSHOT).map(|id| (id, snapshots.get(id).map(Vec::as_slice))) {

@@ -2,17 +2,20 @@
 
 use std::collections::BTreeSet;
 
-use super::reading::Wanted;
-use super::table::{ID, Row, Select, Tables};
+use super::reading::{Wanted, ids_of};
+use super::table::{ID, Keyed, Row, Select, Tables};
 use super::{roles, users};
 use crate::api::WORKFLOW;
-use crate::engines::servicenow::model::{ADMIN, GROUP, IS_ON_DEMAND, PERMISSION, ROLE, SCOPE, USER};
+use crate::engines::servicenow::model::{
+    ADMIN, DEFAULTS, GROUP, IS_ON_DEMAND, OPEN_STAGES, PERMISSION, ROLE, SCOPE, USER,
+};
 use crate::engines::servicenow::permission::{Document, Names, parse_entry};
 use crate::engines::{EngineError, Result};
 use crate::plan::{Change, Object, Observed, Target};
 
 const PLAYBOOKS: Select<'static> =
     Select::of("sys_pd_process_definition", &["label"]).wanting(&["permission", "execution_type", "sys_scope"]);
+const STAGES: Select<'static> = Select::of("sys_pd_lane", &["process_definition", "label", "permission"]);
 const GROUPS: Select<'static> = Select::of("sys_user_group", &["name"]);
 
 /// The names of the records that still exist. One that is hidden from us shows by its id, as one that is gone does.
@@ -36,9 +39,17 @@ pub async fn read(tables: &Tables, wanted: Wanted<'_>, observed: &mut Observed) 
     let rows = wanted.rows(tables, PLAYBOOKS, WORKFLOW, "label", observed).await?;
     let documents: Vec<Option<Document>> = rows.iter().map(document).collect();
     let names = names_of(tables, documents.iter().flatten().flat_map(Document::references).collect()).await?;
+    // Stages only inform a warning, so their table may be closed to us.
+    let stages = match wanted.related(tables, STAGES, "process_definition", &ids_of(&rows)).await {
+        Err(EngineError::Rejected(..)) => Keyed::new(),
+        stages => stages?,
+    };
+    let has_entries = |stage: &&Row| !Document::parse(stage.text("permission")).entries(&names).contains(DEFAULTS);
     for (row, document) in rows.iter().zip(documents) {
+        let stages = stages.get(row.text(ID)).into_iter().flatten().filter(has_entries);
         let mut playbook = Object::named(row.text("label"))
             .with(SCOPE, row.get("sys_scope"))
+            .with(OPEN_STAGES, stages.map(|stage| stage.text("label")))
             .flag(IS_ON_DEMAND, row.get("execution_type") == Some("on_demand"));
         if let Some(document) = document {
             playbook = playbook.with(PERMISSION, document.entries(&names));

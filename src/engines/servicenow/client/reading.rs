@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::table::{ID, Listing, Row, Select, Tables};
+use super::table::{ID, Keyed, Listing, Row, Select, Tables};
 use crate::engines::Result;
 use crate::engines::servicenow::query;
 use crate::plan::{Observed, Query, Target};
@@ -54,6 +54,20 @@ pub enum Wanted<'a> {
 }
 
 impl Wanted<'_> {
+    /// The rows of another table that belong to these workflows.
+    pub async fn related(
+        self,
+        tables: &Tables,
+        select: Select<'_>,
+        column: &str,
+        keys: &BTreeSet<&str>,
+    ) -> Result<Keyed> {
+        match self {
+            Self::All => tables.by_most(select, column, keys).await,
+            Self::Only(_) => tables.by(select, column, keys).await,
+        }
+    }
+
     /// Workflows of one kind. A glob, or a name that no query can hold, is matched against the whole list.
     pub async fn rows(
         self,
