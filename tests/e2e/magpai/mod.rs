@@ -1,0 +1,132 @@
+//! Against a stand-in for Magpai.
+
+mod fixture;
+mod standin;
+
+use fixture::Magpai;
+use serde_json::{Value, json};
+
+use crate::contract::{Fixture, RESOURCES, Scene};
+use crate::support::*;
+
+// The rest of the contract is about writes.
+contract!(
+    Magpai:
+    converged_is_silent_even_after_a_restart,
+    wiped_statuses_are_adopted_again_without_a_write,
+    an_unreadable_engine_shows_in_status_and_revokes_nothing,
+    wrong_credentials_revoke_nothing_and_rotation_needs_no_restart
+);
+
+/// Each as `field: observed -> desired`.
+fn drift(resource: &Value) -> Vec<String> {
+    let describe = |item: &Value| {
+        let [field, observed, desired] = ["field", "observed", "desired"].map(|part| item[part].as_str().unwrap());
+        format!("{field}: {observed} -> {desired}")
+    };
+    resource["status"]["drift"]["items"].as_array().into_iter().flatten().map(describe).collect()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn magpai_never_gets_a_post() {
+    let (scene, _operator) = Scene::<Magpai>::converged().await;
+    let bed = &scene.bed;
+    scene.engine.let_in(&scene.bob, &scene.workflow).await;
+    let untouched = scene.engine.unmanaged().await;
+    bed.scan().await;
+    assert_eq!(condition(&bed.ready(POLICY, "policy").await, "Drifted")["status"], "True");
+    for (kind, name) in RESOURCES {
+        bed.edit(kind, name, json!({"mode": "Enforce"})).await;
+        assert!(ready_message(&bed.failing(kind, name, "Unsupported").await).contains("set mode: Observe"));
+    }
+    bed.scan().await;
+    for (kind, name) in RESOURCES {
+        bed.delete(kind, name).await;
+    }
+    let calls = bed.proxy.take_calls();
+    assert!(calls.iter().any(|call| call.path.ends_with(&scene.workflow)));
+    assert!(calls.iter().all(|call| call.method == "GET"), "{calls:?}");
+    assert_eq!(scene.engine.unmanaged().await, untouched);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_commands_send_only_get_and_claim_no_more_than_they_see() {
+    let scene = Scene::<Magpai>::bare(Bed::new().await).await;
+    scene.declare(json!({})).await;
+    scene.engine.let_in(&scene.bob, &scene.workflow).await;
+    let command = async |arguments: &[&str]| {
+        let usual = ["--engine", &scene.bed.id, "--operator-namespace", &scene.bed.id, "-o", "json"];
+        flowgrant(&[arguments, &usual].concat(), "").await
+    };
+    command(&["check"]).await.succeeded();
+    let plan = command(&["plan"]).await.json()["engines"][0].take();
+    assert_eq!(plan["changes"], json!([]));
+    assert_eq!(plan["held"][0]["field"], "visibility");
+    assert_eq!(plan["unverifiable"][0]["field"], "members");
+    let members = command(&["who-can", "member", "--live"]).await.succeeded().json();
+    assert_eq!(members["subjects"][0]["basis"], "unverified");
+    assert_eq!(
+        command(&["import", "-n", &scene.bed.id]).await.succeeded().json()["items"][0]["spec"]["visibility"],
+        "Team"
+    );
+    command(&["report", "--live"]).await.succeeded();
+    scene.assert_no_writes();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn settings_that_the_reply_has_are_compared() {
+    let (scene, _operator) = Scene::<Magpai>::converged().await;
+    let bed = &scene.bed;
+    assert_eq!(condition(&bed.ready(POLICY, "policy").await, "Drifted")["status"], "False");
+
+    let settings =
+        json!({"visibility": "Admin", "runAs": {"kind": "Initiator"}, "showOnHomePage": true, "archived": true});
+    bed.edit(POLICY, "policy", settings).await;
+    let policy = bed.ready(POLICY, "policy").await;
+    let expected = [
+        "archived: [false] -> [true]",
+        "runAsContext: [owner] -> [initiator]",
+        "showOnHomePage: [false] -> [true]",
+        "visibility: [owner] -> [admin]",
+    ];
+    assert_eq!(drift(&policy), expected);
+    assert!(policy["status"]["warnings"].to_string().contains("set visibility to admin in Magpai"));
+
+    let applied = json!({"visibility": "admin", "runAsContext": "initiator", "showOnHomePage": true, "archived": true});
+    scene.engine.set(&scene.workflow, &applied);
+    assert_eq!(condition(&bed.reconcile(POLICY, "policy").await, "Drifted")["status"], "False");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_no_reply_shows_is_unknown_and_listed_for_a_person() {
+    let (scene, _operator) = Scene::<Magpai>::converged().await;
+    let bed = &scene.bed;
+    let runners = bed.ready(ROLE, "runners").await;
+    assert_eq!(condition(&runners, "Drifted")["status"], "Unknown");
+    assert_eq!(drift(&runners), ["members: unknown -> [alice@example.com, bob@example.com]"]);
+
+    // A value of another type, a reply without settings, and the 400 of an archived workflow.
+    for (hides, settings) in [(false, json!({"visibility": 1})), (true, json!({})), (true, json!({"archived": true}))] {
+        scene.engine.standin.lock().hides_settings = hides;
+        scene.engine.set(&scene.workflow, &settings);
+        let policy = bed.reconcile(POLICY, "policy").await;
+        assert_eq!(condition(&policy, "Drifted")["status"], "Unknown");
+        assert_eq!(condition(&policy, "Ready")["status"], "True");
+        assert_eq!(drift(&policy), ["visibility: unknown -> [owner]"]);
+    }
+    scene.engine.standin.lock().workflows.clear();
+    assert_eq!(condition(&bed.reconcile(POLICY, "policy").await, "Ready")["reason"], "ReferenceNotFound");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn lending_the_owners_access_to_the_team_is_warned_of() {
+    let (scene, _operator) = Scene::<Magpai>::converged().await;
+    let lends = async |spec: Value| {
+        scene.bed.edit(POLICY, "policy", spec).await;
+        scene.bed.ready(POLICY, "policy").await["status"]["warnings"].to_string().contains("the owner's access")
+    };
+    assert!(!lends(json!({})).await);
+    assert!(lends(json!({"visibility": "Team"})).await, "the context is the one that Magpai shows");
+    assert!(lends(json!({"runAs": {"kind": "Owner"}})).await);
+    assert!(!lends(json!({"runAs": {"kind": "Initiator"}})).await);
+}
