@@ -12,5 +12,7 @@ mod dynatrace;
 mod faults;
 mod keep;
 mod lifecycle;
+mod magpai;
+mod servicenow;
 mod shipping;
 mod support;

@@ -79,6 +79,11 @@ async fn dataverse() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn servicenow() {
+    withstands::<crate::servicenow::ServiceNow>().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_checks_fail_when_the_inventory_or_the_order_is_broken_on_purpose() {
     for (sabotage, violation) in [(Sabotage::LoseInventory, "left behind"), (Sabotage::DelayRevocation, "neither")] {
         let lane = Lane {
