@@ -30,7 +30,7 @@ fn what_magpai_lacks_is_refused_at_its_field() {
         let key = catalog.declare(kind, "it", spec);
         catalog.admit();
         let problems = &catalog.get(&key).unwrap().findings.problems;
-        assert_eq!(Vec::from_iter(problems.iter().map(|it| (it.reason, &*it.path))), [(reason, path)]);
+        assert_eq!(problems.iter().map(|it| (it.reason, &*it.path)).collect::<Vec<_>>(), [(reason, path)]);
     }
 }
 
@@ -60,6 +60,6 @@ fn visibility_decides_who_runs_and_nobody_runs_what_is_archived() {
             let holder = view.holdings(&Asker::from(SubjectId::new(SubjectKind::User, *user)));
             Magpai.may(view, &holder, Verb::Run, WORKFLOW, policy.as_ref()).allowed
         };
-        assert_eq!(Vec::from_iter(["creator", "member", "admin", "outsider"].into_iter().filter(runs)), expected);
+        assert_eq!(["creator", "member", "admin", "outsider"].into_iter().filter(runs).collect::<Vec<_>>(), expected);
     }
 }

@@ -123,12 +123,8 @@ fn listed(
     let is_held = |subject: &SubjectId| {
         holder.identities.contains(subject) || subject.kind == SubjectKind::BuiltinRole && holds(&subject.name).allowed
     };
-    let naming = |verb| {
-        let entries = policy.access.iter().flatten().filter(|(subject, _)| is_held(subject));
-        entries.filter_map(move |(subject, verbs)| Some((subject, verbs.get(&verb)?))).next()
-    };
-    policy.access.as_ref()?;
-    Some(match naming(verb) {
+    let mut entries = policy.access.as_ref()?.iter().filter_map(|(subject, verbs)| Some((subject, verbs.get(&verb)?)));
+    Some(match entries.find(|(subject, _)| is_held(subject)) {
         Some((subject, reach)) => Decision::yes(format!("{} gives {verb} to {subject}{}", policy.key, reach.explain())),
         None => Decision::no(format!("{} does not give {verb} to {}", policy.key, holder.subject.name)),
     })

@@ -68,7 +68,7 @@ fn what_cannot_be_enforced_is_refused_at_its_field() {
     let policies = policies.into_iter().map(|(spec, path)| (Kind::WorkflowPolicy, spec, Reason::Unsupported, path));
     for (kind, spec, reason, path) in roles.chain(policies) {
         let problems = findings(kind, spec.clone()).problems;
-        assert_eq!(Vec::from_iter(problems.iter().map(|it| (it.reason, &*it.path))), [(reason, path)], "{spec}");
+        assert_eq!(problems.iter().map(|it| (it.reason, &*it.path)).collect::<Vec<_>>(), [(reason, path)], "{spec}");
     }
 }
 
@@ -105,7 +105,7 @@ fn without_an_instance_the_published_tree_decides() {
     let policy = view.policy(&key, &mut Findings::default());
     let allowed =
         Verb::ALL.into_iter().filter(|verb| ServiceNow.may(view, &holder, *verb, WORKFLOW, policy.as_ref()).allowed);
-    assert_eq!(Vec::from_iter(allowed), [Verb::View, Verb::Edit, Verb::Delete]);
+    assert_eq!(allowed.collect::<Vec<_>>(), [Verb::View, Verb::Edit, Verb::Delete]);
 }
 
 fn holder(name: &str, roles: &[&str]) -> Object {
@@ -120,7 +120,9 @@ fn instance(of_alice: &[&str], of_desk: &[&str]) -> Observed {
     for (name, contains) in [("pd_cancel", None), ("playbook.admin", Some("pd_cancel"))] {
         observed.insert(Target::new(ROLE, name), Object::named(name).with(CONTAINS, contains));
     }
-    [USER, GROUP, ROLE, FILTER].into_iter().for_each(|kind| observed.mark_listed(kind));
+    for kind in [USER, GROUP, ROLE, FILTER] {
+        observed.mark_listed(kind);
+    }
     observed
 }
 
@@ -223,7 +225,7 @@ proptest! {
     fn a_condition_is_one_term_on_its_own_column(key in "[a-b_.^=N]{1,3}", values in prop::collection::vec(text(), 1..3)) {
         for operator in [Operator::Equals, Operator::NotEquals, Operator::In, Operator::NotIn, Operator::StartsWith] {
             if let Ok(term) = query::term(&RuleCondition { key: key.clone(), operator, values: values.clone() }) {
-                prop_assert_eq!(Vec::from_iter(query::columns_of(&term)), [key.as_str()]);
+                prop_assert_eq!(query::columns_of(&term).collect::<Vec<_>>(), [key.as_str()]);
                 prop_assert!(!term.contains('^') && (!operator.takes_list() || term.split(',').count() == values.len()));
             }
         }

@@ -19,7 +19,9 @@ pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
     blocked |= !is_grantable(cx, &reached, intent);
     let given = if model::is_custom(role.spec) {
         blocked |= lookup::custom_role(cx, role, "spec.externalName", intent) == Fit::Unusable;
-        custom_role(role, &contents).into_iter().for_each(|claim| intent.claim(blocked_if(blocked, claim)));
+        for claim in custom_role(role, &contents) {
+            intent.claim(blocked_if(blocked, claim));
+        }
         warn_of_pointless_filters(role, &reached, intent);
         BTreeSet::from([role.external_name.clone()])
     } else {

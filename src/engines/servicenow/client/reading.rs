@@ -32,7 +32,9 @@ pub async fn look_up(
 ) -> Result<Vec<Row>> {
     let names = query.names.iter().filter(|(of, name)| *of == kind && !name.contains('*'));
     let by_name = tables.by(select, name, &names.map(|(_, name)| name.as_str()).collect()).await?;
-    by_name.keys().for_each(|name| observed.mark_searched(kind, name));
+    for name in by_name.keys() {
+        observed.mark_searched(kind, name);
+    }
     let mut rows: BTreeMap<String, Row> =
         by_name.into_values().flatten().map(|row| (row.text(ID).to_owned(), row)).collect();
     let ids: BTreeSet<&str> = query.ids(kind).filter(|id| !rows.contains_key(*id)).collect();

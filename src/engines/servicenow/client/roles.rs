@@ -35,7 +35,9 @@ pub async fn read(tables: &Tables, names: &BTreeSet<&str>, observed: &mut Observ
 
 fn insert(rows: &[Row], contained: &Keyed, observed: &mut Observed) {
     let mut by_name = BTreeMap::<&str, Vec<&Row>>::new();
-    rows.iter().for_each(|row| by_name.entry(row.text("name")).or_default().push(row));
+    for row in rows {
+        by_name.entry(row.text("name")).or_default().push(row);
+    }
     for (name, rows) in by_name {
         let mut role = Object::named(name)
             .with(MANAGED_FOR, rows.iter().filter_map(|row| made_for(row)))

@@ -172,7 +172,7 @@ impl Tables {
     pub async fn by_most(&self, select: Select<'_>, column: &str, keys: &BTreeSet<&str>) -> Result<Keyed> {
         let listing = self.list(select).await?;
         if listing.complete {
-            return Ok(keyed(&Vec::from_iter(keys.iter().copied()), column, listing.rows));
+            return Ok(keyed(&keys.iter().copied().collect::<Vec<_>>(), column, listing.rows));
         }
         self.by(select, column, keys).await
     }
@@ -202,7 +202,7 @@ impl Tables {
         let request = self
             .request(method, path)
             .query(&[("sysparm_exclude_reference_link", "true"), ("sysparm_fields", &columns.join(","))])
-            .json(&BTreeMap::from_iter(fields.iter().copied()));
+            .json(&fields.iter().copied().collect::<BTreeMap<_, _>>());
         Ok(explained(self.0.write(request).await?)?.json::<Envelope<Row>>()?.result)
     }
 

@@ -117,7 +117,9 @@ pub async fn read(tables: &Tables, query: &Query, observed: &mut Observed) -> Re
         memberships: tables.by(MEMBERSHIPS, "user", &heirs).await?,
     };
     // Inheritance only informs, so hidden rows must not keep a Role from being Ready.
-    heirs.iter().for_each(|id| _ = rows.inherited.entry((*id).to_owned()).or_default());
+    for id in heirs {
+        rows.inherited.entry(id.to_owned()).or_default();
+    }
     for name in &accounts {
         if observed.has_searched(USER, name) {
             observed.mark_absent(Target::new(SERVICE_USER, *name));
