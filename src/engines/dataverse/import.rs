@@ -142,7 +142,7 @@ impl Import<'_> {
         };
         match &spec.owner {
             Some(owner) if owner.kind == SubjectKind::ServiceUser => {
-                _ = self.owning_services.insert(owner.name.clone())
+                self.owning_services.insert(owner.name.clone());
             }
             Some(_) => {}
             None => self.imported.left_out.push(format!("{}: its owner cannot be declared", observed.describe(target))),

@@ -114,7 +114,9 @@ async fn a_plan_shows_all_of_the_example_at_once_and_the_other_commands_read_it(
     let standin = StandIn::start().await;
     {
         let mut env = standin.env();
-        ["olga", "alice", "audrey"].into_iter().for_each(|name| _ = env.add_user(&email(name), SALES));
+        for name in ["olga", "alice", "audrey"] {
+            env.add_user(&email(name), SALES);
+        }
         env.add_team(json!({"name": "Accounts payable"}), &[]);
         env.add_flow("Post invoices", DESKTOP);
         env.add_flow("Invoice intake", CLOUD);

@@ -43,7 +43,9 @@ impl Settings {
 
     fn of(standin: &StandIn) -> Self {
         let (url, users) = (standin.url().to_owned(), ["alice", "bob"].map(email));
-        users.iter().for_each(|name| _ = standin.env().add_user(name, SALES));
+        for name in &users {
+            standin.env().add_user(name, SALES);
+        }
         standin.env().quirks.page_size = 50;
         Self {
             token_url: format!("{url}/token"),

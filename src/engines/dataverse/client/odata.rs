@@ -223,9 +223,11 @@ pub fn narrowed(list: &List, column: &str, values: BTreeSet<&str>) -> Vec<List> 
     let (mut parts, mut room) = (Vec::<Vec<&str>>::new(), 0);
     for value in values {
         let length = escape(&format!("{},", json!(value))).len();
-        match parts.last_mut().filter(|_| length <= room) {
-            Some(part) => part.push(value),
-            None => (_, room) = (parts.push(vec![value]), LONGEST_LIST),
+        if let Some(part) = parts.last_mut().filter(|_| length <= room) {
+            part.push(value);
+        } else {
+            parts.push(vec![value]);
+            room = LONGEST_LIST;
         }
         room = room.saturating_sub(length);
     }

@@ -200,7 +200,9 @@ impl Client {
         let mut principals = self.completed(&USERS, self.api.rows(&USERS.list()).await?).await?;
         principals.extend(self.completed(&TEAM_ROWS, self.api.rows(&TEAM_ROWS.list()).await?).await?);
         record_entra_groups(&principals, observed);
-        [USER, SERVICE_USER, TEAM, ENTRA_GROUP].into_iter().for_each(|kind| observed.mark_listed(kind));
+        for kind in [USER, SERVICE_USER, TEAM, ENTRA_GROUP] {
+            observed.mark_listed(kind);
+        }
         Ok(principals)
     }
 

@@ -106,7 +106,9 @@ impl Client {
             shares.extend(self.list_shares(table, records.iter().map(|record| &record.id).collect()).await?);
         }
         self.record(&tables, &shares, &mut labels, observed).await?;
-        RECORD_KINDS.into_iter().for_each(|kind| observed.mark_listed(kind));
+        for kind in RECORD_KINDS {
+            observed.mark_listed(kind);
+        }
         Ok(())
     }
 

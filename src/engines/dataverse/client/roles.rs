@@ -123,7 +123,9 @@ impl Client {
     pub async fn read_privileges(&self, query: &Query, observed: &mut Observed) -> Result<()> {
         let rows: Vec<PrivilegeRow> =
             self.api.rows_among(&PrivilegeRow::list(), "name", query.ids(PRIVILEGE).collect()).await?;
-        rows.into_iter().for_each(|row| row.record(observed));
+        for row in rows {
+            row.record(observed);
+        }
         Ok(())
     }
 

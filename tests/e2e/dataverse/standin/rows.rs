@@ -104,8 +104,9 @@ impl Environment {
                 self.find(set, "_parentrootroleid_value", id)
             }
             "fieldsecurityprofiles" => {
-                let permissions = self.find("fieldpermissions", "_fieldsecurityprofileid_value", id);
-                permissions.iter().for_each(|permission| self.remove("fieldpermissions", permission));
+                for permission in self.find("fieldpermissions", "_fieldsecurityprofileid_value", id) {
+                    self.remove("fieldpermissions", &permission);
+                }
                 vec![id.to_owned()]
             }
             "fieldpermissions" | "workflows" => vec![id.to_owned()],

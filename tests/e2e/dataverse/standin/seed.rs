@@ -65,7 +65,9 @@ impl Environment {
             PRIVILEGED.iter().flat_map(|(table, least)| actions.map(|it| (format!("prv{it}{table}"), *least)));
         let others = SHAREPOINT.into_iter().chain(PLUGINS).chain(["prvFlow"]).map(|name| (name.to_owned(), GLOBAL));
         let all: Vec<(String, usize)> = on_tables.chain(others).collect();
-        all.iter().for_each(|(name, least)| env.add_privilege(name, *least));
+        for (name, least) in &all {
+            env.add_privilege(name, *least);
+        }
 
         // The names are those of an environment in German.
         let administrators = json!({
@@ -82,7 +84,9 @@ impl Environment {
             json!({"systemuserid": OPERATOR, "applicationid": CLIENT_ID, "fullname": "flowgrant", "accessmode": 4}),
         );
         env.add_user_row(json!({"systemuserid": ADMIN, "domainname": "admin@example.com"}));
-        [OPERATOR, ADMIN].into_iter().for_each(|user| env.assign(user, ADMINISTRATORS));
+        for user in [OPERATOR, ADMIN] {
+            env.assign(user, ADMINISTRATORS);
+        }
         env
     }
 
@@ -114,7 +118,9 @@ impl Environment {
     /// An owner team in the root unit, unless `fields` say otherwise.
     pub fn add_team(&mut self, fields: Value, members: &[&str]) -> String {
         let id = self.insert_over("teams", json!({"teamtype": 0, "_businessunitid_value": ROOT}), fields);
-        members.iter().for_each(|member| _ = self.link(MEMBERSHIP, member, &id));
+        for member in members {
+            self.link(MEMBERSHIP, member, &id);
+        }
         id
     }
 
