@@ -61,7 +61,7 @@ async fn release(cluster: &FreshCluster, verb: &str, values: &Value) {
                     ))
                     .await;
             }
-            tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+            tokio::time::sleep(std::time::Duration::from_secs(1)).await;
         }
     };
     let (line, values) =
@@ -199,7 +199,22 @@ async fn helm_installs_upgrades_and_uninstalls_and_no_step_revokes() {
     bed.scan().await;
     scene.assert_no_writes();
     assert_eq!(scene.who_runs().await, [true, false]);
+
+    remove_everything_but_the_grants(&cluster).await;
+    scene.assert_no_writes();
     pod.stop().await;
+}
+
+/// The commands of `docs/upgrade.md`.
+async fn remove_everything_but_the_grants(cluster: &FreshCluster) {
+    cluster.ok("kubectl wait flowgrant --all -A --for=condition=Ready --timeout=2m").await;
+    let resources = cluster.ok("kubectl get wfpolicy,wfgrant,wfrole -A -o yaml").await.stdout;
+    cluster
+        .run(r#"kubectl patch -f - --type merge -p {"spec":{"deletionPolicy":"Retain"}}"#, &resources)
+        .await
+        .succeeded();
+    cluster.ok("kubectl delete wfpolicy,wfgrant,wfrole --all -A --timeout=2m").await;
+    cluster.ok("kubectl delete wfengine --all --timeout=2m").await;
 }
 
 /// As if the last release had no printer columns.

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::read;
 use crate::contract::{Fixture, Scene};
+use crate::dynatrace::Dynatrace;
 use crate::keep::Keep;
 use crate::support::*;
 
@@ -102,6 +103,20 @@ async fn a_revocation_that_waits_for_the_engine_shows_and_is_timed_from_the_edit
     assert_eq!(scene.who_runs().await, [false, false]);
     assert!(watched.value(sum, "").await - sum_before >= outage);
     watched.until("resources_revoking", "", 0.0).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_policy_is_counted_for_as_long_as_it_lacks_consent() {
+    let scene = Scene::<Dynatrace>::bare(Bed::new().await).await;
+    let bed = &scene.bed;
+    let operator = Operator::spawn(bed.operator_command().arg("--listen=127.0.0.1:0"));
+    let series = format!("flowgrant_resources_missing_consent{{engine=\"{}\"}}", bed.id);
+    let actor = json!({"kind": "ServiceUser", "name": "bot"});
+    bed.apply(POLICY, "policy", json!({"workflows": [{"id": scene.workflow}], "runAs": actor})).await;
+    operator.until_metric(&series, Some(1.0)).await;
+    let grant = json!({"serviceUser": {"name": "bot", "create": true}, "grantedTo": [user("author@example.com")], "consent": {}});
+    bed.apply(GRANT, "bot", grant).await;
+    operator.until_metric(&series, Some(0.0)).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
