@@ -1,7 +1,7 @@
 //! Every folder in examples/ that holds our resources, on a cluster of its own.
 //!
-//! Keep's example converges on the real Keep. The other Engines are given no Secret, so that they call nobody, and their
-//! resources settle on saying so.
+//! Keep's example converges on the real Keep, and Dynatrace's on its stand-in. The other Engines are given no Secret, so
+//! that they call nobody, and their resources settle on saying so.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -11,7 +11,8 @@ use tokio::process::Command;
 
 use super::cluster::FreshCluster;
 use super::{checkout, documents, read, stream};
-use crate::contract::Fixture;
+use crate::contract::{Fixture, Scene};
+use crate::dynatrace::Dynatrace;
 use crate::keep::Keep;
 use crate::support::*;
 
@@ -53,7 +54,18 @@ async fn on_real_keep(bed: &Bed, keep: &Keep, example: &str) -> String {
         .replace("payments-bot", &format!("payments-{}", bed.id))
 }
 
-/// Waits until each is Ready, or knows that its Engine has no Secret. Returns the statuses, without their times.
+/// Only the numbers, since an object that is made again has another id.
+fn grants_by_field(inventory: &Value) -> BTreeMap<String, usize> {
+    let mut counts = BTreeMap::new();
+    for item in inventory.as_array().into_iter().flatten() {
+        let length = |list: &str| item[list].as_array().map_or(0, Vec::len);
+        *counts.entry(format!("{} {}", item["kind"], item["field"])).or_default() +=
+            length("targets") * length("grants");
+    }
+    counts
+}
+
+/// Waits until each is Ready, or knows that its Engine has no Secret. Returns the statuses, without times and copies of specs.
 async fn settled(bed: &Bed, objects: &[Value], connects: bool) -> Vec<Value> {
     let mut statuses = Vec::new();
     for object in objects {
@@ -67,28 +79,41 @@ async fn settled(bed: &Bed, objects: &[Value], connects: bool) -> Vec<Value> {
         for condition in status["conditions"].as_array_mut().unwrap() {
             condition["lastTransitionTime"].take();
         }
-        // A key that is made again has another name.
-        let inventory = status["inventory"].as_array_mut().into_iter().flatten();
-        inventory.filter(|item| item["kind"] == "secret").for_each(|item| _ = item["grants"][0]["value"].take());
-        statuses.push(with(status, json!({"lastScanFailure": {"at": null}})));
+        status["inventory"] = json!(grants_by_field(&status["inventory"]));
+        statuses.push(with(
+            status,
+            json!({"lastScanFailure": {"at": null}, "lastGoodSpec": null, "lastHandledReconcileAt": null}),
+        ));
     }
     statuses
 }
 
-async fn round_trip(cluster: &FreshCluster, bed: &Bed, example: &str, connects: bool) {
-    let (all, mut objects) = (documents(example), ours(example));
+const APPLY: &str = "kubectl apply --server-side -f -";
+const DELETE: &str = "kubectl delete --timeout=2m -f -";
+
+/// Applies an example, checks that the cluster still matches it once settled, and deletes it. Returns the statuses.
+async fn forward(cluster: &FreshCluster, bed: &Bed, example: &str, connects: bool) -> Vec<Value> {
+    let objects = ours(example);
     assert!(!objects.is_empty());
-    let (apply, delete) = ("kubectl apply --server-side -f -", "kubectl delete --timeout=2m -f -");
-    cluster.run(apply, &stream(&all)).await.succeeded();
-    let forward = settled(bed, &objects, connects).await;
+    cluster.run(APPLY, &stream(&documents(example))).await.succeeded();
+    settled(bed, &objects, connects).await;
     for diff in ["kubectl diff -f -", "kubectl diff --server-side -f -"] {
         assert_eq!(cluster.run(diff, example).await.succeeded().stdout, "");
     }
-    cluster.run(delete, &stream(&objects)).await.succeeded();
+    // A resource may have settled before one that it refers to arrived. Two scans get the operator past that.
+    for engine in objects.iter().filter(|object| object["kind"] == ENGINE).flat_map(|engine| [engine; 2]) {
+        bed.reconcile(ENGINE, engine["metadata"]["name"].as_str().unwrap()).await;
+    }
+    let statuses = settled(bed, &objects, connects).await;
+    cluster.run(DELETE, &stream(&objects)).await.succeeded();
+    statuses
+}
 
-    // One at a time, so that the operator sees each without those that it refers to.
+async fn assert_same_in_reverse(cluster: &FreshCluster, bed: &Bed, example: &str, connects: bool, forward: &[Value]) {
+    let objects = ours(example);
+    // One at a time, so that the operator sees each without those that come before it.
     for object in objects.iter().rev() {
-        cluster.run(apply, &object.to_string()).await.succeeded();
+        cluster.run(APPLY, &object.to_string()).await.succeeded();
     }
     let start = std::time::Instant::now();
     let mut reverse = settled(bed, &objects, connects).await;
@@ -96,23 +121,58 @@ async fn round_trip(cluster: &FreshCluster, bed: &Bed, example: &str, connects: 
         reverse = settled(bed, &objects, connects).await;
     }
     assert_eq!(reverse, forward);
-    objects.reverse();
-    cluster.run(delete, &stream(&objects)).await.succeeded();
+    cluster.run(DELETE, &stream(&objects)).await.succeeded();
+}
+
+async fn operated_cluster() -> (FreshCluster, Bed, Operator) {
+    let cluster = FreshCluster::start().await;
+    cluster.apply_crds().await;
+    let bed = cluster.bed().await;
+    let operator = Operator::spawn(Operator::command().args(["-n", &bed.id]).env("KUBECONFIG", &cluster.kubeconfig));
+    (cluster, bed, operator)
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_example_stays_as_it_was_applied_and_ends_the_same_in_reverse_order() {
-    let cluster = FreshCluster::start().await;
-    cluster.apply_crds().await;
-    let bed = cluster.bed().await;
-    let _operator = Operator::spawn(Operator::command().args(["-n", &bed.id]).env("KUBECONFIG", &cluster.kubeconfig));
+    let (cluster, bed, _operator) = &operated_cluster().await;
     let mut examples = examples();
-    let keep_example = examples.remove("keep").unwrap();
-    for example in examples.values() {
-        round_trip(&cluster, &bed, example, false).await;
+    let keep = Keep::start(bed).await;
+    let on_keep = on_real_keep(bed, &keep, &examples.remove("keep").unwrap()).await;
+    for (example, connects) in examples.values().map(|example| (example, false)).chain([(&on_keep, true)]) {
+        let statuses = forward(cluster, bed, example, connects).await;
+        assert_same_in_reverse(cluster, bed, example, connects, &statuses).await;
     }
-    let keep = Keep::start(&bed).await;
-    round_trip(&cluster, &bed, &on_real_keep(&bed, &keep, &keep_example).await, true).await;
+}
+
+/// A new stand-in, with what Dynatrace's example expects to find.
+async fn with_stand_in(bed: Bed) -> Scene<Dynatrace> {
+    let engine = Dynatrace::start(&bed).await;
+    let (alice, bob) = (engine.add_user("alice").await, engine.add_user("bob").await);
+    let workflow = engine.add_workflow("Payments triage errors").await;
+    engine.add_workflow("Payments report weekly").await;
+    bed.put(SECRET, "dynatrace", json!({"stringData": engine.credentials()})).await.unwrap();
+    let scene = Scene { bed, engine, alice, bob, workflow };
+    scene.add_group("payments-sre", "SCIM", "author@example.com");
+    scene.add_group("payments-support", "SCIM", &scene.engine.add_user("support").await);
+    scene
+}
+
+fn connected(scene: &Scene<Dynatrace>) -> String {
+    let mut objects = documents(&examples()["dynatrace"]);
+    for engine in objects.iter_mut().filter(|object| object["kind"] == ENGINE) {
+        engine["spec"] = with(engine["spec"].take(), scene.engine.engine_spec());
+    }
+    stream(&objects)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_dynatrace_example_converges_to_the_same_in_either_order() {
+    let (cluster, bed, _operator) = operated_cluster().await;
+    let scene = with_stand_in(bed).await;
+    let statuses = forward(&cluster, &scene.bed, &connected(&scene), true).await;
+    // Another tenant, since owners and actors outlast their policies.
+    let scene = with_stand_in(scene.bed).await;
+    assert_same_in_reverse(&cluster, &scene.bed, &connected(&scene), true, &statuses).await;
 }
 
 /// Helm's validator is the library that kubeconform uses, so a chart of nothing but the schema can judge an object.
