@@ -12,7 +12,7 @@ use crate::api::{
 };
 use crate::grants::{Asker, Decision, SubjectId, glob};
 use crate::plan::{Observed, Target, Values};
-use crate::review::{Ask, Imported, ImportedPolicy, Survey};
+use crate::review::{Ask, Definitions, Imported, ImportedPolicy, Survey};
 
 fn is_role(observed: &Observed, name: &str) -> bool {
     observed.get(&Target::new(ROLE, name)).found().is_some()
@@ -140,5 +140,14 @@ impl Survey for Keep {
             Ask::Use(_) => Decision::no("Keep's workflows have no actor"),
             Ask::Permission(scope, _) => has(scope),
         })
+    }
+
+    /// The list is part of the workflow's YAML.
+    fn restriction_editors(&self) -> &'static [&'static str] {
+        &[EDIT_SCOPE, "workflowrunner"]
+    }
+
+    fn definitions(&self) -> Option<&dyn Definitions> {
+        Some(self)
     }
 }
