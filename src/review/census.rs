@@ -5,7 +5,7 @@
 //! follows the size of the answer.
 
 use std::cell::{OnceCell, RefCell};
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::rc::Rc;
 
 use crate::api::{Kind, PolicySpec, SubjectKind, Verb};
@@ -64,6 +64,10 @@ impl<'a> Census<'a> {
 
     pub(super) fn subject(&self, member: Member) -> &SubjectId {
         &self.members[member].subject
+    }
+
+    pub(super) fn position(&self, subject: &SubjectId) -> Option<Member> {
+        self.named([subject]).into_iter().find(|member| self.subject(*member) == subject)
     }
 
     pub(super) fn holdings(&self, member: Member) -> &Holdings<'a> {
@@ -130,9 +134,7 @@ impl<'a> Census<'a> {
         // Built-in roles stay, since an engine may know that one role contains another.
         let access = policy.and_then(|policy| policy.access.as_ref()).map(|access| {
             let builtin = access.iter().filter(|(subject, _)| subject.kind == SubjectKind::BuiltinRole);
-            builtin
-                .map(|(subject, verbs)| (subject.clone(), verbs.clone()))
-                .collect::<std::collections::BTreeMap<_, _>>()
+            builtin.map(|(subject, verbs)| (subject.clone(), verbs.clone())).collect::<BTreeMap<_, _>>()
         });
         let listed = access.as_ref().map(|access| {
             access.iter().map(|(role, verbs)| (&role.name, Vec::from_iter(verbs.keys()))).collect::<Vec<_>>()

@@ -2,7 +2,7 @@
 //!
 //! One walk finds what a state gives and another does not. It runs both ways: for widenings, then for narrowings.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use jiff::Timestamp;
 
@@ -12,8 +12,10 @@ use super::escalation::{Escalation, escalations};
 use super::matrix::{governing, selectors};
 use super::powers::{Power, surplus};
 use super::shift::{Effect, Right, Sentence, Sentences, Shift};
-use crate::api::{DeletionPolicy, Key, Kind, Mode, Verb, Visibility, compact};
-use crate::grants::{Audience, Catalog, Entry, Findings, Holdings, Reach, ResolvedPolicy, Tenancy, View, glob};
+use crate::api::{ActorKind, DeletionPolicy, Key, Kind, Limits, Mode, PolicySpec, Verb, Visibility, compact};
+use crate::grants::{
+    Audience, Catalog, Decision, Entry, Findings, Holdings, Reach, ResolvedPolicy, Tenancy, View, glob,
+};
 
 const NEEDS_MORE: &str = ", given a general right that no Role here gives";
 
@@ -27,7 +29,7 @@ pub fn compare(old: &Catalog, new: &Catalog, survey: &dyn Survey, now: Timestamp
 
     let mut sentences = Sentences::default();
     for (effect, more, less) in [(Effect::Widens, &after, &before), (Effect::Narrows, &before, &after)] {
-        let mut walk = Walk { effect, more, less, sentences: &mut sentences };
+        let mut walk = Walk { effect, more, less, sentences: &mut sentences, gained: HashMap::new() };
         walk.workflows();
         (0..more.members.len()).for_each(|member| walk.powers(member));
         walk.service_users();
@@ -48,8 +50,12 @@ fn paths_beyond(effect: Effect, more: &[Escalation], less: &[Escalation]) -> Vec
     let known: BTreeMap<_, _> = less.iter().map(|path| ((&path.subject, &path.actor), path)).collect();
     let beyond = more.iter().filter_map(|path| {
         let same = known.get(&(&path.subject, &path.actor)).filter(|known| known.controls || !path.controls);
-        let had: HashSet<&String> = same.into_iter().flat_map(|known| &known.gains).collect();
-        let gains: Vec<String> = path.gains.iter().filter(|gain| !had.contains(gain)).cloned().collect();
+        let had: HashSet<&str> = same.into_iter().flat_map(|known| &known.gains).map(String::as_str).collect();
+        // A permission under conditions is no news to someone who could reach it without them.
+        let is_new = |gain: &&String| {
+            !had.contains(gain.as_str()) && gain.split_once(" where ").is_none_or(|(bare, _)| !had.contains(bare))
+        };
+        let gains: Vec<String> = path.gains.iter().filter(is_new).cloned().collect();
         (!gains.is_empty()).then(|| Escalation { gains, ..path.clone() })
     });
     let lead = if effect == Effect::Widens { "new escalation path" } else { "closed escalation path" };
@@ -76,6 +82,9 @@ fn enforcement(old: &Catalog, new: &Catalog) -> impl Iterator<Item = Shift> {
             None if before.mode == Mode::Observe || before.deletion_policy == DeletionPolicy::Retain => {
                 "is removed, but its grants stay in the engine"
             }
+            None if old.get(&key)?.policy().is_some_and(sets_more_than_access) => {
+                "is removed, but the owner, visibility and actor that it set stay in the engine"
+            }
             Some(after) if (before.mode, after.mode) == (Mode::Observe, Mode::Enforce) => "is now enforced",
             Some(after) if before.mode != after.mode => "is no longer enforced, only observed",
             Some(after) if after.suspend && !before.suspend => "is suspended",
@@ -93,6 +102,10 @@ fn enforcement(old: &Catalog, new: &Catalog) -> impl Iterator<Item = Shift> {
     })
 }
 
+fn sets_more_than_access(policy: &PolicySpec) -> bool {
+    policy.owner.is_some() || policy.visibility.is_some() || policy.run_as.is_some()
+}
+
 fn is_edited(old: &Catalog, new: &Catalog, key: &Key) -> bool {
     old.get(key).map(|entry| &entry.in_force) != new.get(key).map(|entry| &entry.in_force)
 }
@@ -103,6 +116,8 @@ struct Walk<'w, 'a> {
     more: &'w Census<'a>,
     less: &'w Census<'a>,
     sentences: &'w mut Sentences,
+    /// The powers that each member has only in `more`, once they have been asked for.
+    gained: HashMap<Member, Vec<(String, Reach)>>,
 }
 
 /// Workflows that have the same policy as each other, in both states.
@@ -158,23 +173,22 @@ impl<'a> Walk<'_, 'a> {
     }
 
     fn verb(&mut self, batch: &Batch<'a>, verb: Verb) {
-        let allowed = |census: &Census<'a>, policy: Option<&ResolvedPolicy<'a>>| -> BTreeSet<Member> {
-            census.allowed(verb, batch.kind, policy).flat_map(|(members, _)| members).collect()
-        };
-        let (has, had) = (allowed(self.more, batch.more.as_ref()), allowed(self.less, batch.less.as_ref()));
-        let mut told = HashSet::new();
-        for member in has.difference(&had).copied() {
-            let subject = self.more.subject(member);
-            let sentence = self.sentence(label(subject), Right::Verb(verb), &self.cause(batch, member, verb), None);
-            self.sentences.add(sentence, batch.names.clone());
-            told.insert(subject);
+        let had = self.less.allowed(verb, batch.kind, batch.less.as_ref());
+        let had: HashSet<Member> = had.flat_map(|(members, _)| members).collect();
+        let (mut has, mut told) = (HashSet::new(), HashSet::new());
+        for (members, decision) in self.more.allowed(verb, batch.kind, batch.more.as_ref()) {
+            for member in members.iter().copied().filter(|member| !had.contains(member)) {
+                let (subject, reach) = (self.more.subject(member), self.cause(batch, member, verb, &decision));
+                self.sentences.add(self.sentence(label(subject), Right::Verb(verb), &reach, None), batch.names.clone());
+                told.insert(subject);
+            }
+            has.extend(members);
         }
         // An entry counts even if the resources do not make it enough: the rest may be held outside Git.
         for (subject, verbs) in batch.more.iter().flat_map(|policy| &policy.access).flatten() {
             let Some(reach) = verbs.get(&verb).filter(|_| !told.contains(subject)) else { continue };
             let other = batch.less.as_ref().and_then(|policy| policy.access.as_ref()?.get(subject)?.get(&verb));
-            let member = self.more.members.binary_search_by(|asker| asker.subject.cmp(subject)).ok();
-            let is_enough = member.is_some_and(|member| has.contains(&member));
+            let is_enough = self.more.position(subject).is_some_and(|member| has.contains(&member));
             if other.map_or(!is_enough, |other| other.until() < reach.until()) {
                 let mut sentence = self.sentence(label(subject), Right::Verb(verb), reach, other.map(Reach::until));
                 sentence.terms += if is_enough { "" } else { NEEDS_MORE };
@@ -184,7 +198,7 @@ impl<'a> Walk<'_, 'a> {
     }
 
     /// The chain that makes the difference: to an entry that is new, else to a power that is new.
-    fn cause(&self, batch: &Batch<'a>, member: Member, verb: Verb) -> Reach {
+    fn cause(&mut self, batch: &Batch<'a>, member: Member, verb: Verb, decision: &Decision) -> Reach {
         let entry = |policy: Option<&ResolvedPolicy<'_>>, holder: &Holdings<'_>| {
             policy?.granting(holder, verb).or_else(|| policy?.owning(holder)).map(|(_, reach)| reach.clone())
         };
@@ -192,8 +206,13 @@ impl<'a> Walk<'_, 'a> {
         let named = entry(batch.more.as_ref(), holder);
         let newly_named = named.clone().filter(|_| entry(batch.less.as_ref(), other).is_none());
         let power = || {
-            let mut gained = surplus(holder, other).into_iter();
-            gained.find(|it| it.power != Power::Deny && it.other_until.is_none()).map(|it| it.reach.clone())
+            let gained = self.gained.entry(member).or_insert_with(|| {
+                let gained = surplus(holder, other).into_iter().filter(|it| it.power != Power::Deny);
+                gained.filter(|it| it.other_until.is_none()).map(|it| (it.name, it.reach.clone())).collect()
+            });
+            let is_cited = |name: &str| decision.because.iter().any(|reason| reason.contains(name));
+            let likeliest = gained.iter().min_by_key(|(name, reach)| (!is_cited(name), reach.via.roles().len()));
+            likeliest.map(|(_, reach)| reach.clone())
         };
         newly_named.or_else(power).or(named).unwrap_or_default()
     }
@@ -213,7 +232,7 @@ impl<'a> Walk<'_, 'a> {
         }
         let run_as = policy.spec.run_as.as_ref().filter(|it| Some(*it) != other.and_then(|it| it.spec.run_as.as_ref()));
         // Running as whoever starts it adds nothing to what they hold.
-        if let Some(run_as) = run_as.filter(|run_as| run_as.kind != crate::api::ActorKind::Initiator) {
+        if let Some(run_as) = run_as.filter(|run_as| run_as.kind != ActorKind::Initiator) {
             let actor = format!("{:?} {}", run_as.kind, run_as.name.as_deref().unwrap_or_default());
             let subject = actor.trim_end().to_owned();
             let sentence = self.sentence(subject, Right::Other("the actor of", "workflow"), &Reach::default(), None);
@@ -303,7 +322,7 @@ impl<'a> Walk<'_, 'a> {
                     continue;
                 }
                 (Tenancy::Limited(limits), Tenancy::Limited(other)) => (limits, other.clone()),
-                (Tenancy::Limited(limits), Tenancy::Stranger) => (limits, crate::api::Limits::default()),
+                (Tenancy::Limited(limits), Tenancy::Stranger) => (limits, Limits::default()),
             };
             for (lead, noun, globs, other) in [
                 ("the right to grant", "permission", &limits.permissions, &other.permissions),

@@ -195,8 +195,7 @@ impl<'a> Search<'_, 'a> {
             if best.get(&last.actor).is_some_and(|known| controls(known) || !last.controls) {
                 continue;
             }
-            let same = |member: &Member| Some(self.census.subject(*member)) == last.actor.as_ref();
-            let onward = self.census.named(&last.actor).into_iter().filter(same).filter(|_| last.controls);
+            let onward = last.actor.iter().filter(|_| last.controls).filter_map(|actor| self.census.position(actor));
             pending.extend(onward.flat_map(from).map(|step| [&path[..], &[step]].concat()));
             best.insert(&last.actor, path);
         }

@@ -163,18 +163,34 @@ impl Matrix {
             let key = governing(view.catalog, &selectors, (kind, text));
             let (policy, cells) = known.entry((kind, key)).or_insert_with(|| {
                 let policy = key.and_then(|key| view.policy(key, &mut Findings::default()));
-                let mut findings = vec![Vec::new(); census.members.len()];
-                for verb in census.verbs() {
-                    for (members, decision) in census.allowed(verb, kind, policy.as_ref()) {
-                        let finding = self.finding(verb, Basis::Declared, decision.because);
-                        members.into_iter().for_each(|member| findings[member].push(finding.clone()));
-                    }
-                }
-                let position = |cell: Vec<Finding>| if cell.is_empty() { 0 } else { self.cells.position(cell) };
-                (policy, findings.into_iter().map(position).collect::<Vec<_>>())
+                let cells = self.cells_of(census, kind, policy.as_ref());
+                (policy, cells)
             });
             self.add_column((kind, text, None), policy.as_ref(), cells);
         }
+    }
+
+    fn cells_of<'a>(&mut self, census: &Census<'a>, kind: &str, policy: Option<&ResolvedPolicy<'a>>) -> Vec<usize> {
+        let mut findings = vec![Vec::<Finding>::new(); census.members.len()];
+        for verb in census.verbs() {
+            for (members, decision) in census.allowed(verb, kind, policy) {
+                let finding = self.finding(verb, Basis::Declared, decision.because);
+                for member in members {
+                    findings[member].push(finding.clone());
+                }
+            }
+            let Some(policy) = policy else { continue };
+            let listed = policy.access.iter().flatten().filter(|(_, verbs)| verbs.contains_key(&verb));
+            let owners = policy.owners.keys().filter(|_| verb == Verb::Run);
+            for member in listed.map(|(subject, _)| subject).chain(owners).filter_map(|it| census.position(it)) {
+                if findings[member].last().is_none_or(|finding| finding.verb != verb) {
+                    let rules = census.view.catalog.rules();
+                    let lacking = rules.may(census.view, census.holdings(member), verb, kind, Some(policy));
+                    findings[member].push(self.finding(verb, Basis::Incomplete, lacking.because));
+                }
+            }
+        }
+        findings.into_iter().map(|cell| if cell.is_empty() { 0 } else { self.cells.position(cell) }).collect()
     }
 
     fn fill_from_engine(&mut self, census: &Census<'_>, live: &Live<'_>) {

@@ -38,6 +38,8 @@ pub enum Basis {
     NotInForce,
     /// The engine does not show enough to tell.
     Unverified,
+    /// A policy names them, and no Role gives the rest that it takes. They may hold that outside Git.
+    Incomplete,
 }
 
 #[derive(Debug, Serialize)]
@@ -55,6 +57,7 @@ impl Basis {
             Self::Unmanaged => Some("unmanaged"),
             Self::NotInForce => Some("declared, not in force"),
             Self::Unverified => Some("unverified"),
+            Self::Incomplete => Some("named, but needs more"),
         }
     }
 }

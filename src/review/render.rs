@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::api::Key;
 use crate::grants::View;
-use crate::plan::{Context, Ledger, Observed, Planner, Translate, Values};
+use crate::plan::{Context, Ledger, Observed, Planner, Standing, Translate, Values};
 
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -24,7 +24,8 @@ pub fn settings(view: View<'_>, engine: &dyn Translate, policy: &Key) -> Vec<Set
     let (intent, _) =
         Planner { cx: Context { view, observed: &observed }, engine }.index(policy, &mut Ledger::default());
     let mut fields = BTreeMap::<String, Vec<_>>::new();
-    for claim in intent.claims.into_iter().filter(|claim| engine.support().is_workflow(&claim.item.kind)) {
+    let on_workflows = intent.claims.into_iter().filter(|claim| engine.support().is_workflow(&claim.item.kind));
+    for claim in on_workflows.filter(|claim| claim.standing != Standing::Noted) {
         fields.entry(claim.item.field).or_default().extend(claim.item.grants);
     }
     let settings = fields.into_iter().map(|(field, grants)| Setting {

@@ -1,1 +1,293 @@
+use std::collections::BTreeSet;
 
+use proptest::prelude::*;
+use serde_json::{Value, json};
+
+use super::escalation::{Escalation, escalations};
+use super::{Census, compare, warn_of_escalations};
+use crate::api::{Kind, SubjectKind, Verb, WORKFLOW, compact};
+use crate::engines::{PRODUCTS, Product};
+use crate::grants::testing::{at, catalog, seeded};
+use crate::grants::{Catalog, Findings};
+
+fn product(block: &str) -> &'static Product {
+    PRODUCTS.iter().find(|product| product.rules.support().block == block).unwrap()
+}
+
+/// `yaml` maps `role/NAME`, `policy/NAME` and `grant/NAME` to specs, and `tenants` to the Engine's.
+fn load(block: &str, yaml: &str) -> Catalog {
+    let mut resources: serde_json::Map<String, Value> = serde_yaml::from_str(yaml).unwrap();
+    let mut catalog =
+        catalog(product(block).rules, resources.remove("tenants").unwrap_or(json!([{"namespaces": ["*"]}])));
+    for (key, spec) in resources {
+        let (kind, name) = key.split_once('/').unwrap();
+        let kind = Kind::ALL.into_iter().find(|known| known.as_str().to_lowercase().ends_with(kind)).unwrap();
+        catalog.declare(kind, name, spec);
+    }
+    catalog.admit();
+    assert!(catalog.entries().all(|entry| entry.in_force.is_some()), "{:?}", Vec::from_iter(catalog.entries()));
+    catalog
+}
+
+/// The changes from `yaml` to the same with one text replaced, each with its effect.
+fn changes(block: &str, yaml: &str, old: &str, new: &str) -> Vec<String> {
+    assert!(yaml.contains(old), "{old}");
+    let shifts = compare(&load(block, yaml), &load(block, &yaml.replacen(old, new, 1)), product(block).survey, at(0));
+    shifts.into_iter().map(|shift| format!("{:?}: {}", shift.effect, shift.summary)).collect()
+}
+
+fn paths(block: &str, yaml: &str) -> Vec<String> {
+    let catalog = load(block, yaml);
+    let census = Census::new(catalog.at(at(0)), Census::subjects_of(&[&catalog]));
+    let found = escalations(&census, product(block).survey);
+    let warned = warn_of_escalations(catalog.at(at(0)), product(block).survey);
+    assert_eq!(warned.iter().all(|(_, findings)| findings.warnings.is_empty()), found.is_empty());
+    found.iter().map(Escalation::summary).collect()
+}
+
+const KEEP: &str = "
+tenants: [{namespaces: [ns]}, {namespaces: ['team-*'], limits: {workflows: ['Team *']}}]
+role/responders:
+  includes: [{kind: BuiltinRole, name: noc}]
+  subjects: [{kind: User, name: alice}, {kind: User, name: carol}]
+role/on-call: {subjects: [{kind: User, name: alice, expiresAt: '2030-01-01T00:00:00Z'}]}
+role/leads: {includes: [{kind: Role, name: on-call}], subjects: []}
+policy/restarts: {workflows: [{name: A}, {name: B}], access: [{kind: Role, name: on-call, verbs: [run]}]}
+";
+
+const DYNATRACE: &str = "
+role/user:
+  rules: [{permissions: [automation:workflows:read, automation:workflows:run]}]
+  subjects: [{kind: User, name: alice}, {kind: User, name: bob}]
+role/logs: {rules: [{permissions: [storage:logs:read]}], subjects: [{kind: ServiceUser, name: bot}]}
+grant/bot: {serviceUser: {name: bot}, grantedTo: [], consent: {permissions: ['storage:logs:read']}}
+policy/triage:
+  {workflows: [{name: T}], owner: {kind: User, name: alice}, visibility: Owner, runAs: {kind: ServiceUser, name: bot}}
+";
+
+#[test]
+fn each_kind_of_edit_is_told_with_its_direction() {
+    let cases: [(&str, &str, &[&str]); 10] = [
+        (
+            "subjects: []",
+            "subjects: [{kind: User, name: carol}]",
+            &["Widens: carol gains run on 2 workflows through leads > on-call"],
+        ),
+        (
+            "subjects: []",
+            "subjects: [{kind: User, name: zed}]",
+            &[
+                "Widens: zed gains run on 2 workflows through leads > on-call, given a general right that no Role here gives",
+            ],
+        ),
+        (
+            "'2030",
+            "'2031",
+            &[
+                "Widens: alice keeps run on 2 workflows through on-call until 2031-01-01T00:00:00Z instead of until 2030-01-01T00:00:00Z",
+            ],
+        ),
+        ("'2030", "'2029", &["Narrows: alice loses run on 2 workflows through on-call from 2029-01-01T00:00:00Z"]),
+        (
+            "{name: B}",
+            "{name: 'B*'}",
+            &["Widens: alice gains run on workflows matching \"B*\" through on-call until 2030-01-01T00:00:00Z"],
+        ),
+        (
+            "access: [{kind: Role, name: on-call, verbs: [run]}]",
+            "access: []",
+            &["Narrows: alice loses run on 2 workflows through on-call"],
+        ),
+        (
+            "'Team *'",
+            "'Team A*', 'Ops *'",
+            &[
+                "Widens: namespace team-* gains the right to govern workflows matching \"Ops *\"",
+                "Narrows: namespace team-* loses the right to govern workflows matching \"Team *\"",
+            ],
+        ),
+        (", limits: {workflows: ['Team *']}", "", &["Widens: namespace team-* gains the right to grant anything"]),
+        (
+            "{workflows: [{name: A}",
+            "{mode: Observe, workflows: [{name: A}",
+            &["Enforcement: WorkflowPolicy ns/restarts is no longer enforced, only observed"],
+        ),
+        ("policy/restarts", "policy/renamed", &[]),
+    ];
+    for (old, new, expected) in cases {
+        assert_eq!(changes("keep", KEEP, old, new), expected, "{old} -> {new}");
+    }
+}
+
+#[test]
+fn opening_a_workflow_widens_even_for_people_whom_nothing_names() {
+    let found = changes("keep", KEEP, "access: [{kind: Role, name: on-call, verbs: [run]}]", "visibility: Team");
+    assert!(
+        found.contains(&"Widens: everyone with the general right gains access to 2 workflows".to_owned()),
+        "{found:?}"
+    );
+    assert!(found.contains(&"Widens: carol gains run on 2 workflows".to_owned()), "{found:?}");
+}
+
+#[test]
+fn dropping_a_deny_or_a_condition_widens_and_adding_one_does_not() {
+    let plain = "{permissions: [storage:logs:read]}";
+    let denied = format!("{plain}, {{effect: Deny, permissions: [storage:events:write]}}");
+    let narrowed =
+        "{permissions: [storage:logs:read], conditions: [{key: 'storage:bucket-name', operator: Equals, values: [a]}]}";
+    for stricter in [&denied, narrowed] {
+        let tightening = changes("dynatrace", DYNATRACE, plain, stricter);
+        assert!(tightening.iter().any(|it| it.starts_with("Narrows: ServiceUser bot")), "{tightening:?}");
+        assert!(!tightening.iter().any(|it| it.starts_with("Widens")), "{tightening:?}");
+        let loosening = changes("dynatrace", &DYNATRACE.replacen(plain, stricter, 1), stricter, plain);
+        assert!(loosening.iter().any(|it| it.starts_with("Widens: ServiceUser bot")), "{loosening:?}");
+    }
+}
+
+#[test]
+fn running_a_workflow_reaches_what_its_actor_holds() {
+    let path = |who| format!("{who} can reach storage:logs:read: run \"T\", which runs as ServiceUser bot");
+    assert_eq!(paths("dynatrace", DYNATRACE), [path("alice")]);
+    assert_eq!(
+        paths("dynatrace", &DYNATRACE.replace("visibility: Owner", "visibility: Team")),
+        [path("alice"), path("bob")]
+    );
+    let holds_it_too =
+        DYNATRACE.replace("subjects: [{kind: ServiceUser", "subjects: [{kind: User, name: alice}, {kind: ServiceUser");
+    assert_eq!(paths("dynatrace", &holds_it_too), [""; 0]);
+    let opened = changes("dynatrace", DYNATRACE, "visibility: Owner", "visibility: Team");
+    assert_eq!(opened[0], format!("Widens: new escalation path: {}", path("bob")));
+}
+
+#[test]
+fn a_path_goes_on_through_a_service_user_that_is_used_but_not_one_that_is_only_run() {
+    let yaml = DYNATRACE.replace("grantedTo: []", "grantedTo: [{kind: User, name: bob}]")
+        + "role/events: {rules: [{permissions: [storage:events:write]}], subjects: [{kind: ServiceUser, name: root}]}\n\
+           grant/root: {serviceUser: {name: root}, grantedTo: [{kind: Role, name: logs}]}";
+    let found = paths("dynatrace", &yaml);
+    let onward = "bob can reach storage:events:write: use ServiceUser bot, then use ServiceUser root through logs";
+    assert!(found.contains(&onward.to_owned()), "{found:#?}");
+    assert_eq!(found.iter().filter(|path| path.starts_with("alice")).count(), 1, "{found:#?}");
+}
+
+#[test]
+fn an_editor_can_lift_only_the_lists_that_keep_them_out() {
+    assert_eq!(paths("keep", KEEP), [""; 0]);
+    assert_eq!(paths("keep", &KEEP.replace("name: noc", "name: admin")), [""; 0]);
+    assert_eq!(
+        paths("keep", &KEEP.replace("name: noc", "name: workflowrunner")),
+        [
+            "carol can reach run on \"A\", run on \"B\": edit the workflow with workflowrunner through responders, then remove its restriction"
+        ]
+    );
+}
+
+/// What a Role can give on each engine.
+fn powers(block: &str) -> Vec<Value> {
+    let roles = |names: &[&str]| {
+        names.iter().map(|name| json!({"includes": [{"kind": "BuiltinRole", "name": name}]})).collect()
+    };
+    let automation = |verbs: &[&str]| json!({"rules": [{"permissions": Vec::from_iter(verbs.iter().map(|verb| format!("automation:workflows:{verb}")))}]});
+    let privileges =
+        |depth| json!({"rules": [{"permissions": ["prvReadWorkflow", "prvWriteWorkflow"], "depth": depth}]});
+    match block {
+        "keep" => roles(&["noc", "admin", "workflowrunner"]),
+        "magpai" => roles(&["member", "admin"]),
+        "serviceNow" => roles(&["pd_author", "playbook.admin", "pd_cancel"]),
+        "dynatrace" => vec![automation(&["read", "run"]), automation(&["read", "write", "admin"])],
+        "dataverse" => vec![privileges("User"), privileges("BusinessUnit"), privileges("Organization")],
+        other => panic!("say what a Role can give on {other}"),
+    }
+}
+
+fn random_catalog(product: &Product, seed: u64) -> Catalog {
+    let (support, mut rng) = (product.rules.support(), fastrand::Rng::with_seed(seed));
+    let mut catalog = crate::grants::testing::trusting(product.rules);
+    let powers = powers(support.block);
+    let subject = |rng: &mut fastrand::Rng, kinds: &[SubjectKind]| {
+        let kind = *rng.choice(kinds)?;
+        let builtin = rng.choice(&powers)?["includes"][0]["name"].clone();
+        let name = if kind == SubjectKind::BuiltinRole { builtin } else { json!(format!("n{}", rng.u8(0..4))) };
+        Some(json!({"kind": kind, "name": name}))
+    };
+    for i in 0..4 {
+        let mut role = rng.choice(&powers).filter(|_| i < 3).cloned().unwrap_or(json!({}));
+        let users = (0..8).filter(|_| rng.u8(0..3) == 0).map(|i| json!({"kind": "User", "name": format!("n{i}")}));
+        let mut subjects: Vec<Value> = users.collect();
+        subjects.extend(subject(&mut rng, support.role_subjects).filter(|it| it["kind"] != "Role"));
+        (role["subjects"], role["mode"]) = (json!(subjects), json!("Observe"));
+        catalog.declare(Kind::Role, &format!("n{i}"), role);
+    }
+    for i in 0..6 {
+        let entry = |rng: &mut fastrand::Rng| {
+            let mut entry = subject(rng, support.access)?;
+            entry["verbs"] = json!([rng.choice(support.verbs)]);
+            Some(entry)
+        };
+        let access = (!support.access.is_empty() && rng.u8(0..4) > 0)
+            .then(|| (0..rng.u8(0..3)).filter_map(|_| entry(&mut rng)).collect::<Vec<_>>());
+        let visibility = rng.choice(support.visibility).filter(|_| access.is_none());
+        let policy = json!({
+            "mode": "Observe", "workflows": [{"id": format!("w{i}")}], "access": access, "visibility": visibility,
+            "owner": subject(&mut rng, support.owner),
+        });
+        catalog.declare(Kind::WorkflowPolicy, &format!("p{i}"), compact(&policy));
+    }
+    catalog.admit();
+    catalog
+}
+
+/// Subject, workflow and verb, found by asking for each in turn.
+fn asked_one_by_one(catalog: &Catalog) -> BTreeSet<(String, String, Verb)> {
+    let (view, mut allowed) = (catalog.at(at(0)), BTreeSet::new());
+    let verbs = Census::new(view, Vec::new()).verbs();
+    for asker in Census::subjects_of(&[catalog]) {
+        let holder = view.holdings(&asker);
+        for policy in catalog.keys().iter().filter_map(|key| view.policy(key, &mut Findings::default())) {
+            let may = |verb: &&Verb| catalog.rules().may(view, &holder, **verb, WORKFLOW, Some(&policy)).allowed;
+            let (subject, workflow) = (super::census::label(&asker.subject), policy.spec.workflows[0].text());
+            allowed.extend(verbs.iter().filter(may).map(|verb| (subject.clone(), workflow.to_owned(), *verb)));
+        }
+    }
+    allowed
+}
+
+proptest! {
+    #![proptest_config(seeded(24))]
+
+    #[test]
+    fn the_census_finds_whom_asking_one_by_one_finds(seed: u64) {
+        for product in PRODUCTS {
+            let catalog = random_catalog(product, seed);
+            let census = Census::new(catalog.at(at(0)), Census::subjects_of(&[&catalog]));
+            let mut found = BTreeSet::new();
+            for policy in catalog.keys().iter().filter_map(|key| census.view.policy(key, &mut Findings::default())) {
+                for verb in census.verbs() {
+                    let members = census.allowed(verb, WORKFLOW, Some(&policy)).flat_map(|(members, _)| members);
+                    let workflow = policy.spec.workflows[0].text();
+                    found.extend(members.map(|it| (super::census::label(census.subject(it)), workflow.to_owned(), verb)));
+                }
+            }
+            prop_assert_eq!(found, asked_one_by_one(&catalog), "{}", product.rules.support().product);
+        }
+    }
+
+    #[test]
+    fn no_new_yes_is_missing_from_a_diff(seeds: [u64; 2]) {
+        for product in PRODUCTS {
+            let [old, new] = seeds.map(|seed| random_catalog(product, seed));
+            prop_assert!(compare(&new, &new, product.survey, at(0)).is_empty());
+            let shifts = compare(&old, &new, product.survey, at(0));
+            let governed = |workflow: &str| old.policy_of(WORKFLOW, workflow, "").is_some();
+            for (subject, workflow, verb) in asked_one_by_one(&new).difference(&asked_one_by_one(&old)) {
+                let is_told = shifts.iter().filter(|shift| shift.effect == super::Effect::Widens).any(|shift| {
+                    shift.subject == *subject && shift.verbs.contains(verb) && shift.objects.contains(workflow)
+                });
+                // Someone may reach every workflow, whether or not a policy governs it. So may a built-in role,
+                // whether or not a resource names it.
+                let is_new = !Census::subjects_of(&[&old]).iter().any(|it| super::census::label(&it.subject) == *subject);
+                prop_assert!(is_told || !governed(workflow) || is_new && subject.starts_with("BuiltinRole"), "{subject} {verb} {workflow}");
+            }
+        }
+    }
+}
