@@ -147,7 +147,7 @@ impl Input {
     /// Fails if a file cannot be understood, since a skipped restriction would make any answer unsafe.
     pub fn require_readable(&self) -> anyhow::Result<()> {
         match self.first_error() {
-            Some(first) => bail!("{first}\nthe manifests have errors; flowgrant validate shows them all"),
+            Some(first) => bail!("{first} (flowgrant validate shows every error)"),
             None => Ok(()),
         }
     }

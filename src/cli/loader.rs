@@ -44,11 +44,11 @@ pub async fn list(cluster: &Cluster, kind: Kind) -> anyhow::Result<Vec<Stored>> 
 
 impl Loader {
     pub fn add_sources(&mut self, sources: &[Arc<Source>], namespace: &str) {
-        for source in sources {
-            manifests::read(source, namespace, &mut |found| match found {
+        for found in manifests::read_all(sources, namespace) {
+            match found {
                 Ok(manifest) => self.add_manifest(manifest),
                 Err(unreadable) => self.input.diagnostics.push(unreadable.into()),
-            });
+            }
         }
     }
 

@@ -37,5 +37,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
             )?;
         }
     }
+    // Freeing thousands of resources one by one takes a while, and the process is about to end.
+    std::mem::forget(input);
     Ok((errors == 0).into())
 }

@@ -45,9 +45,35 @@ pub struct Unreadable {
     pub problem: Problem,
 }
 
-/// Calls `found` for each of our resources in `source`, and skips all other kinds. `namespace` is for those without.
-pub fn read(source: &Arc<Source>, namespace: &str, found: &mut dyn FnMut(Result<Manifest, Unreadable>)) {
-    for document in yaml::documents(&source.text) {
+/// Each of our resources, in order, and none of another kind. `namespace` is for those without.
+///
+/// Parsing is most of the work on a large input, so it is spread over the cores.
+pub fn read_all(sources: &[Arc<Source>], namespace: &str) -> Vec<Result<Manifest, Unreadable>> {
+    const FEWEST_PER_THREAD: usize = 200;
+    let pieces = sources.iter().flat_map(|source| yaml::pieces(&source.text).into_iter().map(move |it| (source, it)));
+    let pieces: Vec<_> = pieces.collect();
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let read_share = |share: &[(&Arc<Source>, yaml::Piece<'_>)]| {
+        let mut found = Vec::new();
+        for (source, piece) in share {
+            read(source, *piece, namespace, &mut |result| found.push(result));
+        }
+        found
+    };
+    std::thread::scope(|scope| {
+        let shares = pieces.chunks(pieces.len().div_ceil(cores).max(FEWEST_PER_THREAD));
+        let readers: Vec<_> = shares.map(|share| scope.spawn(move || read_share(share))).collect();
+        readers.into_iter().flat_map(|it| it.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))).collect()
+    })
+}
+
+fn read(
+    source: &Arc<Source>,
+    piece: yaml::Piece<'_>,
+    namespace: &str,
+    found: &mut dyn FnMut(Result<Manifest, Unreadable>),
+) {
+    for document in yaml::documents(piece) {
         match document {
             Ok((value, layout)) => read_object(source, value, layout, namespace, found),
             Err(error) => {

@@ -64,17 +64,33 @@ pub struct Error {
     pub help: &'static str,
 }
 
+fn too_deep(position: Position) -> Error {
+    Error {
+        position,
+        message: format!("this is nested more than {DEEPEST} levels deep"),
+        help: "no Kubernetes object needs that",
+    }
+}
+
 type Node = (Value, Layout);
 
-/// Each document of `text`. As for kubectl, `---` always parts documents, so an error in one spares the others.
-pub fn documents(text: &str) -> impl Iterator<Item = Result<Node, Error>> {
+/// Some of a file's text, after the number of lines that come before it.
+pub type Piece<'a> = (u32, &'a str);
+
+/// The pieces of a file that can be read apart. One that may have anchors stays whole, since they share a budget.
+pub fn pieces(text: &str) -> Vec<Piece<'_>> {
+    if text.contains('&') { vec![(0, text)] } else { parts(text).collect() }
+}
+
+/// Each document of a piece. As for kubectl, `---` always parts documents, so an error in one spares the others.
+pub fn documents((offset, text): Piece<'_>) -> impl Iterator<Item = Result<Node, Error>> {
     let mut budget = MOST_COPIED_BY_ALIASES;
     parts(text).flat_map(move |(lines_before, part)| {
         let mut builder = Builder {
             events: Parser::new_from_str(part),
             anchors: HashMap::new(),
             budget: &mut budget,
-            lines_before,
+            lines_before: lines_before.saturating_add(offset),
             size: 0,
             deepest: 0,
         };
@@ -89,17 +105,32 @@ pub fn documents(text: &str) -> impl Iterator<Item = Result<Node, Error>> {
 }
 
 /// The text, cut before each `---` that does not follow a directive, with the number of lines before each part.
-fn parts(text: &str) -> impl Iterator<Item = (u32, &str)> {
-    let starts = text.match_indices("\n---").map(|(at, _)| at + 1).filter(|at| {
+fn parts(text: &str) -> impl Iterator<Item = Piece<'_>> {
+    let mut starts = json_starts(text);
+    starts.extend(text.match_indices("\n---").map(|(at, _)| at + 1).filter(|at| {
         text[at + 3..].chars().next().is_none_or(char::is_whitespace)
             && !text[..at - 1].rsplit('\n').next().is_some_and(|line| line.starts_with('%'))
-    });
-    starts.chain([text.len()]).scan((0, 0_u32), |(start, lines), end| {
+    }));
+    starts.into_iter().chain([text.len()]).scan((0, 0_u32), |(start, lines), end| {
         let part = (*lines, &text[*start..end]);
         *lines = lines.saturating_add(u32::try_from(part.1.matches('\n').count()).unwrap_or(u32::MAX));
         *start = end;
         Some(part)
     })
+}
+
+/// Where one JSON object follows another, as in jq's output. Empty unless the whole text is such a stream.
+fn json_starts(text: &str) -> Vec<usize> {
+    let mut stream = serde_json::Deserializer::from_str(text).into_iter::<serde::de::IgnoredAny>();
+    let mut starts = Vec::new();
+    let is_json = text.trim_start().starts_with('{');
+    while is_json && let Some(object) = stream.next() {
+        if object.is_err() {
+            return Vec::new();
+        }
+        starts.push(stream.byte_offset());
+    }
+    starts
 }
 
 struct Builder<'a, 'b> {
@@ -125,6 +156,10 @@ impl<'a> Builder<'a, '_> {
             match self.events.next() {
                 Some(Ok((Event::Comment(..), _))) => {}
                 Some(Ok(event)) => return Ok(event),
+                // The parser looks ahead in brackets, and so meets its own limit before we meet ours.
+                Some(Err(error)) if error.info().contains("recursion limit") => {
+                    return Err(too_deep(self.locate(error.marker())));
+                }
                 Some(Err(error)) => {
                     let help = "check the indentation and quotes here; a template must be rendered first";
                     return Err(Error {
@@ -151,10 +186,8 @@ impl<'a> Builder<'a, '_> {
     fn node(&mut self, event: Event<'a>, span: Span, depth: usize) -> Result<Node, Error> {
         let position = self.locate(&span.start);
         let refuse = |message: String, help| Err(Error { position, message, help });
-        let too_deep =
-            || refuse(format!("this is nested more than {DEEPEST} levels deep"), "no Kubernetes object needs that");
         if depth > DEEPEST {
-            return too_deep();
+            return Err(too_deep(position));
         }
         let (anchor, size_before, deepest_outside) =
             (event.anchor_id(), self.size, std::mem::replace(&mut self.deepest, depth));
@@ -167,7 +200,7 @@ impl<'a> Builder<'a, '_> {
             Event::SequenceStart(..) => self.sequence(depth)?,
             Event::MappingStart(..) => self.mapping(depth)?,
             Event::Alias(id) => match self.anchors.get(&id) {
-                Some((_, _, height)) if depth + height > DEEPEST => return too_deep(),
+                Some((_, _, height)) if depth + height > DEEPEST => return Err(too_deep(position)),
                 Some(((value, layout), size, height)) if *size <= *self.budget => {
                     (*self.budget, self.size, self.deepest) = (*self.budget - size, self.size + size, depth + height);
                     (value.clone(), layout.children.to_vec())

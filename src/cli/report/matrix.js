@@ -4,7 +4,9 @@
   const SIZES = { 'cell-width': 36, 'cell-height': 26, 'head-width': 240, 'head-height': 150 };
   /** The last column's slanted name leans out this far. */
   const OVERHANG = 120;
-  const MARKS = { unmanaged: 'unmanaged', notInForce: 'declared, not in force', unverified: 'unverified' };
+  const MARKS = report.live
+    ? { unmanaged: 'unmanaged', notInForce: 'declared, not in force', unverified: 'unverified' }
+    : { incomplete: 'named, but needs more' };
   const { verbs, subjects, workflows, grid, cells, reasons } = report.matrix;
   const [viewport, table] = [byId('viewport'), byId('matrix')];
   const filters = ['subject', 'workflow', 'verb', 'unmanaged'].map((name) => byId(`${name}-filter`));
@@ -38,7 +40,8 @@
     byId('extent').style.width = `${SIZES['head-width'] + columns.length * SIZES['cell-width'] + OVERHANG}px`;
     byId('extent').style.height = `${SIZES['head-height'] + rows.length * SIZES['cell-height']}px`;
     viewport.scrollTo(0, 0);
-    choose(rows.length && columns.length ? [0, 0] : null);
+    const firstWithAccess = rows.slice(0, 10).findIndex((row) => looks[grid[row][columns[0]]]);
+    choose(rows.length && columns.length ? [Math.max(0, firstWithAccess), 0] : null);
   }
 
   /** The first position in view, and how many fit. */
@@ -105,7 +108,7 @@
   };
 
   const legend = [['view', 'V', 'view only'], ['run', 'R', 'run'], ['edit', 'E', 'edit'], ['run', '+', 'another verb']];
-  if (report.live) legend.push(...Object.entries(MARKS).map(([basis, mark]) => [`run ${basis}`, 'R', mark]));
+  legend.push(...Object.entries(MARKS).map(([basis, mark]) => [`run ${basis}`, 'R', mark]));
   byId('legend').append(...legend.map(([className, text, meaning]) => element('span', {}, element('b', { className }, text), meaning)));
   for (const [name, size] of Object.entries(SIZES)) table.style.setProperty(`--${name}`, `${size}px`);
   filters[2].append(...verbs.map((verb) => element('option', { value: verb }, verb)));
