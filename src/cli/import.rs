@@ -60,7 +60,9 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
                 counted(existing, "resource")
             ));
         }
-        mismatches.iter().for_each(|mismatch| output::note(mismatch));
+        for mismatch in &mismatches {
+            output::note(mismatch);
+        }
         Ok(mismatches.is_empty().into())
     })
 }

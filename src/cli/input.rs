@@ -121,7 +121,8 @@ impl Input {
                 let is_undecodable = || domain.catalog.get(&key).is_some_and(|entry| entry.declared.spec.is_err());
                 if findings == Findings::default() {
                     continue;
-                } else if self.origins.contains_key(&key) && is_undecodable() {
+                }
+                if self.origins.contains_key(&key) && is_undecodable() {
                     // The schema check has said better why it cannot be decoded.
                     findings.problems.clear();
                 }

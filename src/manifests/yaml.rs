@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use base64::prelude::{BASE64_STANDARD, Engine as _};
 use granit_parser::{Event, Parser, ScalarStyle, Span, StrInput, Tag};
 use serde_json::{Map, Number, Value};
 
@@ -304,6 +305,11 @@ fn scalar(text: &str, style: ScalarStyle, tag: Option<&Tag>) -> Value {
     let resolves = tag.map_or(style == ScalarStyle::Plain, |tag| {
         matches!(tag.core_suffix(), Some("bool" | "int" | "float" | "null"))
     });
+    if tag.is_some_and(|tag| tag.suffix_in_namespace("tag:yaml.org,2002:").as_deref() == Some("binary"))
+        && let Ok(bytes) = BASE64_STANDARD.decode(text.replace('\n', ""))
+    {
+        return String::from_utf8_lossy(&bytes).into();
+    }
     if resolves { resolve(text) } else { text.into() }
 }
 
@@ -318,20 +324,20 @@ pub(super) fn resolve(text: &str) -> Value {
 }
 
 fn number(text: &str) -> Option<Number> {
-    if !text.starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c)) {
+    if !text.starts_with(|c: char| c.is_ascii_digit() || "+-".contains(c) || c == '.' && !text.contains('_')) {
         return None;
     }
-    let text = text.replace('_', "");
+    let text = text.replace('_', "").to_ascii_lowercase();
     let (sign, digits) =
         text.strip_prefix('-').map_or((1, text.strip_prefix('+').unwrap_or(&text)), |digits| (-1, digits));
-    let prefixed = [("0x", 16), ("0X", 16), ("0b", 2), ("0o", 8), ("0", 8)]
+    let prefixed = [("0x", 16), ("0b", 2), ("0o", 8), ("0", 8)]
         .into_iter()
         .find_map(|(prefix, radix)| Some((digits.strip_prefix(prefix)?, radix)));
     let (digits, radix) = prefixed.filter(|(rest, _)| !rest.is_empty()).unwrap_or((digits, 10));
-    let integer = i64::from_str_radix(digits, radix)
+    let integer = u64::from_str_radix(digits, radix)
         .ok()
         .filter(|_| !digits.starts_with(['+', '-']))
-        .map(|value| Number::from(sign * value));
+        .and_then(|value| Number::from_i128(sign * i128::from(value)));
     // JSON writes a whole number without its fraction, so the API server takes 600.0 for an integer.
     integer.or_else(|| text.parse::<f64>().ok().filter(|float| float.is_finite())?.to_string().parse().ok())
 }

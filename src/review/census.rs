@@ -137,7 +137,7 @@ impl<'a> Census<'a> {
             builtin.map(|(subject, verbs)| (subject.clone(), verbs.clone())).collect::<BTreeMap<_, _>>()
         });
         let listed = access.as_ref().map(|access| {
-            access.iter().map(|(role, verbs)| (&role.name, Vec::from_iter(verbs.keys()))).collect::<Vec<_>>()
+            access.iter().map(|(role, verbs)| (&role.name, verbs.keys().collect::<Vec<_>>())).collect::<Vec<_>>()
         });
         let settings = policy.map(|policy| policy.spec).map(|spec| {
             let (owner, actor) = (spec.owner.as_ref().map(|it| it.kind), spec.run_as.as_ref().map(|it| it.kind));

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::Survey;
 use super::census::{Census, Member, label};
 use super::powers::{Power, surplus};
-use crate::api::{ActorKind, Key, Kind, PolicySpec, SubjectKind, Verb};
+use crate::api::{ActorKind, Key, Kind, PolicySpec, Selector, SubjectKind, Verb};
 use crate::grants::{
     Asker, Attributes, Audience, Entry, Findings, Holdings, Reach, ResolvedPolicy, SubjectId, View, listing,
 };
@@ -256,7 +256,7 @@ impl<'a> Search<'_, 'a> {
     /// The editors whom only the policy's list keeps from running its workflows.
     fn lifters<'s>(&'s self, editors: &'s [Member], policy: &'s ResolvedPolicy<'a>) -> impl Iterator<Item = Member> {
         let view = self.census.view;
-        let kind = policy.spec.workflows.first().filter(|_| policy.access.is_some()).map(|it| it.object_kind());
+        let kind = policy.spec.workflows.first().filter(|_| policy.access.is_some()).map(Selector::object_kind);
         editors.iter().copied().filter(move |member| {
             let (holder, Some(kind)) = (self.census.holdings(*member), kind) else { return false };
             let may = |verb, policy| view.catalog.rules().may(view, holder, verb, kind, Some(policy)).allowed;

@@ -39,7 +39,9 @@ pub fn adopt(imported: &Imported, engine: &str, support: &Support, observed: &Ob
         groups.entry(compact(&policy.spec).to_string()).or_default().push(policy);
     }
     let order = |policy: &ImportedPolicy| (name_of(&policy.workflow), policy.workflow.clone());
-    groups.values_mut().for_each(|group| group.sort_by_key(|policy| order(policy)));
+    for group in groups.values_mut() {
+        group.sort_by_key(|policy| order(policy));
+    }
     let mut parts: Vec<_> = groups.values().flat_map(|group| group.chunks(MOST_WORKFLOWS)).collect();
     parts.sort_by_key(|part| order(part[0]));
 

@@ -25,7 +25,7 @@ fn load(block: &str, yaml: &str) -> Catalog {
         catalog.declare(kind, name, spec);
     }
     catalog.admit();
-    assert!(catalog.entries().all(|entry| entry.in_force.is_some()), "{:?}", Vec::from_iter(catalog.entries()));
+    assert!(catalog.entries().all(|entry| entry.in_force.is_some()), "{:?}", catalog.entries().collect::<Vec<_>>());
     catalog
 }
 
@@ -187,7 +187,7 @@ fn powers(block: &str) -> Vec<Value> {
     let roles = |names: &[&str]| {
         names.iter().map(|name| json!({"includes": [{"kind": "BuiltinRole", "name": name}]})).collect()
     };
-    let automation = |verbs: &[&str]| json!({"rules": [{"permissions": Vec::from_iter(verbs.iter().map(|verb| format!("automation:workflows:{verb}")))}]});
+    let automation = |verbs: &[&str]| json!({"rules": [{"permissions": verbs.iter().map(|verb| format!("automation:workflows:{verb}")).collect::<Vec<_>>()}]});
     let privileges =
         |depth| json!({"rules": [{"permissions": ["prvReadWorkflow", "prvWriteWorkflow"], "depth": depth}]});
     match block {

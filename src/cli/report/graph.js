@@ -85,7 +85,7 @@
     const arrows = edges.filter((edge) => edge.every((node) => places.has(node))).map(([from, to]) => {
       const [[left, top], [x, y]] = [at(from), at(to)];
       const [start, y1, y2] = [left + WIDTH, top + HEIGHT / 2, y + HEIGHT / 2];
-      return shape('path', { d: `M${start} ${y1}C${start + 34} ${y1} ${x - 40} ${y2} ${x - 7} ${y2}`, 'marker-end': 'url(#arrow)' });
+      return shape('path', { d: `M${start} ${y1}H${x - 60}C${x - 26} ${y1} ${x - 40} ${y2} ${x - 7} ${y2}`, 'marker-end': 'url(#arrow)' });
     });
     const extent = (side, size) => Math.max(0, ...[...places.keys()].map((node) => at(node)[side] + size + 2));
     const tip = shape('marker', { id: 'arrow', markerWidth: 5, markerHeight: 6, refY: 3, orient: 'auto' }, shape('path', { d: 'M0 0L5 3L0 6z' }));

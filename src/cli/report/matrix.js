@@ -44,10 +44,10 @@
     choose(rows.length && columns.length ? [Math.max(0, firstWithAccess), 0] : null);
   }
 
-  /** The first position in view, and how many fit. */
+  /** The first position in view, and how many fit. Rounding up lets the last one be reached. */
   function inView(scrolled, room, size, total) {
     const count = Math.max(1, Math.floor(room / size));
-    return [Math.max(0, Math.min(Math.round(scrolled / size), total - count)), count];
+    return [Math.max(0, Math.min(Math.ceil((scrolled - 0.5) / size), total - count)), count];
   }
 
   function visible() {
