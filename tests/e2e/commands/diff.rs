@@ -1,0 +1,79 @@
+use super::*;
+
+async fn git(folder: &Folder, line: &str) {
+    let mut command = Command::new("git");
+    command.current_dir(&folder.0).env("GIT_CONFIG_GLOBAL", "/dev/null").env("GIT_CONFIG_NOSYSTEM", "1");
+    command.args(["-c", "user.name=Test", "-c", "user.email=test@example.com"]).args(line.split(' '));
+    run(&mut command, "").await.succeeded();
+}
+
+async fn commit(folder: &Folder) {
+    git(folder, "add .").await;
+    git(folder, "commit --allow-empty -m next").await;
+}
+
+fn listing(users: &[&str]) -> String {
+    manifests([holders("all", "noc", &["alice", "carol"]), policy("p", "Restart", users.iter().map(|name| user(name)))])
+}
+
+#[tokio::test]
+async fn revisions_and_folders_give_the_same_answer_and_a_widening_fails_the_gate() {
+    let folder = Folder::new();
+    git(&folder, "init --initial-branch main").await;
+    commit(&folder).await;
+    folder.write("ops/access/team/é.yaml", listing(&["alice"]));
+    folder.write("ops/access/.hidden/broken.yaml", "{");
+    commit(&folder).await;
+    folder.write("ops/access/team/é.yaml", listing(&["carol"]));
+    commit(&folder).await;
+    folder.write("before/all.yaml", listing(&["alice"]));
+
+    let expected = "Widenings on Engine keep\n+ carol gains run on workflow \"Restart\"\n\n\
+        Narrowings on Engine keep\n- alice loses run on workflow \"Restart\"\n\n1 widening, 1 narrowing\n";
+    for versions in
+        ["before ops/access", "main~1 ops/access/", "main~1:ops main", "main~1 main", "main~1 ops/access/team/é.yaml"]
+    {
+        assert_eq!(folder.run(&format!("diff {versions}")).await.succeeded().stdout, expected, "{versions}");
+    }
+    let below = run(folder.command("diff main~1 .").current_dir(folder.0.path().join("ops")), "").await;
+    assert_eq!(below.stdout, expected);
+
+    let gated = folder.run("diff main~1 main --fail-on widening -o json").await;
+    assert_eq!((gated.code, &gated.json()["changes"][0]["verbs"]), (1, &json!(["run"])));
+    folder.run("diff main~1 main --fail-on escalation").await.succeeded();
+    assert_eq!(folder.run("diff main ops --fail-on any").await.succeeded().stdout, "no change in access\n");
+    assert_fails(&folder.run("diff main~2 main --fail-on widening").await, 1, "carol gains role noc through all");
+    folder.write("narrower.yaml", listing(&[]));
+    folder.run("diff before narrower.yaml --fail-on widening").await.succeeded();
+
+    assert_fails(&folder.run("diff mian ops").await, 2, "neither a path nor a git revision");
+    folder.write("main/x.yaml", "");
+    assert_fails(&folder.run("diff main ops").await, 2, "both a path and a git revision");
+    std::os::unix::fs::symlink("../before", folder.0.path().join("ops/more")).unwrap();
+    commit(&folder).await;
+    assert_fails(&folder.run("diff HEAD:ops before").await, 2, "links to a folder");
+}
+
+#[tokio::test]
+async fn a_version_that_is_empty_or_broken_never_passes_the_gate() {
+    let folder = Folder::new();
+    folder.write("good.yaml", listing(&["alice"]));
+    folder.write("broken.yaml", listing(&["alice"]).replace("\"access\"", "\"acess\""));
+    folder.write("empty/other.yaml", "apiVersion: v1\nkind: ConfigMap\n");
+    for versions in ["good.yaml empty", "empty good.yaml"] {
+        assert_fails(&folder.run(&format!("diff {versions}")).await, 2, "no flowgrant.dev resources in empty");
+    }
+    assert_fails(&folder.run("diff good.yaml broken.yaml --fail-on widening").await, 2, "unknown field \"acess\"");
+    assert!(folder.run("diff broken.yaml good.yaml").await.succeeded().stderr.contains("broken.yaml has errors"));
+}
+
+#[tokio::test]
+async fn a_large_change_still_fits_in_a_comment() {
+    let folder = Folder::new();
+    let users: Vec<String> = (0..1000).map(|i| format!("someone-with-a-long-name-{i}@example.com")).collect();
+    folder.write("old.yaml", manifests([]));
+    folder.write("new.yaml", manifests([holders("all", "noc", &users)]));
+    let comment = folder.run("diff old.yaml new.yaml -o markdown").await.succeeded().stdout;
+    assert!(comment.starts_with("### Workflow access: 1000 widenings") && comment.len() < 65_536);
+    assert!(comment.contains("```\n\n") && comment.contains("more do not fit here"));
+}
