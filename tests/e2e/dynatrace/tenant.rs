@@ -149,7 +149,9 @@ impl<const REAL: bool> Fixture for Tenant<REAL> {
 
     async fn start(bed: &Bed) -> Self {
         let stand_in = if REAL { None } else { Some(StandIn::start().await) };
-        stand_in.iter().for_each(|stand_in| stand_in.state().behaviour.quota = None);
+        if let Some(stand_in) = &stand_in {
+            stand_in.state().behaviour.quota = None;
+        }
         let settings = stand_in.as_ref().map_or_else(Settings::of_tenant, Settings::of);
         let proxied_urls = futures::future::join_all(settings.urls.iter().map(|url| bed.proxy.before(url))).await;
         Self {

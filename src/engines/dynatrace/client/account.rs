@@ -261,7 +261,9 @@ impl Account {
             observed.insert(target, object);
         }
         self.read_details(&directory, detailed, observed).await?;
-        [USER, SERVICE_USER, GROUP, POLICY].into_iter().for_each(|kind| observed.mark_listed(kind));
+        for kind in [USER, SERVICE_USER, GROUP, POLICY] {
+            observed.mark_listed(kind);
+        }
         Ok(())
     }
 
@@ -306,7 +308,9 @@ impl Account {
         });
         let found: Vec<_> =
             stream::iter(reads.collect::<Vec<_>>()).buffer_unordered(READS_AT_ONCE).try_collect().await?;
-        found.into_iter().for_each(|(target, object)| note(observed, target, object));
+        for (target, object) in found {
+            note(observed, target, object);
+        }
         Ok(())
     }
 

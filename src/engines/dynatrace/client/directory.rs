@@ -66,7 +66,9 @@ impl Listing {
         };
         items.sort_by_cached_key(|item| (rank(item), item.uuid.clone()));
         let mut listing = Self::default();
-        items.into_iter().for_each(|item| listing.add(item, environment));
+        for item in items {
+            listing.add(item, environment);
+        }
         listing
     }
 

@@ -68,7 +68,7 @@ impl Adapter for Client {
 
     async fn read(&self, query: &Query) -> Result<Observed> {
         let mut observed = Observed::default();
-        self.account.read(query, &mut observed).await?;
+        Box::pin(self.account.read(query, &mut observed)).await?;
         if query.wants(WORKFLOW) {
             self.workflows.read(query, &self.account, &mut observed).await?;
         }
