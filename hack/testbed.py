@@ -20,6 +20,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import urllib.parse
 import urllib.request
 from collections.abc import Iterator
 from pathlib import Path
@@ -83,6 +84,16 @@ def stop(home: Path, name: str) -> None:
         os.killpg(pid, signal.SIGKILL)
     while running(home, name):
         time.sleep(0.05)
+
+
+def await_port_closed(home: Path, name: str) -> None:
+    """A killed server's last threads and children hold its port for a moment after it has left the process list."""
+    port = urllib.parse.urlsplit(json.loads((home / f"{name}.json").read_text())["ready"]).port
+    with contextlib.suppress(ConnectionRefusedError):
+        for _ in range(600):
+            with contextlib.suppress(ConnectionResetError, TimeoutError):
+                socket.create_connection(("127.0.0.1", port), timeout=1).close()
+            time.sleep(0.1)
 
 
 def start_keep(home: Path, tools: Path, port: int) -> dict[str, str]:
@@ -201,6 +212,7 @@ def main(arguments: list[str]) -> int:
         case ["restart", name]:
             home = Path(os.environ["TESTBED"])
             stop(home, name)
+            await_port_closed(home, name)
             start(home, name)
             await_ready(home, name)
         case ["run", *command] if command:

@@ -78,6 +78,8 @@ pub fn render(subject: &Subject<'_>, report: &Report, now: Timestamp) -> (Value,
     let shelved = if suspended && !outcome.revoking { &intent.findings.problems[..] } else { &[] };
     if suspended && !outcome.revoking {
         conditions.keep(READY);
+        // Without it, whoever waits for a resource that is not Ready would wait in vain.
+        conditions.keep("Stalled");
     } else {
         set_ready(&mut conditions, subject, report);
     }

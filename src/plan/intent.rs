@@ -151,6 +151,11 @@ impl Intent {
             workflows.iter().filter(|workflow| workflow.contested).map(|workflow| workflow.target.clone()).collect();
         let may_set_actor = self.consent.as_ref().is_none_or(Verdict::allows_actor);
         engine.policy(cx, &Governed { policy, workflows, may_set_actor }, self);
+        if self.blind {
+            // What the actor holds may be among what is unknown, and unknown is not missing.
+            self.consent = None;
+            self.findings.problems.retain(|problem| problem.reason != Reason::ConsentMissing);
+        }
         if !contested.is_empty() {
             self.block(&contested);
         }

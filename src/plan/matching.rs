@@ -78,7 +78,9 @@ fn candidates(
         }
     }
     if targets.is_empty() && selector.is_glob() {
-        intent.findings.warn(path, format!("no {kind} matches {text:?} yet"));
+        if cx.observed.has_searched(kind, text) {
+            intent.findings.warn(path, format!("no {kind} matches {text:?} yet"));
+        }
     } else if targets.is_empty() {
         // Near spellings are offered only from what the namespace may govern, so that they reveal nothing else.
         let tenancy = cx.view.catalog.tenancy(policy.key);

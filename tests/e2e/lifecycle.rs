@@ -21,6 +21,8 @@ async fn an_invalid_edit_leaves_the_last_good_access_in_force_across_a_restart()
     assert_eq!(condition(&bed.failing(ROLE, "team", "RoleCycle").await, "Stalled")["status"], "True");
     bed.failing(ENGINE, &bed.id, "InvalidSpec").await;
     assert_eq!(scene.who_runs().await, [true, false]);
+    bed.edit(ROLE, "team", json!({"suspend": true})).await;
+    assert_eq!(condition(&bed.failing(ROLE, "team", "RoleCycle").await, "Stalled")["status"], "True");
 
     drop(operator);
     scene.engine.let_in(&scene.bob, &scene.workflow).await;
