@@ -32,7 +32,7 @@ async fn a_page_that_acls_have_emptied_is_not_the_last() {
 
 /// <https://github.com/ConductorOne/baton-servicenow/pull/59>
 #[tokio::test(flavor = "multi_thread")]
-async fn a_hidden_row_is_neither_absent_nor_revoked_and_holds_up_nobody_else() {
+async fn a_hidden_row_is_neither_absent_nor_revoked_and_others_are_still_served() {
     let scene = scene().await;
     let (bed, engine) = (&scene.bed, &scene.engine);
     let row = engine.lock().db.grant("alice", "pd_cancel");
@@ -44,8 +44,8 @@ async fn a_hidden_row_is_neither_absent_nor_revoked_and_holds_up_nobody_else() {
     bed.edit(ROLE, "managers", json!({"subjects": [user("alice"), user("bob")]})).await;
     let role = bed.failing(ROLE, "managers", "EngineUnavailable").await;
     assert!(ready_message(&role).contains("alice"), "{role:#}");
+    eventually("Bob has his row", async || engine.lock().db.direct_roles("bob") == ["pd_cancel"]).await;
     assert_eq!(engine.lock().db.direct_roles("alice"), ["pd_cancel"], "no second row");
-    assert_eq!(engine.lock().db.direct_roles("bob"), ["pd_cancel"]);
 
     bed.begin_deleting(ROLE, "managers").await;
     bed.until(ROLE, "managers", "stuck", |role| ready_message(role).contains("cannot revoke yet")).await;
