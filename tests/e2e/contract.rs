@@ -238,8 +238,8 @@ pub async fn an_unreadable_engine_shows_in_status_and_revokes_nothing<F: Fixture
     let (bed, id) = (&scene.bed, &scene.bed.id);
     let inventory = bed.ready(ROLE, "runners").await["status"]["inventory"].take();
     scene.take_writes();
-    let replies: [(&str, fn() -> axum::response::Response); 5] = [
-        ("no answer", broken_connection),
+    let replies = [
+        ("no answer", broken_connection as fn() -> axum::response::Response),
         ("HTML", || html_page(200)),
         ("HTML", || html_page(404)),
         ("500", || json_reply(500, &json!({"error_msg": "SELECT workflow-body"}))),

@@ -6,6 +6,7 @@
 
 #[macro_use]
 mod contract;
+mod commands;
 mod crds;
 mod dataverse;
 mod dynatrace;

@@ -152,3 +152,5 @@ macro_rules! commands {
 commands!(keep, crate::keep::Keep: plan_prints_what_the_operator_then_does, live_answers_mark_what_was_granted_by_hand,
     check_names_the_step_that_fails_and_plan_gives_no_answer);
 commands!(dynatrace, crate::dynatrace::Dynatrace);
+commands!(dataverse, crate::dataverse::Dataverse);
+commands!(servicenow, crate::servicenow::ServiceNow);

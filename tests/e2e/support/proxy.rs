@@ -84,8 +84,10 @@ impl Proxy {
         let (state, upstream) = (self.state.clone(), upstream.to_owned());
         let handle = async move |request: Request| {
             let (mut parts, body) = request.into_parts();
-            // A hosted engine routes by it.
-            parts.headers.remove(header::HOST);
+            // A hosted engine routes by its own name. A stand-in builds its links from the one that it is called by.
+            if upstream.starts_with("https:") {
+                parts.headers.remove(header::HOST);
+            }
             let Ok(body) = axum::body::to_bytes(body, usize::MAX).await else {
                 return StatusCode::BAD_REQUEST.into_response();
             };
