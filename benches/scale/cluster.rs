@@ -7,7 +7,7 @@ use kube::api::ListParams;
 use serde_json::{Value, json};
 
 use crate::population::Resource;
-use crate::support::*;
+use crate::support::{Bed, ENGINE, GRANT, Operator, POLICY, ROLE, condition, in_seconds};
 
 const QUIET: Duration = Duration::from_secs(3);
 
@@ -39,7 +39,7 @@ pub async fn bare_client(bed: &Bed, resources: &[Resource]) -> f64 {
     let ready = json!({"type": "Ready", "status": "True", "reason": "Done", "lastTransitionTime": in_seconds(0)});
     let status = json!({"observedGeneration": 1, "conditions": [ready]});
     let best = best_time(resources, &[8, 16, 32, 64], async |resource| {
-        write(resource, json!(["example.com/bare"]), status.clone()).await
+        write(resource, json!(["example.com/bare"]), status.clone()).await;
     })
     .await;
     for_each(resources, 32, async |resource| write(resource, Value::Null, Value::Null).await).await;

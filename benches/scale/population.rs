@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::*;
+use crate::support::{GRANT, POLICY, ROLE, role, user, with};
 
 /// Kind, name and spec.
 pub type Resource = (&'static str, String, Value);

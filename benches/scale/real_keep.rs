@@ -3,7 +3,7 @@
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use crate::support::*;
+use crate::support::{Bed, POLICY, testbed_var, user, with};
 use crate::{cluster, compare};
 
 pub async fn run() {

@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 
 use crate::population::{self, Resource, flow, person, viewing};
 use crate::standin::{CLIENT_ID, CLIENT_SECRET, ROOT, StandIn};
-use crate::support::*;
+use crate::support::{Bed, Call, ENGINE, Operator, POLICY, user, with};
 use crate::{cluster, compare, peak_memory};
 
 const EDITS: usize = 500;

@@ -116,8 +116,13 @@ impl Input {
                 cx: Context { view: domain.catalog.at(now), observed: &assumed },
                 engine: domain.product.rules,
             };
-            let escalations = warn_of_escalations(planner.cx.view, domain.product.survey);
-            for (key, mut findings) in planner.review(&mut Ledger::default()).chain(escalations) {
+            let (findings, escalations) = std::thread::scope(|scope| {
+                let escalations =
+                    scope.spawn(|| Vec::from_iter(warn_of_escalations(planner.cx.view, domain.product.survey)));
+                let findings: Vec<_> = planner.review(&mut Ledger::default()).collect();
+                (findings, escalations.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            });
+            for (key, mut findings) in findings.into_iter().chain(escalations) {
                 let is_undecodable = || domain.catalog.get(&key).is_some_and(|entry| entry.declared.spec.is_err());
                 if findings == Findings::default() {
                     continue;

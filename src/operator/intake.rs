@@ -44,7 +44,9 @@ impl Worker {
             }
             Message::Listed(kind) => {
                 let gone: Vec<Key> = self.unlisted.extract_if(|key| key.kind == kind).collect();
-                gone.iter().for_each(|key| self.forget(key));
+                for key in &gone {
+                    self.forget(key);
+                }
             }
             Message::Synced => self.synced = true,
             Message::SecretChanged(name) => {
@@ -73,9 +75,9 @@ impl Worker {
             (Some(session), Some((spec, _))) if session.catalog.engine() != spec => session.set_spec(spec.clone()),
             (None, Some((spec, product))) => {
                 let session = self.session.insert(Session::new(product, spec.clone()));
-                std::mem::take(&mut self.parked)
-                    .into_values()
-                    .for_each(|(declared, memory)| session.catalog.put(declared, Some(memory)));
+                for (declared, memory) in std::mem::take(&mut self.parked).into_values() {
+                    session.catalog.put(declared, Some(memory));
+                }
             }
             _ => {}
         }

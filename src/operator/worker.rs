@@ -254,6 +254,8 @@ impl Worker {
                 self.queue.push(key, cause);
             }
         }
-        neighbours.into_iter().for_each(|key| self.queue.push(key, Cause::Neighbour));
+        for key in neighbours {
+            self.queue.push(key, Cause::Neighbour);
+        }
     }
 }

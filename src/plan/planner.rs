@@ -76,10 +76,25 @@ impl Planner<'_> {
         (intent, neighbours)
     }
 
-    /// The findings of every resource.
+    /// The findings of every resource, against an assumed engine.
+    ///
+    /// Matching settles who has a workflow, so a policy that claims nothing else need not be merged with anything.
     pub fn review(self, ledger: &mut Ledger) -> impl Iterator<Item = (Key, Findings)> {
-        let plan = self.plan(&self.cx.view.catalog.keys(), ledger, &|_| false);
-        plan.outcomes.into_iter().map(|(key, outcome)| (key, outcome.intent.findings))
+        let (mut alone, mut merged) = (Vec::new(), BTreeSet::new());
+        let on_workflows = |claim: &super::Claim| self.engine.support().is_workflow(&claim.item.kind);
+        for entry in self.cx.view.catalog.entries() {
+            let key = entry.declared.key.clone();
+            let has_own_grants = entry.role().is_some_and(|role| !role.rules.is_empty()) || entry.grant().is_some();
+            match (!has_own_grants).then(|| Intent::of(self.cx, self.engine, entry)) {
+                Some(mut intent) if intent.claims.iter().all(on_workflows) => {
+                    intent.findings.sort();
+                    alone.push((key, intent.findings));
+                }
+                _ => _ = merged.insert(key),
+            }
+        }
+        let outcomes = self.plan(&merged, ledger, &|_| false).outcomes;
+        outcomes.into_iter().map(|(key, outcome)| (key, outcome.intent.findings)).chain(alone)
     }
 
     /// The ledger must have indexed every resource before.
@@ -99,7 +114,9 @@ impl Planner<'_> {
         let context: Vec<_> = context.map(|entry| (entry, Intent::of(self.cx, self.engine, entry))).collect();
 
         let mut slots = BTreeMap::<Slot<'_>, Vec<Stake<'_>>>::new();
-        intents.values().for_each(|(entry, intent)| add_stakes(&mut slots, entry, intent, true));
+        for (entry, intent) in intents.values() {
+            add_stakes(&mut slots, entry, intent, true);
+        }
         for (entry, intent) in &context {
             add_stakes(&mut slots, entry, intent, false);
         }
