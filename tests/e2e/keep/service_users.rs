@@ -66,7 +66,8 @@ async fn a_key_follows_its_role_and_goes_on_expiry() {
     bed.edit(GRANT, "bot", json!({"expiresAt": in_seconds(3)})).await;
     eventually("it has lapsed", async || delivered_key(&bed).await.is_none() && traces(&bed, &keep).await.is_empty())
         .await;
-    assert!(bed.ready(GRANT, "bot").await["status"]["warnings"].to_string().contains("expired"));
+    bed.until(GRANT, "bot", "expired", |grant| grant["status"]["warnings"].to_string().contains("expired")).await;
+    bed.ready(GRANT, "bot").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
