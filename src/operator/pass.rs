@@ -162,10 +162,9 @@ impl Worker {
     fn unsettled(&self, session: &Session, batch: &BTreeSet<Key>, now: Timestamp) -> HashSet<Key> {
         let ours = session.attempts.unsettled(now).flat_map(|change| &change.resources);
         let lags = |key: &Key| {
-            session
-                .catalog
-                .get(key)
-                .is_some_and(|entry| session.attempts.lags(&entry.memory.inventory, &session.observed, now))
+            session.catalog.get(key).is_some_and(|entry| {
+                !entry.observes() && session.attempts.lags(&entry.memory.inventory, &session.observed, now)
+            })
         };
         ours.chain(batch.iter().filter(|key| self.inherits_writes(session, key, now) || lags(key))).cloned().collect()
     }

@@ -51,6 +51,19 @@ async fn a_suspended_resource_is_not_corrected_but_still_expires() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_resource_that_turns_to_observe_reports_drift_and_is_applying_nothing() {
+    let (scene, _operator) = Scene::<Keep>::converged().await;
+    scene.bed.edit(POLICY, "policy", json!({"mode": "Observe"})).await;
+    scene.bed.ready(POLICY, "policy").await;
+    scene.engine.edit(&scene.workflow, json!({"permissions": null})).await;
+    scene.bed.scan().await;
+    let policy =
+        scene.bed.until(POLICY, "policy", "drifted", |policy| condition(policy, "Drifted")["status"] == "True").await;
+    assert_eq!(condition(&policy, "Ready")["reason"], "Observed");
+    assert_eq!(scene.who_runs().await, [true, true]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_undecodable_object_stops_no_other_keeps_its_grants_and_can_be_deleted() {
     let scene = Scene::<Keep>::bare(Bed::alone().await).await;
     let bed = &scene.bed;
