@@ -1,92 +1,14 @@
 //! A namespaced resource of any of the three kinds, as the core sees it.
 
-use std::fmt;
-use std::ops::Deref;
+use std::io;
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Serialize, Serializer};
 use serde_json::Value;
 
-use super::{DeletionPolicy, GrantSpec, InventoryItem, Matched, Mode, PolicySpec, RoleSpec};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Kind {
-    Engine,
-    Role,
-    ServiceUserGrant,
-    WorkflowPolicy,
-}
-
-impl Kind {
-    pub const ALL: [Self; 4] = [Self::Engine, Self::Role, Self::ServiceUserGrant, Self::WorkflowPolicy];
-
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Engine => "Engine",
-            Self::Role => "Role",
-            Self::ServiceUserGrant => "ServiceUserGrant",
-            Self::WorkflowPolicy => "WorkflowPolicy",
-        }
-    }
-}
-
-impl fmt::Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.as_str())
-    }
-}
-
-/// Names a resource. Indexes hold many of these, so it is one pointer.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Key(Arc<KeyParts>);
-
-#[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct KeyParts {
-    pub kind: Kind,
-    /// Empty for an Engine.
-    pub namespace: String,
-    pub name: String,
-}
-
-impl Key {
-    pub fn new(kind: Kind, namespace: &str, name: &str) -> Self {
-        Self(Arc::new(KeyParts { kind, namespace: namespace.to_owned(), name: name.to_owned() }))
-    }
-
-    pub fn engine(name: &str) -> Self {
-        Self::new(Kind::Engine, "", name)
-    }
-
-    /// The Role that a reference in this resource means.
-    pub fn role(&self, namespace: Option<&str>, name: &str) -> Self {
-        Self::new(Kind::Role, namespace.unwrap_or(&self.namespace), name)
-    }
-}
-
-impl Deref for Key {
-    type Target = KeyParts;
-
-    fn deref(&self) -> &KeyParts {
-        &self.0
-    }
-}
-
-impl fmt::Display for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.kind {
-            Kind::Engine => write!(f, "Engine {}", self.name),
-            kind => write!(f, "{kind} {}/{}", self.namespace, self.name),
-        }
-    }
-}
-
-impl Serialize for Key {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
+use super::{DeletionPolicy, GrantSpec, InventoryItem, Key, Kind, Matched, Mode, PolicySpec, RoleSpec};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(untagged)]
@@ -144,7 +66,19 @@ pub fn compact(value: &impl Serialize) -> Value {
 
 /// The length of `value` as JSON.
 pub fn json_size(value: &impl Serialize) -> usize {
-    serde_json::to_vec(value).map_or(0, |json| json.len())
+    struct Counter(usize);
+    impl io::Write for Counter {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            self.0 += bytes.len();
+            Ok(bytes.len())
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+    let mut counter = Counter(0);
+    serde_json::to_writer(&mut counter, value).map_or(0, |()| counter.0)
 }
 
 /// The switches that must work even when the rest of a spec cannot be decoded.
@@ -192,6 +126,8 @@ pub struct Declared {
     pub controls: Controls,
     /// Or why it cannot be decoded.
     pub spec: Result<Spec, String>,
+    /// Of the spec, as JSON.
+    pub size: usize,
 }
 
 impl Declared {
@@ -200,6 +136,7 @@ impl Declared {
             engine: spec["engineRef"]["name"].as_str().unwrap_or_default().to_owned(),
             controls: Controls::read(spec),
             spec: Spec::decode(key.kind, spec),
+            size: json_size(spec),
             key,
             created,
             deleting,

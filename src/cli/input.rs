@@ -1,11 +1,13 @@
 //! The resources that a command works on: from files, or else from the cluster.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context as _, bail};
+use foldhash::HashMap;
 use jiff::Timestamp;
+use rayon::prelude::*;
 
 use super::diagnostic::Diagnostic;
 use super::loader::Loader;
@@ -15,7 +17,7 @@ use crate::cluster::Cluster;
 use crate::engines::Product;
 use crate::grants::{Catalog, Findings, listing};
 use crate::manifests::{self, Origin, Source};
-use crate::plan::{Context, Ledger, Observed, Planner};
+use crate::plan::{Context, Observed, Planner};
 use crate::review::{DriftRow, warn_of_escalations};
 
 #[derive(clap::Args)]
@@ -116,23 +118,16 @@ impl Input {
                 cx: Context { view: domain.catalog.at(now), observed: &assumed },
                 engine: domain.product.rules,
             };
-            let (findings, escalations) = std::thread::scope(|scope| {
-                let escalations =
-                    scope.spawn(|| Vec::from_iter(warn_of_escalations(planner.cx.view, domain.product.survey)));
-                let findings: Vec<_> = planner.review(&mut Ledger::default()).collect();
-                (findings, escalations.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-            });
-            for (key, mut findings) in findings.into_iter().chain(escalations) {
-                let is_undecodable = || domain.catalog.get(&key).is_some_and(|entry| entry.declared.spec.is_err());
-                if findings == Findings::default() {
-                    continue;
-                }
-                if self.origins.contains_key(&key) && is_undecodable() {
+            let findings = planner.review(|| warn_of_escalations(planner.cx.view, domain.product.survey));
+            let found = findings.into_par_iter().filter(|(_, findings)| *findings != Findings::default());
+            self.diagnostics.par_extend(found.flat_map_iter(|(key, mut findings)| {
+                let origin = self.origins.get(&key);
+                if origin.is_some() && domain.catalog.get(&key).is_some_and(|entry| entry.declared.spec.is_err()) {
                     // The schema check has said better why it cannot be decoded.
                     findings.problems.clear();
                 }
-                self.diagnostics.extend(Diagnostic::all(&key, self.origins.get(&key), findings));
-            }
+                Diagnostic::all(&key, origin, findings).collect::<Vec<_>>()
+            }));
         }
         self.diagnostics.sort_by(|a, b| {
             (&a.file, a.line, &a.resource, a.severity).cmp(&(&b.file, b.line, &b.resource, b.severity))

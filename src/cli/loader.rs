@@ -12,8 +12,8 @@ use super::input::{Domain, Input};
 use crate::api::{self, Declared, DriftItem, EngineSpec, Key, Kind, Memory, Reason};
 use crate::cluster::{Cluster, Stored};
 use crate::engines;
-use crate::grants::{Catalog, did_you_mean};
-use crate::manifests::{self, Manifest, Source};
+use crate::grants::{Catalog, Findings, did_you_mean};
+use crate::manifests::{self, Manifest, Origin, Source};
 use crate::review::DriftRow;
 
 /// What has been read, until the Engines are known.
@@ -24,6 +24,29 @@ pub struct Loader {
     resources: Vec<(Declared, Memory)>,
     /// By Engine, once the cluster has been read.
     drift: Option<BTreeMap<String, Vec<DriftRow>>>,
+}
+
+/// A manifest without its tree of JSON, which takes many times the memory.
+struct Decoded {
+    key: Key,
+    body: Body,
+    findings: Findings,
+    origin: Origin,
+}
+
+enum Body {
+    Engine(Value),
+    Resource(Declared),
+}
+
+impl From<Manifest> for Decoded {
+    fn from(Manifest { key, created, spec, findings, origin }: Manifest) -> Self {
+        let body = match key.kind {
+            Kind::Engine => Body::Engine(spec),
+            _ => Body::Resource(Declared::decode(key.clone(), created, false, &spec)),
+        };
+        Self { key, body, findings, origin }
+    }
 }
 
 /// Empty if the kind's CRD is not installed.
@@ -44,9 +67,12 @@ pub async fn list(cluster: &Cluster, kind: Kind) -> anyhow::Result<Vec<Stored>> 
 
 impl Loader {
     pub fn add_sources(&mut self, sources: &[Arc<Source>], namespace: &str) {
-        for found in manifests::read_all(sources, namespace) {
+        let all = manifests::read_all(sources, namespace, Decoded::from);
+        self.resources.reserve(all.len());
+        self.input.origins.reserve(all.len());
+        for found in all {
             match found {
-                Ok(manifest) => self.add_manifest(manifest),
+                Ok(decoded) => self.add_manifest(decoded),
                 Err(unreadable) => self.input.diagnostics.push(unreadable.into()),
             }
         }
@@ -108,7 +134,7 @@ impl Loader {
         self.drift.get_or_insert_default().entry(declared.engine.clone()).or_default().extend(rows);
     }
 
-    fn add_manifest(&mut self, Manifest { key, created, spec, mut findings, origin }: Manifest) {
+    fn add_manifest(&mut self, Decoded { key, body, mut findings, origin }: Decoded) {
         self.input.resources += 1;
         if let Some(first) = self.input.origins.get(&key) {
             let message =
@@ -120,14 +146,14 @@ impl Loader {
         }
         self.input.origins.insert(key.clone(), origin);
         let explained = !findings.problems.is_empty();
-        if key.kind == Kind::Engine {
-            self.add_engine(&key, &spec, None, explained);
-        } else {
-            let declared = Declared::decode(key.clone(), created, false, &spec);
-            if let Some(cause) = declared.spec.as_ref().err().filter(|_| !explained) {
-                findings.problem(Reason::InvalidSpec, "spec", format!("cannot be read: {cause}"));
+        match body {
+            Body::Engine(spec) => self.add_engine(&key, &spec, None, explained),
+            Body::Resource(declared) => {
+                if let Some(cause) = declared.spec.as_ref().err().filter(|_| !explained) {
+                    findings.problem(Reason::InvalidSpec, "spec", format!("cannot be read: {cause}"));
+                }
+                self.resources.push((declared, Memory::default()));
             }
-            self.resources.push((declared, Memory::default()));
         }
         self.input.report(&key, findings);
     }

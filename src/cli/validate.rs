@@ -1,3 +1,4 @@
+use rayon::prelude::*;
 use serde_json::json;
 
 use super::Answer;
@@ -32,9 +33,8 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
                 counted(errors, "error"),
                 counted(warnings, "warning")
             );
-            output::print(
-                &input.diagnostics.iter().map(Diagnostic::render).chain([summary]).collect::<Vec<_>>().join("\n"),
-            )?;
+            let parts: Vec<String> = input.diagnostics.par_iter().map(Diagnostic::render).chain([summary]).collect();
+            output::print(&parts.join("\n"))?;
         }
     }
     // Freeing thousands of resources one by one takes a while, and the process is about to end.

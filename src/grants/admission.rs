@@ -1,17 +1,21 @@
 //! Decides which spec of each resource is in force, and finds the resources that a change affects.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use foldhash::HashSet;
+
+use super::catalog::ByKey;
 use super::index::{Topic, actor_of};
 use super::{Catalog, Entry, Findings, SubjectId, cycles, listing, support, validate};
-use crate::api::{ActorKind, Key, Kind, Reason, Spec, SubjectKind, json_size};
+use crate::api::{ActorKind, Key, Kind, Reason, Spec, SubjectKind};
 
 const LARGEST_SPEC: usize = 256 * 1024;
 
 impl Catalog {
-    /// Puts the staged changes in force, and returns every resource whose grants or status they may change.
-    pub fn admit(&mut self) -> BTreeSet<Key> {
+    /// Puts the staged changes in force, and returns every resource whose grants or status they may change: in no
+    /// order, and some twice.
+    pub fn admit(&mut self) -> Vec<Key> {
         let mut staged = std::mem::take(&mut self.staged);
         if staged.keys().any(|key| key.kind == Kind::Role) {
             for key in std::mem::take(&mut self.in_cycles) {
@@ -20,22 +24,20 @@ impl Catalog {
         }
         let keys: Vec<Key> = staged.keys().cloned().collect();
         let everything = keys.len() == self.entries.len() && keys.iter().all(|key| self.entries.contains_key(key));
-        let mut affected = if everything { keys.iter().cloned().collect() } else { self.affected_by(&keys) };
+        let before = if everything { BTreeSet::new() } else { self.affected_by(&keys) };
 
-        let mut replaced = HashMap::new();
+        let mut replaced = ByKey::default();
         for (key, gone) in staged {
             if gone {
                 self.update(&key, |entry| entry.in_force = None);
-                self.entries.remove(&key);
+                self.entries.swap_remove(&key);
             } else if let Some(previous) = self.judge(&key) {
                 replaced.insert(key, previous);
             }
         }
         self.refuse_cycles(replaced);
 
-        if !everything {
-            affected.extend(self.affected_by(&keys));
-        }
+        let mut affected = if everything { keys } else { before.into_iter().chain(self.affected_by(&keys)).collect() };
         affected.retain(|key| self.entries.contains_key(key));
         affected
     }
@@ -75,7 +77,7 @@ impl Catalog {
                 return None;
             }
         };
-        if json_size(&spec) > LARGEST_SPEC {
+        if entry.declared.size > LARGEST_SPEC {
             let message =
                 format!("the spec takes more than the {} KiB that a status can keep a copy of", LARGEST_SPEC / 1024);
             findings.problem(Reason::InvalidSpec, "spec", message).help("split it into several resources");
@@ -103,13 +105,13 @@ impl Catalog {
     }
 
     /// Takes back each new Role spec that closes a cycle. The specs that return may close another, hence the loop.
-    fn refuse_cycles(&mut self, mut replaced: HashMap<Key, Option<Spec>>) {
+    fn refuse_cycles(&mut self, mut replaced: ByKey<Option<Spec>>) {
         loop {
             let before = replaced.len();
             for cycle in cycles::find(replaced.keys(), |role| self.held_with(role)) {
                 let names = listing(cycle.iter().map(|role| SubjectId::of_role(role).name), 8);
                 for key in &cycle {
-                    let (Some(previous), Some(entry)) = (replaced.remove(key), self.get(key)) else { continue };
+                    let (Some(previous), Some(entry)) = (replaced.swap_remove(key), self.get(key)) else { continue };
                     let mut findings = entry.findings.clone();
                     let includes = entry.role().is_some_and(|role| !role.includes.is_empty());
                     let path = if includes { "spec.includes" } else { "spec.subjects" };
@@ -131,7 +133,7 @@ impl Catalog {
         let mut affected: BTreeSet<Key> = keys.iter().cloned().collect();
         let roles: Vec<Key> = keys.iter().filter(|key| key.kind == Kind::Role).cloned().collect();
         // Subjects whose grants may change, and identities whose own permissions or consent may.
-        let (mut subjects, mut identities) = (HashSet::new(), HashSet::new());
+        let (mut subjects, mut identities) = (HashSet::default(), HashSet::default());
         let mut topics = Vec::new();
         for entry in keys.iter().filter_map(|key| self.get(key)) {
             if let Some(grant) = entry.grant() {
@@ -170,7 +172,7 @@ impl Catalog {
 }
 
 fn reachable(mut pending: Vec<Key>, next: impl Fn(&Key) -> Vec<Key>) -> HashSet<Key> {
-    let mut seen = HashSet::new();
+    let mut seen = HashSet::default();
     while let Some(key) = pending.pop() {
         if seen.insert(key.clone()) {
             pending.extend(next(&key));
@@ -181,6 +183,19 @@ fn reachable(mut pending: Vec<Key>, next: impl Fn(&Key) -> Vec<Key>) -> HashSet<
 
 /// Lowers the case of users' names. A spec that has no capitals in them stays shared with the declared one.
 fn fold_case(spec: &mut Spec) {
+    let is_folded = |name: &String| name.is_ascii() && !name.bytes().any(|byte| byte.is_ascii_uppercase());
+    let is_plain = match &*spec {
+        Spec::Role(role) => role.subjects.iter().map(|s| &s.name).all(is_folded),
+        Spec::Grant(grant) => grant.granted_to.iter().map(|s| &s.name).all(is_folded),
+        Spec::Policy(policy) => {
+            let (access, owner) =
+                (policy.access.iter().flatten().map(|s| &s.name), policy.owner.iter().map(|s| &s.name));
+            access.chain(owner).chain(policy.run_as.iter().flat_map(|s| &s.name)).all(is_folded)
+        }
+    };
+    if is_plain {
+        return;
+    }
     let mut folded = spec.clone();
     let users: Vec<&mut String> = match &mut folded {
         Spec::Role(role) => Arc::make_mut(role)

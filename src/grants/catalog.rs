@@ -1,6 +1,6 @@
 //! One Engine's resources: what each declares, and what of it is in force.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use jiff::Timestamp;
 
@@ -11,6 +11,9 @@ use crate::api::{
     Spec, SubjectKind,
 };
 
+/// In order of arrival, so that a pass over all of them also passes through memory in order.
+pub(super) type ByKey<T> = indexmap::IndexMap<Key, T, foldhash::fast::RandomState>;
+
 #[derive(Debug)]
 pub struct Entry {
     pub declared: Declared,
@@ -19,6 +22,8 @@ pub struct Entry {
     pub in_force: Option<Spec>,
     /// What admission said of the declared spec.
     pub findings: Findings,
+    /// The Roles that the spec in force includes.
+    pub(super) includes: Box<[Key]>,
 }
 
 impl Entry {
@@ -73,10 +78,10 @@ impl Entry {
 pub struct Catalog {
     pub(super) engine: EngineSpec,
     pub(super) rules: &'static dyn Rules,
-    pub(super) entries: HashMap<Key, Box<Entry>>,
+    pub(super) entries: ByKey<Box<Entry>>,
     pub(super) index: Index,
     /// With true for a resource that is gone.
-    pub(super) staged: BTreeMap<Key, bool>,
+    pub(super) staged: ByKey<bool>,
     /// Roles refused for a cycle. Any other Role's edit may break it.
     pub(super) in_cycles: BTreeSet<Key>,
 }
@@ -86,9 +91,9 @@ impl Catalog {
         Self {
             engine,
             rules,
-            entries: HashMap::new(),
+            entries: ByKey::default(),
             index: Index::default(),
-            staged: BTreeMap::new(),
+            staged: ByKey::default(),
             in_cycles: BTreeSet::new(),
         }
     }
@@ -143,6 +148,7 @@ impl Catalog {
                     memory: memory.unwrap_or_default(),
                     in_force: None,
                     findings: Findings::default(),
+                    includes: Box::default(),
                 };
                 self.entries.insert(key.clone(), Box::new(entry));
                 // Admission then sees whom the resource used to affect, even after a restart.
@@ -168,7 +174,10 @@ impl Catalog {
 
     pub fn remember(&mut self, key: &Key, inventory: Vec<InventoryItem>, matched: Vec<Matched>) {
         let Some(entry) = self.entries.get_mut(key) else { return };
-        entry.memory.inventory = inventory;
+        if entry.memory.inventory != inventory {
+            entry.memory.inventory = inventory;
+            entry.memory.inventory.shrink_to_fit();
+        }
         if entry.memory.matched != matched {
             self.update(key, |entry| entry.memory.matched = matched);
         }
@@ -188,10 +197,13 @@ impl Catalog {
         let mut before = topics(entry);
         edit(entry);
         let mut after = topics(entry);
+        let included = entry.role().into_iter().flat_map(|role| index::included_roles(key, role));
+        let included: Vec<Key> = included.map(|(_, role)| role).collect();
         let stale = before.extract_if(.., |topic| after.binary_search(topic).is_err()).collect();
         after.retain(|topic| before.binary_search(topic).is_err());
         self.index.remove(key, stale);
         self.index.insert(key, after);
+        entry.includes = included.into_iter().map(|role| self.index.shared(role)).collect();
     }
 
     pub(super) fn mentioning(&self, topic: &Topic) -> impl Iterator<Item = &Entry> + use<'_> {

@@ -3,8 +3,11 @@
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 
+use foldhash::HashSet;
+use jiff::Timestamp;
+
 use super::graph::Frontier;
-use super::index::{Topic, included_roles};
+use super::index::{Topic, member_roles};
 use super::subject::earlier;
 use super::{Entry, Reach, SubjectId, View, glob};
 use crate::api::{IncludeKind, Key, Operator, RoleSpec, Rule, RuleCondition, SubjectKind};
@@ -131,6 +134,9 @@ pub fn is_met(condition: &RuleCondition, value: &str) -> bool {
     any != matches!(condition.operator, Operator::NotEquals | Operator::NotIn | Operator::NotStartsWith)
 }
 
+/// A Role that names a subject, and until when.
+type Naming<'a> = (&'a Key, Option<Timestamp>);
+
 impl<'a> View<'a> {
     pub fn holdings(self, asker: &Asker) -> Holdings<'a> {
         let mut subject = asker.subject.clone();
@@ -139,9 +145,15 @@ impl<'a> View<'a> {
         }
         let identities: BTreeSet<SubjectId> = asker.also.iter().cloned().chain([subject.clone()]).collect();
         let mut held = Holdings { subject, identities, roles: Vec::new(), builtin_roles: BTreeMap::new() };
-        let (mut frontier, mut as_subject) = (Frontier::default(), BTreeSet::new());
+        let (mut frontier, mut as_subject) = (Frontier::default(), HashSet::default());
+        let mut enter = |frontier: &mut Frontier, from: &Reach, (role, expires_at): Naming<'a>| {
+            if self.is_live(expires_at) {
+                frontier.push(role, &from.via, earlier(from.expires_at, expires_at));
+                as_subject.insert(role);
+            }
+        };
         for identity in &held.identities {
-            as_subject.extend(self.enter_roles_naming(identity, &Reach::default(), &mut frontier));
+            self.roles_naming(identity).for_each(|naming| enter(&mut frontier, &Reach::default(), naming));
             if identity.kind == SubjectKind::BuiltinRole {
                 held.builtin_roles.insert(identity.name.clone(), Reach::default());
             }
@@ -151,13 +163,13 @@ impl<'a> View<'a> {
                 continue;
             };
             let reach = Reach { via: reach.via.toward_grant(&key), ..reach };
-            included_roles(&key, spec).for_each(|(_, included)| frontier.push(included, reach.clone()));
-            as_subject.extend(self.enter_roles_naming(&SubjectId::of_role(&key), &reach, &mut frontier));
+            entry.includes.iter().for_each(|included| frontier.push(included, &reach.via, reach.expires_at));
+            self.roles_naming_role(&key).for_each(|naming| enter(&mut frontier, &reach, naming));
             for include in spec.includes.iter().filter(|include| include.kind == IncludeKind::BuiltinRole) {
                 let builtin = SubjectId::new(SubjectKind::BuiltinRole, &include.name);
                 if held.identities.insert(builtin.clone()) {
                     held.builtin_roles.insert(include.name.clone(), reach.clone());
-                    as_subject.extend(self.enter_roles_naming(&builtin, &reach, &mut frontier));
+                    self.roles_naming(&builtin).for_each(|naming| enter(&mut frontier, &reach, naming));
                 }
             }
             held.roles.push(HeldRole { entry, spec, reach, as_subject: false });
@@ -168,26 +180,20 @@ impl<'a> View<'a> {
         held
     }
 
-    /// Queues the Roles that name `subject` now, and returns them.
-    fn enter_roles_naming(self, subject: &SubjectId, reach: &Reach, frontier: &mut Frontier) -> Vec<Key> {
-        let mut entered = Vec::new();
-        for entry in self.catalog.mentioning(&Topic::Member(subject.clone())) {
+    fn roles_naming(self, subject: &SubjectId) -> impl Iterator<Item = Naming<'a>> {
+        self.catalog.mentioning(&Topic::Member(subject.clone())).flat_map(move |entry| {
             let key = &entry.declared.key;
             let named = entry.role().into_iter().flat_map(|role| &role.subjects);
-            let same = named.filter(|named| {
-                named.kind == subject.kind
-                    && subject.name.ends_with(&named.name)
-                    && SubjectId::named_by(key, named) == *subject
-            });
-            for named in same.filter(|named| self.is_live(named.expires_at)) {
-                frontier.push(
-                    key.clone(),
-                    Reach { via: reach.via.clone(), expires_at: earlier(reach.expires_at, named.expires_at) },
-                );
-                entered.push(key.clone());
-            }
-        }
-        entered
+            named.filter(move |named| subject.is_named_by(key, named)).map(move |named| (key, named.expires_at))
+        })
+    }
+
+    fn roles_naming_role(self, role: &Key) -> impl Iterator<Item = Naming<'a>> {
+        self.catalog.mentioning(&Topic::MemberRole(role.clone())).flat_map(move |entry| {
+            let key = &entry.declared.key;
+            let members = entry.role().into_iter().flat_map(move |spec| member_roles(key, spec));
+            members.filter(move |(member, _)| member == role).map(move |(_, expires_at)| (key, expires_at))
+        })
     }
 
     /// Whether a ServiceUserGrant lets `holder` use its service user.

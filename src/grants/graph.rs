@@ -1,12 +1,13 @@
 //! The role graph. An edge from X to Y says that whoever holds X holds Y: X includes Y, or Y names X as a subject.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use foldhash::{HashMap, HashSet};
 use jiff::Timestamp;
 
-use super::index::{Topic, included_roles};
-use super::subject::earlier;
+use super::index::{Topic, member_roles};
+use super::subject::{Chain, earlier};
 use super::{Catalog, Entry, Reach, SubjectId};
 use crate::api::{IncludeKind, Key, Rule, Subject, SubjectKind};
 
@@ -34,45 +35,46 @@ pub struct View<'a> {
 impl Catalog {
     /// The Roles that come with `role`, one step away.
     pub(super) fn held_with(&self, role: &Key) -> Vec<Key> {
-        let Some(spec) = self.get(role).and_then(Entry::role) else { return Vec::new() };
-        let naming = self.index.get(&Topic::Member(SubjectId::of_role(role))).iter().cloned();
-        included_roles(role, spec).map(|(_, included)| included).chain(naming).collect()
+        let Some(entry) = self.get(role).filter(|entry| entry.role().is_some()) else { return Vec::new() };
+        [&entry.includes, self.index.get(&Topic::MemberRole(role.clone()))].concat()
     }
 
     /// The Roles that `role` comes with, one step away, each with the expiry of that step.
     pub(super) fn holder_roles<'a>(&'a self, role: &'a Key) -> impl Iterator<Item = (Key, Option<Timestamp>)> {
-        let subjects = self.get(role).and_then(Entry::role).into_iter().flat_map(|spec| &spec.subjects);
-        let named = subjects.filter(|subject| subject.kind == SubjectKind::Role);
+        let named = self.get(role).and_then(Entry::role).into_iter().flat_map(|spec| member_roles(role, spec));
         let including = self.index.get(&Topic::Includes(role.clone())).iter().map(|holder| (holder.clone(), None));
-        named
-            .map(|subject| (role.role(subject.namespace.as_deref(), &subject.name), subject.expires_at))
-            .chain(including)
+        named.chain(including)
     }
 }
+
+/// A chain's expiry and length. Less is better.
+type Rank = (Reverse<Timestamp>, usize);
 
 /// Visits each Role once: by the chain that lasts longest and, among those, the shortest.
 #[derive(Default)]
 pub(super) struct Frontier {
-    pending: BTreeMap<(Reverse<Timestamp>, usize, Key), Reach>,
-    visited: HashSet<Key>,
+    pending: BTreeMap<(Rank, Key), Reach>,
+    /// A step never improves a rank, so a Role that has been visited is not queued again.
+    best: HashMap<Key, Rank>,
     depth: usize,
 }
 
 impl Frontier {
-    pub fn push(&mut self, role: Key, reach: Reach) {
-        if !self.visited.contains(&role) {
-            self.pending.entry((Reverse(reach.until()), self.depth + 1, role)).or_insert(reach);
+    pub fn push(&mut self, role: &Key, via: &Chain, expires_at: Option<Timestamp>) {
+        let rank = (Reverse(expires_at.unwrap_or(Timestamp::MAX)), self.depth + 1);
+        if self.best.get(role).is_some_and(|best| *best <= rank) {
+            return;
         }
+        if let Some(worse) = self.best.insert(role.clone(), rank) {
+            self.pending.remove(&(worse, role.clone()));
+        }
+        self.pending.insert((rank, role.clone()), Reach { via: via.clone(), expires_at });
     }
 
     pub fn pop(&mut self) -> Option<(Key, Reach)> {
-        loop {
-            let ((_, depth, role), reach) = self.pending.pop_first()?;
-            if self.visited.insert(role.clone()) {
-                self.depth = depth;
-                return Some((role, reach));
-            }
-        }
+        let (((_, depth), role), reach) = self.pending.pop_first()?;
+        self.depth = depth;
+        Some((role, reach))
     }
 }
 
@@ -94,7 +96,10 @@ impl<'a> View<'a> {
         for subject in subjects.into_iter().filter(|subject| self.is_live(subject.expires_at)) {
             let reach = Reach { expires_at: subject.expires_at, ..Reach::default() };
             match subject.kind {
-                SubjectKind::Role => frontier.push(resource.role(subject.namespace.as_deref(), &subject.name), reach),
+                SubjectKind::Role => {
+                    let role = resource.role(subject.namespace.as_deref(), &subject.name);
+                    frontier.push(&role, &reach.via, reach.expires_at);
+                }
                 kind => keep_longest(&mut audience, SubjectId::new(kind, &subject.name), reach),
             }
         }
@@ -106,7 +111,7 @@ impl<'a> View<'a> {
                 keep_longest(&mut audience, SubjectId::new(subject.kind, &subject.name), onward(subject.expires_at));
             }
             for (holder, expires_at) in self.catalog.holder_roles(&role).filter(|(_, at)| self.is_live(*at)) {
-                frontier.push(holder, onward(expires_at));
+                frontier.push(&holder, &via, earlier(reach.expires_at, expires_at));
             }
         }
         audience
@@ -122,10 +127,10 @@ impl<'a> View<'a> {
 
     pub fn closure(self, role: &Key) -> Closure<'a> {
         let mut closure = Closure::default();
-        let mut seen = HashSet::from([role.clone()]);
-        let mut pending = VecDeque::from([role.clone()]);
+        let mut seen = HashSet::from_iter([role]);
+        let mut pending = VecDeque::from([role]);
         while let Some(key) = pending.pop_front() {
-            let Some((entry, spec)) = self.catalog.get(&key).and_then(|entry| Some((entry, entry.role()?))) else {
+            let Some((entry, spec)) = self.catalog.get(key).and_then(|entry| Some((entry, entry.role()?))) else {
                 closure.incomplete = true;
                 continue;
             };
@@ -133,11 +138,7 @@ impl<'a> View<'a> {
             closure.rules.extend(&spec.rules);
             let builtin = spec.includes.iter().filter(|include| include.kind == IncludeKind::BuiltinRole);
             closure.builtin_roles.extend(builtin.map(|include| include.name.as_str()));
-            pending.extend(
-                included_roles(&key, spec)
-                    .map(|(_, included)| included)
-                    .filter(|included| seen.insert(included.clone())),
-            );
+            pending.extend(entry.includes.iter().filter(|included| seen.insert(included)));
         }
         closure
     }

@@ -1,6 +1,7 @@
 //! Which resources mention what, so that no question needs a pass over all of them.
 
-use std::collections::HashMap;
+use foldhash::HashMap;
+use jiff::Timestamp;
 
 use super::{SubjectId, Support, glob};
 use crate::api::{IncludeKind, Key, Matched, PolicySpec, RoleSpec, Spec, SubjectKind};
@@ -11,6 +12,8 @@ pub(super) enum Topic {
     Includes(Key),
     /// Roles that name this subject.
     Member(SubjectId),
+    /// Roles that name this Role. They are under `Member` too; a walk of the graph finds them here without making text.
+    MemberRole(Key),
     /// Policies and grants that name this subject.
     Grantee(SubjectId),
     /// Policies that run as this identity.
@@ -49,6 +52,14 @@ impl Index {
         }
     }
 
+    /// The index's own copy of an included Role's key, so that a Role which many include is named once in memory.
+    pub fn shared(&self, included: Key) -> Key {
+        match self.0.get_key_value(&Topic::Includes(included.clone())) {
+            Some((Topic::Includes(shared), _)) => shared.clone(),
+            _ => included,
+        }
+    }
+
     pub fn subjects(&self) -> impl Iterator<Item = &SubjectId> {
         self.0.keys().filter_map(|topic| match topic {
             Topic::Member(subject) | Topic::Grantee(subject) | Topic::Actor(subject) => Some(subject),
@@ -61,6 +72,12 @@ impl Index {
 pub(super) fn included_roles<'a>(key: &'a Key, role: &'a RoleSpec) -> impl Iterator<Item = (usize, Key)> + 'a {
     let includes = role.includes.iter().enumerate().filter(|(_, include)| include.kind == IncludeKind::Role);
     includes.map(|(i, include)| (i, key.role(include.namespace.as_deref(), &include.name)))
+}
+
+/// The Roles among the subjects of `role`, each with its expiry.
+pub(super) fn member_roles<'a>(key: &'a Key, role: &'a RoleSpec) -> impl Iterator<Item = (Key, Option<Timestamp>)> {
+    let members = role.subjects.iter().filter(|subject| subject.kind == SubjectKind::Role);
+    members.map(|member| (key.role(member.namespace.as_deref(), &member.name), member.expires_at))
 }
 
 /// The identity that a policy makes its workflows run as.
@@ -81,6 +98,7 @@ pub(super) fn topics(key: &Key, spec: &Spec, matched: &[Matched], support: &Supp
         Spec::Role(role) => {
             topics.extend(included_roles(key, role).map(|(_, included)| Topic::Includes(included)));
             topics.extend(role.subjects.iter().map(|subject| Topic::Member(SubjectId::named_by(key, subject))));
+            topics.extend(member_roles(key, role).map(|(member, _)| Topic::MemberRole(member)));
             topics.extend(role.external_name.iter().map(|name| Topic::ExternalName(name.to_lowercase())));
         }
         Spec::Policy(policy) => {

@@ -31,6 +31,16 @@ impl SubjectId {
             kind => Self::new(kind, &subject.name),
         }
     }
+
+    /// Whether this is [`Self::named_by`] the two.
+    pub(super) fn is_named_by(&self, resource: &Key, subject: &Subject) -> bool {
+        self.kind == subject.kind
+            && if self.kind == SubjectKind::Role {
+                *self == Self::named_by(resource, subject)
+            } else {
+                self.name == subject.name
+            }
+    }
 }
 
 impl fmt::Display for SubjectId {

@@ -215,7 +215,7 @@ fn an_edit_affects_nothing_unrelated() {
     catalog.declare(Kind::Role, "base", json!({}));
     catalog.admit();
     let team = catalog.declare(Kind::Role, "team7", json!({"subjects": [user("bob")], "includes": [role("base")]}));
-    assert_eq!(catalog.admit(), BTreeSet::from([team, key(Kind::WorkflowPolicy, "p7")]));
+    assert_eq!(BTreeSet::from_iter(catalog.admit()), BTreeSet::from([team, key(Kind::WorkflowPolicy, "p7")]));
 }
 
 #[test]

@@ -2,7 +2,9 @@
 
 mod decoding;
 pub mod git;
+mod layout;
 mod schema;
+mod simple;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -11,10 +13,11 @@ mod yaml;
 
 use std::sync::Arc;
 
+pub use layout::{Layout, Position};
+use rayon::prelude::*;
 use serde_json::Value;
 pub use source::{Source, find, gather, read_bytes};
 pub use writing::{escape, to_yaml};
-pub use yaml::{Layout, Position};
 
 use crate::api::{self, API_VERSION, GROUP, Key, Kind, Reason};
 use crate::grants::{Findings, Problem, did_you_mean};
@@ -45,26 +48,21 @@ pub struct Unreadable {
     pub problem: Problem,
 }
 
-/// Each of our resources, in order, and none of another kind. `namespace` is for those without.
+/// What `keep` makes of each of our resources, in order. Other kinds are skipped. `namespace` is for those without.
 ///
-/// Parsing is most of the work on a large input, so it is spread over the cores.
-pub fn read_all(sources: &[Arc<Source>], namespace: &str) -> Vec<Result<Manifest, Unreadable>> {
-    const FEWEST_PER_THREAD: usize = 200;
+/// Parsing is most of the work on a large input, so it is spread over the cores, and `keep` with it.
+pub fn read_all<T: Send>(
+    sources: &[Arc<Source>],
+    namespace: &str,
+    keep: impl Fn(Manifest) -> T + Sync,
+) -> Vec<Result<T, Unreadable>> {
     let pieces = sources.iter().flat_map(|source| yaml::pieces(&source.text).into_iter().map(move |it| (source, it)));
-    let pieces: Vec<_> = pieces.collect();
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let read_share = |share: &[(&Arc<Source>, yaml::Piece<'_>)]| {
-        let mut found = Vec::new();
-        for (source, piece) in share {
-            read(source, *piece, namespace, &mut |result| found.push(result));
-        }
+    let read_piece = |(source, piece)| {
+        let mut found = Vec::with_capacity(1);
+        read(source, piece, namespace, &mut |result| found.push(result.map(&keep)));
         found
     };
-    std::thread::scope(|scope| {
-        let shares = pieces.chunks(pieces.len().div_ceil(cores).max(FEWEST_PER_THREAD));
-        let readers: Vec<_> = shares.map(|share| scope.spawn(move || read_share(share))).collect();
-        readers.into_iter().flat_map(|it| it.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))).collect()
-    })
+    pieces.collect::<Vec<_>>().into_par_iter().flat_map_iter(read_piece).collect()
 }
 
 fn read(
@@ -116,11 +114,12 @@ fn identify(object: &Value) -> Result<Option<Kind>, Problem> {
         (object["apiVersion"].as_str().unwrap_or_default(), object["kind"].as_str().unwrap_or_default());
     let group = api_version.split('/').next().unwrap_or_default();
     let kind = Kind::ALL.into_iter().find(|kind| kind.as_str() == name);
-    let seems_ours = did_you_mean(group, [GROUP]).is_some()
-        || api_version.is_empty() && kind.is_some() && object["spec"].is_object();
+    let seems_ours = || {
+        did_you_mean(group, [GROUP]).is_some() || api_version.is_empty() && kind.is_some() && object["spec"].is_object()
+    };
     let (path, message, help) = match kind {
         Some(kind) if api_version == API_VERSION => return Ok(Some(kind)),
-        _ if !seems_ours => return Ok(None),
+        _ if !seems_ours() => return Ok(None),
         Some(_) => (
             "apiVersion",
             format!("{api_version:?} is not a version of {name}"),

@@ -1,14 +1,13 @@
 //! Checks an object against its CRD's schema, as the API server does, and names every mistake.
 
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
 use serde_json::{Map, Value};
 
 use crate::api::{Kind, Reason, crds};
 use crate::grants::{Findings, did_you_mean};
 
-static SCHEMAS: LazyLock<[(Kind, Schema); 4]> =
-    LazyLock::new(|| Kind::ALL.map(|kind| (kind, Schema::from(&crds::schema(kind)["properties"]["spec"]))));
+static SCHEMAS: [OnceLock<Schema>; Kind::ALL.len()] = [const { OnceLock::new() }; _];
 
 const OBJECT_FIELDS: [&str; 5] = ["apiVersion", "kind", "metadata", "spec", "status"];
 const METADATA_FIELDS: [&str; 15] = [
@@ -78,11 +77,10 @@ pub fn check(kind: Kind, object: &mut Value, findings: &mut Findings) {
         walk.drop_unknown(fields, || OBJECT_FIELDS.into_iter());
     }
     if let Some(fields) = object["metadata"].as_object_mut() {
-        walk.at(".metadata", |walk| walk.drop_unknown(fields, || METADATA_FIELDS.into_iter()));
+        walk.at(&[".metadata"], |walk| walk.drop_unknown(fields, || METADATA_FIELDS.into_iter()));
     }
-    for (_, schema) in SCHEMAS.iter().filter(|(of, _)| *of == kind) {
-        walk.at(".spec", |walk| walk.value(schema, &mut object["spec"]));
-    }
+    let schema = SCHEMAS[kind as usize].get_or_init(|| Schema::from(&crds::schema(kind)["properties"]["spec"]));
+    walk.at(&[".spec"], |walk| walk.value(schema, &mut object["spec"]));
 }
 
 struct Walk<'a> {
@@ -91,10 +89,9 @@ struct Walk<'a> {
 }
 
 impl Walk<'_> {
-    fn at(&mut self, step: impl std::fmt::Display, visit: impl FnOnce(&mut Self)) {
-        use std::fmt::Write;
+    fn at(&mut self, step: &[&str], visit: impl FnOnce(&mut Self)) {
         let length = self.path.len();
-        _ = write!(self.path, "{step}");
+        self.path.extend(step.iter().copied());
         visit(self);
         self.path.truncate(length);
     }
@@ -113,7 +110,7 @@ impl Walk<'_> {
             if !is_known {
                 let help = did_you_mean(name, known())
                     .unwrap_or_else(|| format!("the fields here are {}", known().collect::<Vec<_>>().join(", ")));
-                self.at(format_args!(".{name}"), |walk| walk.refuse(format!("unknown field {name:?}"), help));
+                self.at(&[".", name], |walk| walk.refuse(format!("unknown field {name:?}"), help));
             }
             is_known
         });
@@ -128,7 +125,7 @@ impl Walk<'_> {
                 for (i, (item, schema)) in
                     items.iter_mut().zip(std::iter::repeat(&schema.items).map_while(Option::as_ref)).enumerate()
                 {
-                    self.at(format_args!("[{i}]"), |walk| walk.value(schema, item));
+                    self.at(&["[", &i.to_string(), "]"], |walk| walk.value(schema, item));
                 }
             }
             ("string", Value::String(text)) => {
@@ -170,7 +167,7 @@ impl Walk<'_> {
         }
         for (name, value) in fields {
             for (_, schema) in schema.properties.iter().filter(|(known, _)| known == name) {
-                self.at(format_args!(".{name}"), |walk| walk.value(schema, value));
+                self.at(&[".", name], |walk| walk.value(schema, value));
             }
         }
     }

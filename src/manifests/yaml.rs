@@ -6,59 +6,15 @@ use base64::prelude::{BASE64_STANDARD, Engine as _};
 use granit_parser::{Event, Parser, ScalarStyle, Span, StrInput, Tag};
 use serde_json::{Map, Number, Value};
 
+use super::layout::{Layout, Position};
+use super::simple;
+
 const DEEPEST: usize = 100;
 /// Per file, in nodes and in bytes of text: a few lines of aliases can otherwise stand for gigabytes.
 const MOST_COPIED_BY_ALIASES: usize = 64 * 1024 * 1024;
 const COST_OF_NODE: usize = 64;
 
-/// Both count from 1.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Position {
-    pub line: u32,
-    pub column: u32,
-}
-
-impl From<&granit_parser::Marker> for Position {
-    fn from(marker: &granit_parser::Marker) -> Self {
-        let narrow = |number: usize| u32::try_from(number).unwrap_or(u32::MAX);
-        Self { line: narrow(marker.line()), column: narrow(marker.col() + 1) }
-    }
-}
-
-/// The shape of a value, with where each part starts. A field starts at its key.
-#[derive(Clone, Debug, Default)]
-pub struct Layout {
-    position: Position,
-    /// Empty for an item of a list.
-    name: Box<str>,
-    children: Box<[Layout]>,
-}
-
-impl Layout {
-    /// The position of a path such as `spec.access[0].name`, or of as much of it as exists.
-    pub fn position_of(&self, path: &str) -> Position {
-        let mut node = self;
-        for step in path.split(['.', '[']).filter(|step| !step.is_empty()) {
-            let child = match step.strip_suffix(']') {
-                Some(index) => index.parse().ok().and_then(|index: usize| node.children.get(index)),
-                None => node.children.iter().find(|child| &*child.name == step),
-            };
-            let Some(child) = child else { break };
-            node = child;
-        }
-        node.position
-    }
-
-    pub(super) fn into_field(self, name: &str) -> Self {
-        self.into_items().find(|child| &*child.name == name).unwrap_or_default()
-    }
-
-    pub(super) fn into_items(self) -> impl Iterator<Item = Self> {
-        self.children.into_iter()
-    }
-}
-
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct Error {
     pub position: Position,
     pub message: String,
@@ -73,7 +29,7 @@ fn too_deep(position: Position) -> Error {
     }
 }
 
-type Node = (Value, Layout);
+pub(super) type Node = (Value, Layout);
 
 /// Some of a file's text, after the number of lines that come before it.
 pub type Piece<'a> = (u32, &'a str);
@@ -87,22 +43,22 @@ pub fn pieces(text: &str) -> Vec<Piece<'_>> {
 pub fn documents((offset, text): Piece<'_>) -> impl Iterator<Item = Result<Node, Error>> {
     let mut budget = MOST_COPIED_BY_ALIASES;
     parts(text).flat_map(move |(lines_before, part)| {
-        let mut builder = Builder {
-            events: Parser::new_from_str(part),
-            anchors: HashMap::new(),
-            budget: &mut budget,
-            lines_before: lines_before.saturating_add(offset),
-            size: 0,
-            deepest: 0,
-        };
-        let mut documents = Vec::new();
-        while let Some(document) = builder.document().transpose() {
-            if documents.push_mut(document).is_err() {
-                break;
-            }
-        }
-        documents
+        let part = (lines_before.saturating_add(offset), part);
+        simple::document(part).map_or_else(|| parse(part, &mut budget), |document| vec![Ok(document)])
     })
+}
+
+/// `budget` is what aliases may still copy.
+pub(super) fn parse((lines_before, text): Piece<'_>, budget: &mut usize) -> Vec<Result<Node, Error>> {
+    let events = Parser::new_from_str(text);
+    let mut builder = Builder { events, anchors: HashMap::new(), budget, lines_before, size: 0, deepest: 0 };
+    let mut documents = Vec::new();
+    while let Some(document) = builder.document().transpose() {
+        if documents.push_mut(document).is_err() {
+            break;
+        }
+    }
+    documents
 }
 
 /// The text, cut before each `---` that does not follow a directive, with the number of lines before each part.
@@ -114,7 +70,8 @@ fn parts(text: &str) -> impl Iterator<Item = Piece<'_>> {
     }));
     starts.into_iter().chain([text.len()]).scan((0, 0_u32), |(start, lines), end| {
         let part = (*lines, &text[*start..end]);
-        *lines = lines.saturating_add(u32::try_from(part.1.matches('\n').count()).unwrap_or(u32::MAX));
+        *lines = lines
+            .saturating_add(u32::try_from(part.1.bytes().filter(|byte| *byte == b'\n').count()).unwrap_or(u32::MAX));
         *start = end;
         Some(part)
     })
@@ -148,8 +105,8 @@ struct Builder<'a, 'b> {
 
 impl<'a> Builder<'a, '_> {
     fn locate(&self, marker: &granit_parser::Marker) -> Position {
-        let position = Position::from(marker);
-        Position { line: position.line.saturating_add(self.lines_before), ..position }
+        let narrow = |number: usize| u32::try_from(number).unwrap_or(u32::MAX);
+        Position { line: narrow(marker.line()).saturating_add(self.lines_before), column: narrow(marker.col() + 1) }
     }
 
     fn next(&mut self) -> Result<(Event<'a>, Span), Error> {
@@ -216,7 +173,7 @@ impl<'a> Builder<'a, '_> {
             },
             _ => return refuse("the document ends too early".to_owned(), ""),
         };
-        let node = (value, Layout { position, name: Box::default(), children: children.into() });
+        let node = (value, Layout::new(position, children));
         if let Some(anchor) = anchor {
             // Keeping it is a copy too, and anchors can nest.
             let size = self.size - size_before;
@@ -285,7 +242,7 @@ impl<'a> Builder<'a, '_> {
             } else if fields.contains_key(&name) {
                 return refuse(format!("{name} is given twice"), "remove one, or put --- between two objects");
             } else {
-                children.push(Layout { position, name: name.as_str().into(), ..layout });
+                children.push(layout.named(&name, position));
                 fields.insert(name, value);
             }
         }

@@ -235,7 +235,7 @@ impl Worker {
         edited.extend(self.expiries.take_due(now));
         let pressing = if edited.is_empty() { BTreeSet::new() } else { session.catalog.affected_by(&edited) };
         let usual = changed.values().min().map_or(Cause::Scan, |cause| (*cause).max(Cause::New));
-        let mut affected = session.catalog.admit();
+        let mut affected = BTreeSet::from_iter(session.catalog.admit());
         affected.extend(changed.keys().chain(&pressing).cloned());
 
         let (planner, ledger) = session.planner(now);

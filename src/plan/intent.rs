@@ -8,9 +8,9 @@ use super::{Claim, Context, Governed, Lookup, Object, Query, Target, Translate, 
 use crate::api::{DeletionPolicy, EffectiveGrant, EffectiveGrants, Kind, Matched, Ownership, Reason, json_size};
 use crate::grants::{Entry, Findings, Reach, SubjectId, Verdict, listing};
 
-/// The most that a resource's inventory and matches may take up. With the spec and its copy, and the grants that
-/// are being revoked, the object then stays under the 1.5 MiB that etcd stores.
-const LARGEST_INVENTORY: usize = 512 * 1024;
+/// The most that a resource's inventory and matches may take up. With the spec, its copy and kubectl's, the object
+/// then stays under the 1.5 MiB that etcd stores.
+pub(super) const LARGEST_INVENTORY: usize = 512 * 1024;
 const EFFECTIVE_GRANTS_SHOWN: usize = 20;
 
 /// How far a resource may write.

@@ -1,7 +1,10 @@
 //! Which resources have a stake in which engine objects, so that planning one resource finds the few that matter.
 
-use std::collections::{BTreeSet, HashMap};
-use std::hash::{BuildHasher, RandomState};
+use std::collections::BTreeSet;
+use std::hash::BuildHasher;
+
+use foldhash::HashMap;
+use foldhash::quality::RandomState;
 
 use super::{Target, claim};
 use crate::api::Key;

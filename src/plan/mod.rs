@@ -13,15 +13,18 @@ mod merge;
 mod observed;
 mod order;
 mod planner;
+mod review;
 #[cfg(test)]
 mod tests;
 mod translate;
+mod values;
 
 pub use change::{Change, Direction, show};
 pub use claim::{Claim, Standing};
 pub use intent::Intent;
 pub use ledger::{Ledger, remembered_targets};
 pub use matching::Workflow;
-pub use observed::{Lookup, Object, Observed, Query, Target, Values, values};
+pub use observed::{Lookup, Object, Observed, Query, Target};
 pub use planner::{Outcome, Plan, Planner};
 pub use translate::{Context, Governed, Translate};
+pub use values::{Values, values};

@@ -1,19 +1,14 @@
 //! What the engine was seen to hold. Unknown is never the same as empty.
 
 use std::borrow::Cow;
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::BTreeSet;
 use std::fmt;
 
+use foldhash::{HashMap, HashSet};
 use serde::Serialize;
 
+use super::{Values, values};
 use crate::grants::glob;
-
-/// A field's content, in a normal form: equal meaning gives equal values. A scalar is a set of one.
-pub type Values = BTreeSet<String>;
-
-pub fn values<T: Into<String>>(items: impl IntoIterator<Item = T>) -> Values {
-    items.into_iter().map(Into::into).collect()
-}
 
 static NO_VALUES: Values = Values::new();
 static ASSUMED: Object = Object { name: String::new(), fields: Vec::new() };

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
 
-use super::intent::Stance;
+use super::intent::{LARGEST_INVENTORY, Stance};
 use super::merge::{Field, Grants, Position, Stake};
 use super::{
     Change, Context, Direction, Intent, Ledger, Query, Standing, Target, Translate, Values, claim, order, show,
 };
-use crate::api::{DriftItem, InventoryGrant, InventoryItem, Key, Ownership, Reason};
+use crate::api::{DriftItem, InventoryGrant, InventoryItem, Key, Ownership, Reason, json_size};
 use crate::grants::{Entry, Findings};
 
 #[derive(Debug, Default)]
@@ -32,6 +32,8 @@ pub struct Outcome {
     pub unverifiable: Vec<DriftItem>,
     /// Its inventory holds grants that are to go, and are not yet known to be gone.
     pub revoking: bool,
+    /// The inventory cannot hold both those and the new grants, which wait for a later plan.
+    pub makes_room: bool,
 }
 
 impl Plan {
@@ -76,37 +78,40 @@ impl Planner<'_> {
         (intent, neighbours)
     }
 
-    /// The findings of every resource, against an assumed engine.
-    ///
-    /// Matching settles who has a workflow, so a policy that claims nothing else need not be merged with anything.
-    pub fn review(self, ledger: &mut Ledger) -> impl Iterator<Item = (Key, Findings)> {
-        let (mut alone, mut merged) = (Vec::new(), BTreeSet::new());
-        let on_workflows = |claim: &super::Claim| self.engine.support().is_workflow(&claim.item.kind);
-        for entry in self.cx.view.catalog.entries() {
-            let key = entry.declared.key.clone();
-            let has_own_grants = entry.role().is_some_and(|role| !role.rules.is_empty()) || entry.grant().is_some();
-            match (!has_own_grants).then(|| Intent::of(self.cx, self.engine, entry)) {
-                Some(mut intent) if intent.claims.iter().all(on_workflows) => {
-                    intent.findings.sort();
-                    alone.push((key, intent.findings));
-                }
-                _ => _ = merged.insert(key),
-            }
-        }
-        let outcomes = self.plan(&merged, ledger, &|_| false).outcomes;
-        outcomes.into_iter().map(|(key, outcome)| (key, outcome.intent.findings)).chain(alone)
-    }
-
     /// The ledger must have indexed every resource before.
     ///
     /// A resource is `unsettled` while a write for it may yet show up in the engine. It then keeps in its inventory
     /// even the grants that look gone.
     pub fn plan(self, scope: &BTreeSet<Key>, ledger: &mut Ledger, unsettled: &dyn Fn(&Key) -> bool) -> Plan {
+        let plan = self.plan_with(scope, &BTreeSet::new(), ledger, unsettled);
+        let overflows = |outcome: &Outcome| {
+            outcome.revoking
+                && outcome.intent.stance == Stance::Enforce
+                && json_size(&outcome.inventory) + json_size(&outcome.intent.matched) > LARGEST_INVENTORY
+        };
+        let full: BTreeSet<&Key> = plan.outcomes.iter().filter(|(_, it)| overflows(it)).map(|(key, _)| key).collect();
+        if full.is_empty() { plan } else { self.plan_with(scope, &full, ledger, unsettled) }
+    }
+
+    /// The resources in `full` only revoke.
+    fn plan_with(
+        self,
+        scope: &BTreeSet<Key>,
+        full: &BTreeSet<&Key>,
+        ledger: &mut Ledger,
+        unsettled: &dyn Fn(&Key) -> bool,
+    ) -> Plan {
         let catalog = self.cx.view.catalog;
         let mut intents = BTreeMap::new();
         let mut neighbours = BTreeSet::new();
         for entry in scope.iter().filter_map(|key| catalog.get(key)) {
-            let (intent, found) = self.index(&entry.declared.key, ledger);
+            let (mut intent, found) = self.index(&entry.declared.key, ledger);
+            if full.contains(&entry.declared.key) {
+                intent.stance = Stance::Shrink;
+                intent
+                    .findings
+                    .warn("spec", "a status cannot record both the old and the new grants, so the old go first");
+            }
             neighbours.extend(found);
             intents.insert(&entry.declared.key, (entry, intent));
         }
@@ -134,7 +139,7 @@ impl Planner<'_> {
             let expiries = outcome.inventory.iter().flat_map(|item| &item.grants).filter_map(|grant| grant.expires_at);
             intent.next_expiry = expiries.chain(intent.next_expiry).filter(|at| *at > self.cx.view.now).min();
             intent.claims = Vec::new();
-            (key.clone(), Outcome { intent, ..outcome })
+            (key.clone(), Outcome { intent, makes_room: full.contains(key), ..outcome })
         });
         Plan { changes, outcomes: outcomes.collect() }
     }

@@ -173,6 +173,27 @@ fn reasons(outcome: &Outcome) -> Vec<Reason> {
 }
 
 #[test]
+fn an_inventory_that_cannot_hold_both_the_old_and_the_new_grants_loses_the_old_first() {
+    let mut world = World::new();
+    let ids = |side: &str| (0..200).map(|number| format!("{side}{number:01000}")).collect::<Vec<_>>();
+    for id in [ids("a"), ids("b")].concat() {
+        world.set(&id, &[]);
+    }
+    world.policy("p", "a*", &["ann"], json!({}));
+    world.converge();
+    let policy = world.policy("p", "b*", &["ann"], json!({}));
+    for (direction, makes_room) in [(Direction::Narrows, true), (Direction::Widens, false)] {
+        let plan = world.plan();
+        let outcome = &plan.outcomes[&policy];
+        assert!(crate::api::json_size(&(&outcome.inventory, &outcome.intent.matched)) < intent::LARGEST_INVENTORY);
+        assert_eq!((outcome.makes_room, plan.changes.len()), (makes_room, 200));
+        assert!(plan.changes.iter().all(|change| change.direction == direction));
+        plan.changes.iter().for_each(|change| world.apply(change));
+    }
+    assert_eq!(world.plan().changes, []);
+}
+
+#[test]
 fn a_shared_grant_goes_only_when_nobody_wants_it_and_what_others_granted_stays() {
     let mut world = World::new();
     world.set("g0", &["outsider"]);

@@ -6,7 +6,7 @@ use super::rules::Dataverse;
 use crate::api::{Kind, Reason, SubjectKind, Verb, WORKFLOW};
 use crate::grants::testing::{at, seeded, trusting};
 use crate::grants::{Asker, Attributes, Findings, Rules, SubjectId};
-use crate::plan::{Change, Context, Direction, Ledger, Observed, Planner, Target, Translate, Values};
+use crate::plan::{Change, Context, Direction, Observed, Planner, Target, Translate, Values};
 
 const ID: &str = "0b6f5c1e-8a52-4f0e-9d3b-2f4f6f1f7a10";
 
@@ -15,7 +15,7 @@ fn findings(kind: Kind, spec: Value) -> Findings {
     catalog.declare(kind, "it", spec);
     catalog.admit();
     let cx = Context { view: catalog.at(at(100)), observed: &Observed::assumed() };
-    Planner { cx, engine: &Dataverse }.review(&mut Ledger::default()).next().unwrap().1
+    Planner { cx, engine: &Dataverse }.review(Vec::new).remove(0).1
 }
 
 #[test]

@@ -15,7 +15,7 @@ use crate::api::{
     SubjectKind, Visibility, WORKFLOW,
 };
 use crate::grants::{Asker, Attributes, Decision, SubjectId, listing};
-use crate::plan::{Object, Observed, Query, Target, Values};
+use crate::plan::{Object, Observed, Query, Target};
 use crate::review::{Ask, Imported, ImportedPolicy, Survey};
 
 impl Survey for Dynatrace {
@@ -152,8 +152,8 @@ fn import_policy(observed: &Observed, name: &str, policy: &Object, imported: &mu
     let is_plain = |group: &&String| {
         is_nameable(name)
             && !policy.is(AMBIGUOUS)
-            && policy.field(GROUPS).is_some_and(|groups| groups.contains(*group))
-            && !policy.field(QUALIFIED).is_some_and(|groups| groups.contains(*group))
+            && policy.field(GROUPS).is_some_and(|groups| groups.contains(group))
+            && !policy.field(QUALIFIED).is_some_and(|groups| groups.contains(group))
             && subject(observed, &format!("Group {group}")).is_some()
     };
     let (plain, others): (Vec<_>, Vec<_>) = reached.iter().partition(is_plain);
@@ -181,7 +181,7 @@ fn import_policy(observed: &Observed, name: &str, policy: &Object, imported: &mu
 
 fn import_workflow(observed: &Observed, target: Target, workflow: &Object, imported: &mut Imported) {
     let mut declarable = |field: &str, kinds: [SubjectKind; 2]| {
-        let value = workflow.field(field).and_then(Values::first)?;
+        let value = workflow.field(field).and_then(|it| it.first())?;
         let subject = subject(observed, value).filter(|subject| kinds.contains(&subject.kind));
         if subject.is_none() {
             imported.left_out.push(format!("{}: its {field}, {value}, cannot be declared", observed.describe(&target)));

@@ -133,7 +133,7 @@ impl Identities {
         }
         for (name, role) in &users {
             match model::service_user_of(name) {
-                Some(service_user) => _ = service_users.entry(service_user).or_default().0.insert(LEFTOVER.to_owned()),
+                Some(service_user) => service_users.entry(service_user).or_default().0.insert(LEFTOVER.to_owned()),
                 None => observed.insert(
                     Target::new(USER, name),
                     Object::named(name).with(USER_ROLE, role).flag(IS_OPERATOR, is_operator(name)),

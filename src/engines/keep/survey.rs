@@ -125,7 +125,7 @@ impl Survey for Keep {
                 let list = observed.field(workflow, PERMISSIONS)?;
                 let caller =
                     if asker.subject.kind == SubjectKind::ServiceUser { model::identity(name) } else { name.clone() };
-                let listed = match [caller.as_str(), role].into_iter().find(|entry| list.contains(*entry)) {
+                let listed = match [caller.as_str(), role].into_iter().find(|entry| list.contains(entry)) {
                     _ if list.contains(MALFORMED) => Decision::no("the workflow's list is malformed"),
                     _ if list.contains(EVERYONE) => Decision::yes("the workflow has no list"),
                     Some(entry) => Decision::yes(format!("the workflow lists {entry}")),

@@ -79,7 +79,7 @@ fn neither_the_last_admin_nor_the_operator_is_demoted() {
             "all",
             json!({"includes": [{"kind": "BuiltinRole", "name": "noc"}], "subjects": subjects}),
         );
-        let scope = catalog.admit();
+        let scope = catalog.admit().into_iter().collect();
         let planner = Planner { cx: Context { view: catalog.at(at(0)), observed: &observed }, engine: &Keep };
         let plan = planner.plan(&scope, &mut Ledger::default(), &|_| false);
         assert_eq!(plan.changes.iter().map(|change| change.target.id.as_str()).collect::<Vec<_>>(), demoted);

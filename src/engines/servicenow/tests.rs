@@ -184,6 +184,7 @@ fn an_empty_or_strange_permission_is_not_read_as_nobody() {
 fn entries() -> impl Strategy<Value = Values> {
     let one = (0..ACTIONS.len(), prop::sample::select(&[USER, GROUP, ROLE][..]), "[ab: ]{1,2}");
     prop::collection::btree_set(one.prop_map(|(action, kind, name)| entry(ACTIONS[action].0, kind, &name)), 0..8)
+        .prop_map(Values::from_iter)
 }
 
 fn text() -> impl Strategy<Value = String> {

@@ -178,7 +178,7 @@ fn warn_if_idle(
 /// Whose connections a flow uses is part of its definition, which is never written.
 fn check_connections(cx: Context<'_>, flows: &[Workflow<'_>], actor: ActorKind, intent: &mut Intent) {
     let has_none =
-        |id: &String| cx.observed.field(&Target::new(CONNECTIONS, id), RUN_AS).is_some_and(BTreeSet::is_empty);
+        |id: &String| cx.observed.field(&Target::new(CONNECTIONS, id), RUN_AS).is_some_and(|it| it.is_empty());
     let ids: Vec<String> = flows.iter().map(|flow| flow.target.id.clone()).collect();
     intent.reads.targets.extend(ids.iter().map(|id| Target::new(CONNECTIONS, id)));
     let choice = if actor == ActorKind::Owner { "a stored connection" } else { "\"Provided by run-only user\"" };

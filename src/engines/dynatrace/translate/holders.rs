@@ -155,7 +155,7 @@ impl<'a> Bundle<'a> {
         findings: &mut Findings,
     ) {
         let mut others: Values = bound.into_iter().flatten().filter(|name| **name != self.name).cloned().collect();
-        declared.for_each(|name| _ = others.remove(name));
+        declared.for_each(|name| others.remove(name));
         if !others.is_empty() {
             let others = listing(&others, 5);
             findings.warn("spec", format!("the {target} is also bound to {others}, which this spec does not declare"));

@@ -70,7 +70,7 @@ impl Translate for Dynatrace {
 
     /// A resource whose policies do not all fit gets nothing new, or it could have its Allow without its Deny.
     fn veto(&self, cx: Context<'_>, changes: &[Change]) -> Vec<(usize, Problem)> {
-        let count = cx.observed.field(&Target::new(ACCOUNT, ACCOUNT), POLICY_COUNT).and_then(Values::first);
+        let count = cx.observed.field(&Target::new(ACCOUNT, ACCOUNT), POLICY_COUNT).and_then(|it| it.first());
         let mut room = MOST_POLICIES.saturating_sub(count.and_then(|count| count.parse().ok()).unwrap_or_default());
         let creations = changes.iter().filter(|change| {
             change.field == STATEMENTS
