@@ -12,7 +12,7 @@ mod servicenow;
 pub use adapter::{Adapter, Connection, Credentials, Preflight, SECRET, secret_fields};
 pub use error::{EngineError, Result};
 
-use crate::api::{EngineSpec, Reason};
+use crate::api::EngineSpec;
 use crate::grants::{Findings, Rules, check_engine};
 use crate::plan::Translate;
 use crate::review::Survey;
@@ -37,11 +37,5 @@ pub fn product_of(engine: &EngineSpec) -> Option<&'static Product> {
 
 /// All that can be said of an Engine without calling it.
 pub fn check(engine: &EngineSpec) -> Findings {
-    let product = product_of(engine);
-    if product.is_none() && engine.connection_blocks() == 1 {
-        let mut findings = Findings::default();
-        findings.problem(Reason::Unsupported, "spec", "this release has no adapter for that engine");
-        return findings;
-    }
-    check_engine(engine, product.map(|product| product.rules as &dyn Rules))
+    check_engine(engine, product_of(engine).map(|product| product.rules as &dyn Rules))
 }

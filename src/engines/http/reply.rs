@@ -1,5 +1,7 @@
 use std::time::Duration;
 
+use jiff::Timestamp;
+use jiff::fmt::rfc2822::DateTimeParser;
 use reqwest::header::{HeaderMap, RETRY_AFTER};
 use reqwest::{RequestBuilder, StatusCode};
 use serde::de::DeserializeOwned;
@@ -46,17 +48,14 @@ impl Reply {
         self.headers.get(name)?.to_str().ok()
     }
 
+    pub fn date(&self, header: &str) -> Option<Timestamp> {
+        DateTimeParser::new().parse_timestamp(self.header(header)?.trim()).ok()
+    }
+
     pub(super) fn retry_after(&self) -> Option<Duration> {
-        let value = self.header(RETRY_AFTER.as_str())?.trim();
-        let until = |date| {
-            jiff::fmt::rfc2822::DateTimeParser::new()
-                .parse_timestamp(date)
-                .ok()?
-                .duration_since(jiff::Timestamp::now())
-                .try_into()
-                .ok()
-        };
-        value.parse().ok().map(Duration::from_secs).or_else(|| until(value)).map(|pause| pause.min(LONGEST_PAUSE))
+        let seconds = self.header(RETRY_AFTER.as_str())?.trim().parse().ok().map(Duration::from_secs);
+        let until_date = || self.date(RETRY_AFTER.as_str())?.duration_since(Timestamp::now()).try_into().ok();
+        seconds.or_else(until_date).map(|pause| pause.min(LONGEST_PAUSE))
     }
 
     fn is_html(&self) -> bool {

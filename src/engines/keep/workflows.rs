@@ -17,8 +17,10 @@ use crate::engines::{EngineError, Result};
 use crate::plan::{Change, Object, Observed, Target};
 
 const PAGE: usize = 250;
-/// More workflows than this are cheaper to list than to fetch one by one.
-const MOST_TO_FETCH: usize = 300;
+/// Keep lists about this many workflows in the time that it takes to fetch one.
+const ROWS_PER_FETCH: usize = 12;
+/// So few are fetched in any case: in a small Keep the cost of a call outweighs that of its rows.
+const ALWAYS_FETCHED: usize = 20;
 /// Keep stamps a new workflow to the second, and before it commits.
 const CLOCK_SLACK: SignedDuration = SignedDuration::from_secs(1);
 const SAVES: usize = 5;
@@ -32,6 +34,8 @@ pub struct Workflows {
 struct Memory {
     /// Keep's own time at the start of the last list.
     listed_at: Option<Timestamp>,
+    /// How many workflows the last whole list had.
+    total: usize,
     /// Only lists tell which workflows are provisioned.
     provisioned: HashSet<String>,
 }
@@ -67,6 +71,7 @@ impl Workflows {
     /// A workflow that is missing from a list may have slipped between two pages, so each of `ids` is looked up.
     pub async fn read_all(&self, ids: Vec<&str>, observed: &mut Observed) -> Result<()> {
         let listing = self.list("", observed).await?;
+        self.memory().total = listing.count;
         match listing.count.saturating_sub(listing.ids.len()) {
             0 => observed.mark_listed(WORKFLOW),
             hidden => observed
@@ -83,7 +88,8 @@ impl Workflows {
         };
         let listing =
             self.list(&format!("last_updated >= '{}'", since.strftime("%Y-%m-%d %H:%M:%S")), observed).await?;
-        if ids.iter().filter(|id| !listing.ids.contains(**id)).count() > MOST_TO_FETCH {
+        let most_to_fetch = ALWAYS_FETCHED.max(self.memory().total / ROWS_PER_FETCH);
+        if ids.iter().filter(|id| !listing.ids.contains(**id)).count() > most_to_fetch {
             return self.read_all(ids, observed).await;
         }
         self.fetch_missing(ids, &listing, observed).await
@@ -102,9 +108,7 @@ impl Workflows {
             let query =
                 json!({"cel": filter, "limit": PAGE, "offset": offset, "sort_by": "created_at", "sort_dir": "asc"});
             let reply = self.http.read(self.http.request(Method::POST, &["workflows", "query"]).json(&query)).await?;
-            let date = reply
-                .header("date")
-                .and_then(|date| jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(date).ok());
+            let date = reply.date("date");
             let page: Page = reply.json()?;
             empty_pages = if page.results.is_empty() { empty_pages + 1 } else { 0 };
             (listing.count, listing.started) = (page.count, listing.started.or(date));
