@@ -280,9 +280,7 @@ spec:
                   - type
                   type: object
                 type: array
-                x-kubernetes-list-map-keys:
-                - type
-                x-kubernetes-list-type: map
+                x-kubernetes-list-type: atomic
               consent:
                 description: Whether the actor holds, and has consented to, what the workflows require.
                 properties:

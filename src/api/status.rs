@@ -12,7 +12,8 @@ pub struct Status {
     /// The generation that this status describes; -1 until the operator has seen the resource.
     pub observed_generation: i64,
     /// `Ready`, `Reconciling` and `Stalled` as kstatus reads them, and `Drifted` and `Consented`.
-    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    // It has one writer. As a map, each field of each condition would be tracked in `managedFields`, at every write.
+    #[schemars(extend("x-kubernetes-list-type" = "atomic"))]
     pub conditions: Vec<Condition>,
     /// Where the engine differs from the spec.
     pub drift: Option<Drift>,

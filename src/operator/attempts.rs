@@ -5,15 +5,13 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::queue::{after, backoff};
+use super::queue::{FIRST_RETRY, LONGEST_RETRY_OF_REVOCATION, after, backoff};
 use super::record::digest;
 use crate::api::{InventoryItem, Key, Reason};
 use crate::engines::{EngineError, Result};
 use crate::grants::Problem;
 use crate::plan::{Change, Direction, Observed, Target};
 
-const FIRST_RETRY: Duration = Duration::from_millis(500);
-const LONGEST_RETRY_OF_REVOCATION: Duration = Duration::from_secs(30);
 const LONGEST_RETRY: Duration = Duration::from_mins(10);
 const RETRY_OF_REJECTION: (Duration, Duration) = (Duration::from_mins(10), Duration::from_hours(6));
 /// Grants wait this long for a revocation that is failing. After that, one broken target must not block the rest.
@@ -85,6 +83,14 @@ impl Attempts {
             self.granted.remove(&of_change(value));
         }
         self.open.insert(slot(change), attempt);
+    }
+
+    /// Takes an inventory for grants that were made lately, as by the operator before this one.
+    pub fn inherit(&mut self, inventory: &[InventoryItem], settles: Timestamp) {
+        for item in inventory {
+            let grants = item.targets.iter().flat_map(|id| item.grants.iter().map(move |held| (id, &held.value)));
+            self.granted.extend(grants.map(|(id, value)| (grant(&item.kind, id, &item.field, value), settles)));
+        }
     }
 
     /// Whether `observed` lacks a grant of this inventory that we made lately, so that its absence proves nothing.

@@ -70,7 +70,8 @@ impl<'a> Conditions<'a> {
         self.set(if first.reason.stalls() { "Stalled" } else { "Reconciling" }, Truth::True, &reason, &message);
     }
 
-    pub fn into_list(self) -> Vec<Condition> {
+    pub fn into_list(mut self) -> Vec<Condition> {
+        self.list.shrink_to_fit();
         self.list
     }
 }

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 
 use super::conditions::{self, READY, whole_seconds};
-use super::queue::{after, backoff};
+use super::queue::{FIRST_RETRY, LONGEST_RETRY_OF_REVOCATION, after, backoff};
 use super::record::digest;
 use super::status::{self, ITEMS_SHOWN, Report, Subject};
 use super::worker::{Resource, Worker};
@@ -19,8 +19,6 @@ use crate::plan::{Change, Outcome, show};
 
 /// The API server serves the most with this many writes in flight.
 const CLUSTER_WRITES: usize = 32;
-const FIRST_RETRY: Duration = Duration::from_millis(500);
-const LONGEST_RETRY_OF_REVOCATION: Duration = Duration::from_secs(30);
 const LONGEST_RETRY: Duration = Duration::from_mins(5);
 
 /// How a pass ended for one resource.
@@ -55,7 +53,11 @@ enum Write {
 
 impl Resource {
     pub(super) fn draft_intent(&self, entry: &Entry, report: &Report) -> Draft {
-        self.draft(&entry.declared, &entry.memory, entry.observes(), report)
+        let mut draft = self.draft(&entry.declared, &entry.memory, entry.observes(), report);
+        if self.carried.conditions.is_empty() {
+            status::keep_only_intent(&mut draft.status);
+        }
+        draft
     }
 
     fn draft(&self, declared: &Declared, memory: &Memory, observes: bool, report: &Report) -> Draft {
@@ -69,7 +71,11 @@ impl Resource {
         self.saved_inventory = 0;
         self.record.set_status(&shared.cluster, key, draft.status).await?;
         self.announce(shared, key, &draft.conditions);
-        (self.saved_inventory, self.carried.conditions) = (draft.inventory, draft.conditions);
+        self.saved_inventory = draft.inventory;
+        // Replacing what has not changed would scatter the heap a little more with every scan.
+        if self.carried.conditions != draft.conditions {
+            self.carried.conditions = draft.conditions;
+        }
         Ok(())
     }
 

@@ -103,8 +103,11 @@ impl Worker {
         if let Some(session) = self.session.as_mut().filter(|_| news.spec || news.request) {
             session.attempts.hasten(|resource| *resource == key);
         }
-        if let Some(resource) = self.resources.get_mut(&key).filter(|_| news.bookkeeping) {
-            resource.saved_inventory = 0;
+        if let Some(resource) = self.resources.get_mut(&key) {
+            resource.resumes &= !news.request;
+            if news.bookkeeping {
+                resource.saved_inventory = 0;
+            }
         }
         if news.request || news.bookkeeping {
             self.queue.push(key, if news.request { Cause::Edit } else { Cause::Neighbour });

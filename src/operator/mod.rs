@@ -23,6 +23,7 @@ mod pass;
 mod queue;
 mod record;
 mod router;
+mod scan;
 mod session;
 mod status;
 mod worker;

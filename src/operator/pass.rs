@@ -48,7 +48,9 @@ impl Worker {
             interrupted: false,
         };
         let endings = if let Some(mut session) = self.session.take() {
+            session.editing.send_replace(cause == Cause::Edit);
             let endings = self.serve(&mut session, &mut pass).await;
+            session.editing.send_replace(false);
             self.session = Some(session);
             endings
         } else {
@@ -105,8 +107,11 @@ impl Worker {
         let adapter = session.client()?;
         let cached = self.plan(session, pass);
         let mut query = Query::default();
-        if pass.cause.needs_fresh_read() {
-            cached.outcomes.values().for_each(|outcome| query.extend(outcome.intent.reads.clone()));
+        for (key, outcome) in &cached.outcomes {
+            let resumes = self.resources.get_mut(key).is_some_and(|resource| std::mem::take(&mut resource.resumes));
+            if pass.cause.needs_fresh_read() && !resumes {
+                query.extend(outcome.intent.reads.clone());
+            }
         }
         let writing = apply::due(&cached.changes, &session.attempts, Timestamp::now());
         for change in writing {
@@ -170,9 +175,8 @@ impl Worker {
     }
 
     fn inherits_writes(&self, session: &Session, key: &Key, now: Timestamp) -> bool {
-        let settling_time = session.adapter.as_ref().map(|adapter| adapter.settling_time()).unwrap_or_default();
         self.resources.get(key).is_some_and(|resource| resource.found_applying)
-            && session.started.checked_add(settling_time).is_ok_and(|settled| now < settled)
+            && session.started.checked_add(session.settling_time()).is_ok_and(|settled| now < settled)
     }
 
     /// Reads `query`, and then whatever the plan finds unknown. `plan` stands if there is nothing to read.
@@ -293,7 +297,7 @@ impl Worker {
                 .into_iter()
                 .chain(unreadable(&outcome.intent.unknown, &session.observed))
                 .collect();
-            let pending = unsettled.contains(&key).then(|| APPLYING.to_owned());
+            let pending = (unsettled.contains(&key) || outcome.makes_room).then(|| APPLYING.to_owned());
             // What an actor holds is the engine's answer, which may lag behind the write that grants it.
             let awaits_rights = outcome.intent.consent.as_ref().is_some_and(|it| !it.status.not_held.is_empty());
             let retry = pending.is_some() || !problems.is_empty() || awaits_rights;
@@ -316,7 +320,10 @@ impl Worker {
                 ending.report.pending = Some(APPLYING.to_owned());
                 ending.report.problems().extend(problem.clone());
                 match postponed {
-                    None if pass.interrupted => self.queue.push(key.clone(), pass.cause),
+                    None if pass.interrupted => {
+                        self.resources.entry(key.clone()).and_modify(|it| it.resumes = !pass.cause.is_background());
+                        self.queue.push(key.clone(), pass.cause);
+                    }
                     None => ending.not_before = Some(after(Duration::from_secs(1))),
                     Some(time) => ending.not_before = Some(ending.not_before.map_or(time, |known| known.min(time))),
                 }

@@ -7,6 +7,9 @@ use jiff::Timestamp;
 
 use crate::api::Key;
 
+pub const FIRST_RETRY: Duration = Duration::from_millis(500);
+pub const LONGEST_RETRY_OF_REVOCATION: Duration = Duration::from_secs(30);
+
 /// Why a resource is queued, most pressing first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Cause {

@@ -1,17 +1,17 @@
 //! An Engine in service: its resources, its client, and the latest reading of it.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use tokio_util::task::AbortOnDropHandle;
+use tokio::sync::watch;
 
 use super::Shared;
 use super::attempts::Attempts;
 use super::queue::{after, backoff};
-use crate::api::EngineSpec;
-use crate::engines::http::in_background;
+use super::scan::{Scan, Scanned};
+use super::status::Carried;
+use crate::api::{EngineSpec, Key};
 use crate::engines::{Adapter, Connection, EngineError, Preflight, Product, Result};
 use crate::grants::Catalog;
 use crate::plan::{Context, Ledger, Observed, Planner, Query};
@@ -20,21 +20,12 @@ const RETRY_OF_SCAN: (Duration, Duration) = (Duration::from_secs(1), Duration::f
 /// For an engine that may be hanging.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// The preflight counts even if the scan then fails, since it may say why.
-pub type Scanned = (Option<Preflight>, Result<Observed>);
-
 #[derive(Clone, Debug, PartialEq)]
 pub enum Health {
     /// The first scan has not ended.
     Unknown,
     Up,
     Down(EngineError),
-}
-
-struct Scan {
-    task: AbortOnDropHandle<Scanned>,
-    /// What was read since it began, and so may be newer than what it brings.
-    meanwhile: Observed,
 }
 
 pub struct Session {
@@ -48,6 +39,8 @@ pub struct Session {
     pub adapter: Option<Arc<dyn Adapter>>,
     pub started: Timestamp,
     pub next_scan: Timestamp,
+    /// True while an edit is being served, so that a scan gives way.
+    pub editing: watch::Sender<bool>,
     /// The version of the Secret that the adapter was built from. `None` makes the next scan build a new one.
     secret_version: Option<String>,
     scan: Option<Scan>,
@@ -69,6 +62,7 @@ impl Session {
             adapter: None,
             started: now,
             next_scan: now,
+            editing: watch::Sender::new(false),
             secret_version: None,
             scan: None,
             failed_scans: 0,
@@ -108,6 +102,20 @@ impl Session {
         self.catalog.engine().scan_interval().unwrap_or(Duration::from_mins(5))
     }
 
+    pub fn settling_time(&self) -> Duration {
+        self.adapter.as_ref().map(|adapter| adapter.settling_time()).unwrap_or_default()
+    }
+
+    /// If a resource was written for just before a restart, a read may still lack its grants.
+    pub fn allow_for_lag(&mut self, key: &Key, carried: &Carried) {
+        // A clock that was ahead must not make the wait any longer.
+        let written = carried.last_written().map(|at| at.min(self.started));
+        let settles = written.and_then(|at| at.checked_add(self.settling_time()).ok());
+        if let Some((entry, settles)) = self.catalog.get(key).zip(settles.filter(|at| Timestamp::now() < *at)) {
+            self.attempts.inherit(&entry.memory.inventory, settles);
+        }
+    }
+
     pub fn is_scanning(&self) -> bool {
         self.scan.is_some()
     }
@@ -136,26 +144,14 @@ impl Session {
 
     pub async fn start_scan(&mut self, name: &str, shared: &Shared) {
         let connected = self.connect(name, shared).await.and_then(|_| self.client());
-        let managed: Vec<_> = crate::plan::remembered_targets(&self.catalog).collect();
-        let task = tokio::spawn(async move {
-            let adapter = match connected {
-                Ok(adapter) => adapter,
-                Err(error) => return (None, Err(error)),
-            };
-            match in_background(adapter.preflight()).await {
-                Ok(preflight) => (Some(preflight), in_background(adapter.scan(&BTreeSet::from_iter(managed))).await),
-                Err(error) => (None, Err(error)),
-            }
-        });
-        self.scan = Some(Scan { task: AbortOnDropHandle::new(task), meanwhile: Observed::default() });
+        let managed = crate::plan::remembered_targets(&self.catalog).collect();
+        self.scan = Some(Scan::start(connected, managed, self.editing.subscribe()));
     }
 
     /// Never returns while there is no scan.
     pub async fn scanned(&mut self) -> Scanned {
         let Some(scan) = &mut self.scan else { return std::future::pending().await };
-        (&mut scan.task).await.unwrap_or_else(|_| {
-            (None, Err(EngineError::unavailable("the scan failed in flowgrant itself; see its log")))
-        })
+        scan.ended().await
     }
 
     pub fn take_scan(&mut self, (preflight, reading): Scanned) {
@@ -168,7 +164,7 @@ impl Session {
                 (self.health, self.failed_scans) = (Health::Up, 0);
                 // Freeing a large reading takes long enough for an edit to notice.
                 let old = std::mem::replace(&mut self.observed, reading);
-                tokio::spawn(async { drop(old) });
+                _ = std::thread::Builder::new().spawn(|| drop(old));
                 // Early by a little, so that Engines drift apart and none is later than its interval.
                 self.interval().mul_f64(1.0 - fastrand::f64() / 10.0)
             }

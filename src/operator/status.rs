@@ -1,6 +1,6 @@
 //! Builds a namespaced resource's status. The same facts always give the same status.
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use serde_json::{Map, Value};
 
 use super::conditions::{self, Conditions, PROGRESSING, READY, shortened};
@@ -36,6 +36,13 @@ impl Carried {
     pub fn was_applying(&self) -> bool {
         let ready = conditions::find(&self.conditions, READY);
         ready.is_some_and(|ready| ready.reason == PROGRESSING || ready.reason == Reason::EngineUnavailable.to_string())
+    }
+
+    /// A time after the last write that the status tells of.
+    pub fn last_written(&self) -> Option<Timestamp> {
+        let ready = conditions::find(&self.conditions, READY).map(|ready| ready.last_transition_time);
+        let second = ready.max(self.last_corrected.as_ref().map(|correction| correction.at))?;
+        second.checked_add(SignedDuration::from_secs(1)).ok()
     }
 
     /// Whether this generation had been brought into the engine, as far as it could be.
@@ -130,6 +137,12 @@ pub fn render(subject: &Subject<'_>, report: &Report, now: Timestamp) -> (Value,
         fields.extend(carried.undecoded.clone());
     }
     (json, status.conditions)
+}
+
+/// Leaves the lists for people to the status that follows: the API server's work grows with an object's size.
+pub fn keep_only_intent(status: &mut Value) {
+    const FOR_PEOPLE: [&str; 5] = ["drift", "effectiveGrants", "reliedOnBy", "excess", "warnings"];
+    status.as_object_mut().into_iter().for_each(|fields| fields.retain(|name, _| !FOR_PEOPLE.contains(&&**name)));
 }
 
 fn capped(mut items: impl Iterator<Item = String>, most: usize) -> Vec<String> {

@@ -15,7 +15,8 @@ use super::measure::Measured;
 use super::metrics::EngineMetrics;
 use super::queue::{Cause, Queue, Timers, after};
 use super::record::Record;
-use super::session::{Health, Scanned, Session};
+use super::scan::Scanned;
+use super::session::{Health, Session};
 use super::status::Carried;
 use crate::api::{Declared, Key, Kind, Memory};
 
@@ -41,6 +42,8 @@ pub struct Resource {
     pub saved_inventory: u64,
     /// The last operator stopped while writing for it, so one of those writes may yet show up.
     pub found_applying: bool,
+    /// Its last pass ran out of time, and it has not changed since. The next need not read all of it again.
+    pub resumes: bool,
     /// Passes in a row that left work undone.
     pub tries: u32,
     /// Something that it depends on has changed, and it may still have grants to revoke for that.
@@ -176,6 +179,7 @@ impl Worker {
             let recovered = session.health == Health::Up && before != Health::Up;
             if recovered {
                 session.attempts.hasten(|_| true);
+                self.resources.iter().for_each(|(key, resource)| session.allow_for_lag(key, &resource.carried));
             }
             for (key, resource) in &self.resources {
                 let waited = resource.may_revoke || session.attempts.is_unread(key);
@@ -245,6 +249,7 @@ impl Worker {
             let (_, found) = planner.index(&key, ledger);
             neighbours.extend(found.into_iter().filter(|_| cause != Cause::Scan));
             if let Some(resource) = self.resources.get_mut(&key) {
+                resource.resumes = false;
                 if cause == Cause::Edit {
                     (resource.may_revoke, resource.tries) = (true, 0);
                 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
+use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::engines::{EngineError, Result};
@@ -11,13 +12,22 @@ use crate::engines::{EngineError, Result};
 /// Past this, an edit reports `Throttled` and lets other work go on. A scan waits as long as it takes.
 const LONGEST_FOREGROUND_PAUSE: Duration = Duration::from_secs(5);
 
+/// How long one request of a scan waits for edits, so that a stream of them cannot stop it.
+const LONGEST_GIVING_WAY: Duration = Duration::from_millis(250);
+
 tokio::task_local! {
-    static BACKGROUND: ();
+    static BACKGROUND: Option<watch::Receiver<bool>>;
 }
 
-/// Runs `work` so that its requests give way to all others.
+/// Runs `work` so that its requests leave room in the budget for all others.
 pub async fn in_background<T>(work: impl Future<Output = T>) -> T {
-    BACKGROUND.scope((), work).await
+    BACKGROUND.scope(None, work).await
+}
+
+/// As [`in_background`], and each request also waits a moment while `pressing` is true. A page of a list can keep an
+/// engine busy for longer than a whole edit does.
+pub async fn giving_way<T>(pressing: watch::Receiver<bool>, work: impl Future<Output = T>) -> T {
+    BACKGROUND.scope(Some(pressing), work).await
 }
 
 static BUDGETS: Mutex<BTreeMap<String, Weak<Budget>>> = Mutex::new(BTreeMap::new());
@@ -60,10 +70,13 @@ impl Budget {
 
     /// Waits for the right to send one request, and returns how long that took.
     pub(super) async fn acquire(&self) -> Result<Duration> {
-        let background = BACKGROUND.try_with(|()| ()).is_ok();
+        let background = BACKGROUND.try_with(Clone::clone).ok();
+        if let Some(Some(mut pressing)) = background.clone() {
+            _ = tokio::time::timeout(LONGEST_GIVING_WAY, pressing.wait_for(|pressing| !pressing)).await;
+        }
         let mut waited = Duration::ZERO;
         loop {
-            let Some(wait) = self.bucket().take(background)? else { return Ok(waited) };
+            let Some(wait) = self.bucket().take(background.is_some())? else { return Ok(waited) };
             tokio::time::sleep(wait).await;
             waited += wait;
         }
@@ -124,6 +137,23 @@ mod tests {
             assert_eq!(editing.acquire().await, Ok(Duration::ZERO));
         }
         assert!(editing.acquire().await.unwrap() > Duration::ZERO, "both draw on one budget");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_scan_waits_for_an_edit_but_not_for_ever() {
+        let (budget, pressing) = (Budget::of("busy", None), watch::Sender::new(true));
+        let wait = async || {
+            let start = Instant::now();
+            giving_way(pressing.subscribe(), budget.acquire()).await.unwrap();
+            start.elapsed()
+        };
+        assert_eq!(wait().await, LONGEST_GIVING_WAY);
+        let edit = async {
+            tokio::time::sleep(Duration::from_millis(30)).await;
+            pressing.send_replace(false);
+        };
+        assert_eq!(tokio::join!(wait(), edit).0, Duration::from_millis(30));
+        assert_eq!(wait().await, Duration::ZERO);
     }
 
     #[tokio::test(start_paused = true)]

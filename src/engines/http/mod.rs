@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use auth::{Auth, ClientCredentials, ClientProof};
-pub use budget::{Budget, in_background};
+pub use budget::{Budget, giving_way, in_background};
 pub use reply::Reply;
 use reqwest::{Method, RequestBuilder, StatusCode};
 use secrecy::ExposeSecret;

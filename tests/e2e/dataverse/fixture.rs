@@ -1,9 +1,8 @@
 //! The stand-in as the contract's fixture, and the stage for the other tests.
 
-use reqwest::Method;
 use serde_json::{Value, json};
 
-use super::standin::{CLIENT_ID, CLIENT_SECRET, Environment, NORDICS, READ, SALES, StandIn};
+use super::standin::{CLIENT_ID, CLIENT_SECRET, Environment, NORDICS, READ, SALES, StandIn, is_write};
 use crate::contract::Fixture;
 use crate::support::*;
 
@@ -24,12 +23,6 @@ impl Dataverse {
 
 pub fn engine_spec(url: &str) -> Value {
     json!({"dataverse": {"url": url, "tenantId": TENANT, "tokenUrl": format!("{url}/token")}})
-}
-
-pub fn is_write(call: &Call) -> bool {
-    let only_reads =
-        || !["\nPOST ", "\nPATCH ", "\nDELETE "].iter().any(|it| String::from_utf8_lossy(&call.body).contains(it));
-    !(call.method == Method::GET || call.path == "/token" || call.path.ends_with("$batch") && only_reads())
 }
 
 impl Fixture for Dataverse {

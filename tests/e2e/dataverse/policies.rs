@@ -180,3 +180,21 @@ async fn the_example_gives_a_desktop_flow_to_its_runners_and_nobody_else() {
     let owner = env.row("workflows", &cloud).unwrap()["_ownerid_value"].as_str().unwrap();
     assert!(env.row("systemusers", owner).unwrap()["applicationid"].is_string());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_policy_that_would_outgrow_its_status_is_refused_before_any_write() {
+    let stage = Stage::new().await;
+    stage.people(["alice"]);
+    for number in 0..7000 {
+        stage.env().add_flow(&format!("Flow {number}"), CLOUD);
+    }
+    let policy = |glob: &str| json!({"workflows": [{"name": glob}], "access": [may(person("alice"), &["view"])]});
+    stage.bed.apply(POLICY, "p", policy("Flow *")).await;
+    let operator = stage.bed.operator();
+    assert_eq!(stage.told(POLICY, "p", "more than the 512 KiB that a status can record").await, "Unsupported");
+    assert!(!stage.bed.proxy.take_calls().iter().any(is_write));
+
+    stage.bed.edit(POLICY, "p", policy("Flow 699*")).await;
+    stage.bed.ready(POLICY, "p").await;
+    assert_eq!(operator.writes().len(), 11);
+}

@@ -176,7 +176,7 @@ impl<const REAL: bool> Fixture for WebApi<REAL> {
     }
 
     fn is_write(call: &Call) -> bool {
-        fixture::is_write(call)
+        super::standin::is_write(call)
     }
 
     async fn add_user(&self, name: &str) -> String {

@@ -238,3 +238,21 @@ async fn late_reads_delay_convergence_and_duplicate_nothing() {
     }
     assert_eq!(scene.engine.unmanaged().await, unmanaged);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_late_read_after_a_restart_leaves_no_fresh_grant_behind() {
+    let scene = Scene::<Dynatrace>::bare(Bed::new().await).await;
+    let (unmanaged, earlier) = (scene.engine.unmanaged().await, scene.state().account.clone());
+    let operator = scene.bed.operator();
+    scene.apply_until_ready(ROLE, "runners", runners(&[user(&scene.alice)])).await;
+    drop(operator);
+
+    scene.state().fall_behind(earlier);
+    scene.bed.begin_deleting(ROLE, "runners").await;
+    let _operator = scene.bed.operator();
+    let waiting = scene.bed.failing(ROLE, "runners", "Progressing").await;
+    assert!(waiting["status"]["inventory"].is_array(), "{waiting:#}");
+    scene.state().behaviour.lag = Duration::ZERO;
+    scene.bed.gone(ROLE, "runners").await;
+    assert_eq!(scene.engine.unmanaged().await, unmanaged);
+}

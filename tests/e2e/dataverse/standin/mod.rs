@@ -14,10 +14,11 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use axum::Router;
 use axum::extract::Request;
+use axum::http::Method;
 pub use seed::*;
 pub use store::Environment;
 
-use crate::support::Server;
+use crate::support::{Call, Server};
 
 #[expect(clippy::struct_excessive_bools, reason = "independent switches")]
 #[derive(Clone, Debug)]
@@ -53,6 +54,12 @@ impl Default for Quirks {
             forgets_sharing: false,
         }
     }
+}
+
+pub fn is_write(call: &Call) -> bool {
+    let only_reads =
+        || !["\nPOST ", "\nPATCH ", "\nDELETE "].iter().any(|it| String::from_utf8_lossy(&call.body).contains(it));
+    !(call.method == Method::GET || call.path == "/token" || call.path.ends_with("$batch") && only_reads())
 }
 
 pub struct StandIn {

@@ -129,6 +129,12 @@ impl StandIn {
 }
 
 impl State {
+    /// Reads show `earlier` until `behaviour.lag` is set back, as if they had moved to a replica that is behind.
+    pub fn fall_behind(&mut self, earlier: Account) {
+        self.behaviour.lag = Duration::MAX;
+        self.past.push_front((Instant::now(), earlier));
+    }
+
     fn serve(&mut self, method: &Method, uri: &Uri, path: &str, headers: &HeaderMap, body: &[u8]) -> Response {
         if uri.path() == TOKEN_PATH {
             return respond(self.issue_token(body));
