@@ -56,7 +56,7 @@ pub async fn remove(bed: &Bed, resources: &[Resource]) {
 }
 
 /// The number of writes that the whole cluster has had. The API server's own Lease adds one every ten seconds.
-async fn revision(bed: &Bed) -> u64 {
+pub async fn revision(bed: &Bed) -> u64 {
     let list = bed.locate(ENGINE, "").0.list_metadata(&ListParams::default().limit(1)).await.unwrap();
     list.metadata.resource_version.unwrap().parse().unwrap()
 }

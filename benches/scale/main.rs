@@ -6,6 +6,7 @@
 mod cluster;
 mod offline;
 mod population;
+mod process;
 mod real_keep;
 mod ten_thousand;
 
@@ -18,18 +19,15 @@ mod support;
 
 use std::process::ExitCode;
 
+/// The binary's, so that the commands and their baselines run as it does.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Prints one row of the results. `target` is the greatest ratio of `ours` to `baseline` that is good enough.
 fn compare(measure: &str, ours: f64, baseline: f64, unit: &str, target: f64) {
     let ratio = ours / baseline;
     let verdict = if ratio <= target { "met" } else { "MISSED" };
     println!("{measure}: {ours:.2} {unit} beside {baseline:.2} {unit} = {ratio:.3}x, at most {target}x: {verdict}");
-}
-
-/// The most memory that a process has had resident, in MiB.
-fn peak_memory(process: impl std::fmt::Display) -> f64 {
-    let status = std::fs::read_to_string(format!("/proc/{process}/status")).unwrap();
-    let kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    kib.trim_end_matches("kB").trim().parse::<f64>().unwrap() / 1024.0
 }
 
 fn main() -> ExitCode {
@@ -38,10 +36,10 @@ fn main() -> ExitCode {
         return code;
     }
     let wanted = |name: &str| arguments.is_empty() || arguments.iter().any(|argument| argument == name);
-    if wanted("offline") {
-        offline::run();
-    }
     tokio::runtime::Runtime::new().unwrap().block_on(async {
+        if wanted("offline") {
+            offline::run().await;
+        }
         if wanted("keep") {
             real_keep::run().await;
         }

@@ -1,4 +1,4 @@
-//! The pure core through `flowgrant validate`, which reads, validates, resolves and plans.
+//! The core through the commands: `validate` on files, and `plan` on files and the stand-in.
 
 use std::process::{Command, ExitCode, Stdio};
 use std::time::Instant;
@@ -7,15 +7,22 @@ use serde::Deserialize;
 use serde_json::json;
 use tempfile::NamedTempFile;
 
+use crate::process::{cpu_seconds, peak_memory};
+use crate::standin::{CLIENT_ID, CLIENT_SECRET};
 use crate::support::with;
-use crate::{compare, peak_memory, population};
+use crate::{compare, population};
 
-const RUNS: usize = 5;
+struct Cost {
+    milliseconds: f64,
+    cpu_milliseconds: f64,
+    mebibytes: f64,
+}
 
 /// A process of its own has a peak of memory of its own, which it reports as it ends.
 pub fn run_as_child(arguments: &[String]) -> Option<ExitCode> {
     let code = match arguments {
         [job, file] if job == "child-validate" => flowgrant::run(["flowgrant", "validate", "-f", file]),
+        [job, file] if job == "child-plan" => flowgrant::run(["flowgrant", "plan", "--no-cluster", "-f", file]),
         [job, file] if job == "child-parse" => {
             let text = std::fs::read_to_string(file).unwrap();
             let documents = serde_yaml::Deserializer::from_str(&text)
@@ -25,18 +32,17 @@ pub fn run_as_child(arguments: &[String]) -> Option<ExitCode> {
         }
         _ => return None,
     };
-    eprintln!("{}", peak_memory("self"));
+    eprintln!("{} {}", cpu_seconds("self") * 1000.0, peak_memory("self"));
     Some(code)
 }
 
-fn manifests(total: usize) -> NamedTempFile {
-    let connection = json!({"url": "https://org.example.com", "tenantId": "11111111-2222-4333-8444-555555555555"});
-    let engine =
-        json!({"dataverse": connection, "credentialsRef": {"name": "secret"}, "tenants": [{"namespaces": ["*"]}]});
+fn manifests(total: usize, url: &str) -> NamedTempFile {
+    let engine = json!({"credentialsRef": {"name": "secret"}, "tenants": [{"namespaces": ["*"]}]});
+    let engine = ("Engine", "engine".to_owned(), with(population::connection(url), engine));
     let resources = population::mixed(total)
         .into_iter()
         .map(|(kind, name, spec)| (kind, name, with(spec, json!({"engineRef": {"name": "engine"}}))));
-    let documents = resources.chain([("Engine", "engine".to_owned(), engine)]).map(|(kind, name, spec)| {
+    let documents = resources.chain([engine]).map(|(kind, name, spec)| {
         let object =
             json!({"apiVersion": "flowgrant.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec});
         serde_yaml::to_string(&object).unwrap()
@@ -46,28 +52,42 @@ fn manifests(total: usize) -> NamedTempFile {
     file
 }
 
-/// Milliseconds and MiB of the run with the median time.
-fn measure(job: &str, file: &NamedTempFile) -> (f64, f64) {
-    let mut runs = [(); RUNS].map(|()| {
-        let start = Instant::now();
-        let output = Command::new(std::env::current_exe().unwrap())
-            .arg(job)
-            .arg(file.path())
-            .stdout(Stdio::null())
-            .output()
-            .unwrap();
-        assert!(output.status.success(), "{output:?}");
-        (start.elapsed().as_secs_f64() * 1000.0, String::from_utf8(output.stderr).unwrap().trim().parse().unwrap())
-    });
-    runs.sort_by(|a, b| a.0.total_cmp(&b.0));
-    runs[RUNS / 2]
+fn measure((job, file): (&str, &NamedTempFile)) -> Cost {
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    command.envs([("FLOWGRANT_CLIENT_ID", CLIENT_ID), ("FLOWGRANT_CLIENT_SECRET", CLIENT_SECRET)]);
+    let start = Instant::now();
+    let output = command.arg(job).arg(file.path()).stdout(Stdio::null()).output().unwrap();
+    let milliseconds = start.elapsed().as_secs_f64() * 1000.0;
+    assert!(output.status.success(), "{output:?}");
+    let report = String::from_utf8(output.stderr).unwrap();
+    let (cpu, memory) = report.lines().last().unwrap().split_once(' ').unwrap();
+    Cost { milliseconds, cpu_milliseconds: cpu.parse().unwrap(), mebibytes: memory.parse().unwrap() }
 }
 
-pub fn run() {
-    let (small, large) = (manifests(10_000), manifests(100_000));
-    let (parsing, small, large) =
-        (measure("child-parse", &small), measure("child-validate", &small), measure("child-validate", &large));
-    compare("validate on 10,000 resources, beside parsing their YAML", small.0, parsing.0, "ms", 2.0);
-    compare("time of validate at 100,000, beside 10,000", large.0, small.0, "ms", 12.0);
-    compare("memory of validate at 100,000, beside 10,000", large.1, small.1, "MiB", 12.0);
+/// Each job's run with the median time. They take turns, so that a slow moment of the machine falls on both.
+fn side_by_side(runs: usize, jobs: [(&str, &NamedTempFile); 2]) -> [Cost; 2] {
+    let costs: (Vec<Cost>, Vec<Cost>) = (0..runs).map(|_| (measure(jobs[0]), measure(jobs[1]))).unzip();
+    <[_; 2]>::from(costs).map(|mut costs| {
+        costs.sort_by(|a, b| a.milliseconds.total_cmp(&b.milliseconds));
+        costs.swap_remove(runs / 2)
+    })
+}
+
+pub async fn run() {
+    let site = async |total| {
+        let engine = population::environment(population::people_in(total), total / 2).await;
+        (manifests(total, engine.url()), engine)
+    };
+    let ((small, _small_engine), (large, _large_engine)) = (site(10_000).await, site(100_000).await);
+    let [ours, parsing] = side_by_side(21, [("child-validate", &small), ("child-parse", &small)]);
+    let measure = "validate on 10,000 resources, beside parsing their YAML";
+    compare(measure, ours.milliseconds, parsing.milliseconds, "ms", 2.0);
+    println!("  CPU time: {:.0} ms beside {:.0} ms", ours.cpu_milliseconds, parsing.cpu_milliseconds);
+    for command in ["validate", "plan"] {
+        let job = format!("child-{command}");
+        let [large, small] = side_by_side(5, [(&job, &large), (&job, &small)]);
+        let measure = format!("{command} at 100,000, beside 10,000");
+        compare(&format!("time of {measure}"), large.milliseconds, small.milliseconds, "ms", 12.0);
+        compare(&format!("memory of {measure}"), large.mebibytes, small.mebibytes, "MiB", 12.0);
+    }
 }

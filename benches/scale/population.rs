@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use crate::standin::{ROOT, StandIn};
 use crate::support::{GRANT, POLICY, ROLE, role, user, with};
 
 /// Kind, name and spec.
@@ -13,6 +14,25 @@ pub fn person(number: usize) -> String {
 
 pub fn flow(number: usize) -> String {
     format!("Flow {number}")
+}
+
+/// A stand-in that has these people and flows, and no quota.
+pub async fn environment(people: usize, flows: usize) -> StandIn {
+    const CLOUD_FLOW: u8 = 5;
+    let engine = StandIn::start().await;
+    for number in 0..people {
+        engine.env().add_user(&person(number), ROOT);
+    }
+    for number in 0..flows {
+        engine.env().add_flow(&flow(number), CLOUD_FLOW);
+    }
+    engine
+}
+
+/// The part of an Engine's spec that reaches it.
+pub fn connection(url: &str) -> Value {
+    let tenant = "11111111-2222-4333-8444-555555555555";
+    json!({"dataverse": {"url": url, "tenantId": tenant, "tokenUrl": format!("{url}/token")}, "requestsPerMinute": 1_000_000})
 }
 
 pub fn viewing(subject: Value) -> Value {

@@ -2,17 +2,16 @@
 
 use std::time::{Duration, Instant};
 
-use reqwest::Method;
 use serde_json::json;
 use tokio::sync::mpsc;
 
-use crate::population::{self, Resource, flow, person, viewing};
-use crate::standin::{CLIENT_ID, CLIENT_SECRET, ROOT, StandIn};
-use crate::support::{Bed, Call, ENGINE, Operator, POLICY, user, with};
-use crate::{cluster, compare, peak_memory};
+use crate::population::{self, Resource, person, viewing};
+use crate::process::{control_plane_cpu_seconds, cpu_seconds, peak_memory};
+use crate::standin::{CLIENT_ID, CLIENT_SECRET, StandIn, is_write};
+use crate::support::{Bed, ENGINE, Operator, POLICY, user, with};
+use crate::{cluster, compare};
 
 const EDITS: usize = 500;
-const CLOUD_FLOW: u8 = 5;
 
 struct Site {
     bed: Bed,
@@ -20,24 +19,11 @@ struct Site {
     resources: Vec<Resource>,
 }
 
-fn is_write(call: &Call) -> bool {
-    let batch_writes = || {
-        ["\nPOST ", "\nPATCH ", "\nDELETE "].iter().any(|method| String::from_utf8_lossy(&call.body).contains(method))
-    };
-    call.method != Method::GET && call.path != "/token" && (!call.path.ends_with("$batch") || batch_writes())
-}
-
 impl Site {
     async fn new(people: usize, flows: usize, resources: Vec<Resource>) -> Self {
-        let site = Self { bed: Bed::new().await, engine: StandIn::start().await, resources };
+        let site = Self { bed: Bed::new().await, engine: population::environment(people, flows).await, resources };
         // The stand-in serves one call at a time, so an edit would wait for a page of 5,000 as it would not for Dataverse.
         site.engine.env().quirks.page_size = 500;
-        for number in 0..people {
-            site.engine.env().add_user(&person(number), ROOT);
-        }
-        for number in 0..flows {
-            site.engine.env().add_flow(&flow(number), CLOUD_FLOW);
-        }
         site.bed.credentials(json!({"clientId": CLIENT_ID, "clientSecret": CLIENT_SECRET})).await;
         site.point_at(site.engine.url()).await;
         cluster::create(&site.bed, &site.resources).await;
@@ -49,9 +35,7 @@ impl Site {
     }
 
     async fn point_at(&self, url: &str) {
-        let connection =
-            json!({"url": url, "tenantId": "11111111-2222-4333-8444-555555555555", "tokenUrl": format!("{url}/token")});
-        self.bed.engine(json!({"dataverse": connection, "requestsPerMinute": 1_000_000})).await;
+        self.bed.engine(population::connection(url)).await;
     }
 
     /// Starts an operator whose calls go through the proxy.
@@ -75,6 +59,7 @@ impl Site {
             _ = is_write(&call).then(|| sender.send(Instant::now()));
             forward
         });
+        self.bed.proxy.take_calls();
         let mut times = Vec::new();
         for edit in 0..EDITS {
             let (name, subject) = (format!("policy-{}", edit % 50), user(&person(edit / 50)));
@@ -87,7 +72,9 @@ impl Site {
         }
         self.bed.proxy.heal();
         times.sort();
-        println!("  median {:.1?}", times[EDITS / 2]);
+        // A scan lists machine groups once, and no edit does.
+        let scans = self.bed.proxy.take_calls().iter().filter(|call| call.path.contains("/flowmachinegroups?")).count();
+        println!("  median {:.1?}, p90 {:.1?}, scans meanwhile: {scans}", times[EDITS / 2], times[EDITS * 9 / 10]);
         times[EDITS * 99 / 100].as_secs_f64() * 1000.0
     }
 }
@@ -103,9 +90,19 @@ pub async fn run() {
     let site = Site::mixed(10_000).await;
     let bed = &site.bed;
     let baseline = cluster::bare_client(bed, &site.resources).await;
+    let (revision, control_plane) = (cluster::revision(bed).await, control_plane_cpu_seconds());
     let (operator, seconds) = cluster::converge(bed).await;
     compare("cold convergence of 10,000 resources, beside two writes for each", seconds, baseline, "s", 1.5);
-    println!("  {} engine writes; {}", operator.writes().len(), cpu_seconds(&operator));
+    println!(
+        "  writes: {} to the cluster, {} to the engine",
+        cluster::revision(bed).await - revision,
+        operator.writes().len()
+    );
+    println!(
+        "  CPU time: {:.1} s in the API server and etcd, {:.1} s in the operator",
+        control_plane_cpu_seconds() - control_plane,
+        cpu_seconds(operator.pid())
+    );
     let versions = bed.versions().await;
     let writes = operator.writes().len();
     site.scan().await;
@@ -155,10 +152,4 @@ pub async fn shapes() {
         drop(operator);
         cluster::remove(&site.bed, &site.resources).await;
     }
-}
-
-fn cpu_seconds(operator: &Operator) -> String {
-    let stat = std::fs::read_to_string(format!("/proc/{}/stat", operator.pid())).unwrap();
-    let ticks: f64 = stat.split(' ').skip(13).take(2).map(|field| field.parse::<f64>().unwrap()).sum();
-    format!("the operator used {:.1} s of CPU", ticks / 100.0)
 }
