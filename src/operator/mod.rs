@@ -9,6 +9,7 @@
 mod apply;
 mod attempts;
 mod audit;
+mod conclusion;
 mod conditions;
 mod endpoints;
 mod engine;

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use super::apply::{self, Applied, Applier};
 use super::audit;
 use super::finish::Ending;
-use super::queue::{Cause, after};
+use super::queue::{Batch, Cause};
 use super::record::digest;
 use super::session::{Health, Session};
 use super::status::Report;
@@ -24,24 +24,29 @@ const MOST_ROUNDS: usize = 6;
 const MOST_READS: usize = 4;
 /// How long a pass writes before it lets the queue be looked at again.
 const TIME_SLICE: Duration = Duration::from_secs(10);
-const APPLYING: &str = "applying changes";
+pub(super) const APPLYING: &str = "applying changes";
 
 pub(super) struct Pass {
-    cause: Cause,
-    batch: BTreeSet<Key>,
+    pub cause: Cause,
+    pub batch: BTreeSet<Key>,
+    /// See [`Batch::ceiling`].
+    pub ceiling: Direction,
     began: Instant,
     /// Writes that the engine has been seen to hold.
-    confirmed: Vec<Change>,
+    pub confirmed: Vec<Change>,
     /// Resources whose intent cannot be saved, and why. They may revoke, but not grant.
-    unsaved: BTreeMap<Key, Problem>,
-    interrupted: bool,
+    pub unsaved: BTreeMap<Key, Problem>,
+    pub interrupted: bool,
 }
 
 impl Worker {
-    pub(super) async fn reconcile(&mut self, cause: Cause, batch: BTreeSet<Key>) {
+    pub(super) async fn reconcile(&mut self, Batch { cause, keys, ceiling }: Batch) {
+        let (batch, gone): (BTreeSet<Key>, _) = keys.into_iter().partition(|key| self.resources.contains_key(key));
+        self.queue.served(&gone);
         let mut pass = Pass {
             cause,
             batch,
+            ceiling,
             began: Instant::now(),
             confirmed: Vec::new(),
             unsaved: BTreeMap::new(),
@@ -54,6 +59,7 @@ impl Worker {
             self.session = Some(session);
             endings
         } else {
+            self.queue.served(&pass.batch);
             let state = if self.engine.is_some() { "is refused" } else { "does not exist" };
             let problem =
                 Problem::new(Reason::ReferenceNotFound, "spec.engineRef.name", format!("Engine {} {state}", self.name));
@@ -72,6 +78,9 @@ impl Worker {
             _ if pass.cause.is_background() => crate::engines::http::in_background(self.converge(session, pass)).await,
             _ => self.converge(session, pass).await,
         };
+        if !matches!(planned, Ok(None)) {
+            self.queue.served(&pass.batch);
+        }
         match planned {
             Ok(Some(plan)) => self.conclude(session, pass, plan),
             Ok(None) => {
@@ -114,7 +123,7 @@ impl Worker {
             }
         }
         let writing = apply::due(&cached.changes, &session.attempts, Timestamp::now());
-        for change in writing {
+        for change in writing.into_iter().filter(|change| change.direction <= pass.ceiling) {
             if adapter.verifies(change) && session.health == Health::Up {
                 query.targets.remove(&change.target);
             } else {
@@ -160,11 +169,15 @@ impl Worker {
         pass.confirmed.extend(session.attempts.confirm(&session.observed));
         let unsettled = self.unsettled(session, &pass.batch, now);
         let (planner, ledger) = session.planner(now);
-        planner.plan(&pass.batch, ledger, &|key| unsettled.contains(key))
+        let mut plan = planner.plan(&pass.batch, ledger, &|key| unsettled.contains(key));
+        if pass.ceiling < Direction::Widens {
+            planner.split_replacements(&mut plan);
+        }
+        plan
     }
 
     /// The resources for which a write, ours or the last operator's, may yet show up.
-    fn unsettled(&self, session: &Session, batch: &BTreeSet<Key>, now: Timestamp) -> HashSet<Key> {
+    pub(super) fn unsettled(&self, session: &Session, batch: &BTreeSet<Key>, now: Timestamp) -> HashSet<Key> {
         let ours = session.attempts.unsettled(now).flat_map(|change| &change.resources);
         let lags = |key: &Key| {
             session.catalog.get(key).is_some_and(|entry| {
@@ -230,6 +243,7 @@ impl Worker {
             }
         }
         let mut changes = apply::due(&plan.changes, &session.attempts, now);
+        changes.retain(|change| change.direction <= pass.ceiling);
         hold_back(&mut changes, |change| {
             change.direction != Direction::Narrows
                 && change.resources.iter().any(|key| self.inherits_writes(session, key, now))
@@ -279,64 +293,6 @@ impl Worker {
         .apply(&changes)
         .await)
     }
-
-    /// Turns what is left of the plan into each resource's report, and the time of its next try.
-    fn conclude(&mut self, session: &mut Session, pass: &mut Pass, plan: Plan) -> BTreeMap<Key, Ending> {
-        let now = Timestamp::now();
-        let unsettled = self.unsettled(session, &pass.batch, now);
-        let mut endings = BTreeMap::new();
-        for (key, mut outcome) in plan.outcomes {
-            session.catalog.remember(
-                &key,
-                std::mem::take(&mut outcome.inventory),
-                std::mem::take(&mut outcome.intent.matched),
-            );
-            let mut problems: Vec<Problem> = pass
-                .unsaved
-                .remove(&key)
-                .into_iter()
-                .chain(unreadable(&outcome.intent.unknown, &session.observed))
-                .collect();
-            let pending = (unsettled.contains(&key) || outcome.makes_room).then(|| APPLYING.to_owned());
-            // What an actor holds is the engine's answer, which may lag behind the write that grants it.
-            let awaits_rights = outcome.intent.consent.as_ref().is_some_and(|it| !it.status.not_held.is_empty());
-            let retry = pending.is_some() || !problems.is_empty() || awaits_rights;
-            outcome.intent.findings.problems.append(&mut problems);
-            endings.insert(
-                key,
-                Ending {
-                    report: Report { outcome, pending, seen: true },
-                    retry,
-                    not_before: None,
-                    confirmed: Vec::new(),
-                },
-            );
-        }
-        for change in &plan.changes {
-            let (problem, postponed) = (session.attempts.problem(change, now), session.attempts.postponed(change, now));
-            let postponed = postponed.max(session.attempts.awaited_restriction(change).filter(|time| now < *time));
-            for key in &change.resources {
-                let Some(ending) = endings.get_mut(key) else { continue };
-                ending.report.pending = Some(APPLYING.to_owned());
-                ending.report.problems().extend(problem.clone());
-                match postponed {
-                    None if pass.interrupted => {
-                        self.resources.entry(key.clone()).and_modify(|it| it.resumes = !pass.cause.is_background());
-                        self.queue.push(key.clone(), pass.cause);
-                    }
-                    None => ending.not_before = Some(after(Duration::from_secs(1))),
-                    Some(time) => ending.not_before = Some(ending.not_before.map_or(time, |known| known.min(time))),
-                }
-            }
-        }
-        for change in std::mem::take(&mut pass.confirmed) {
-            change
-                .resources
-                .iter()
-                .for_each(|key| _ = endings.get_mut(key).map(|ending| ending.confirmed.push(change.clone())));
-        }
-        endings
-    }
 }
 
 impl Pass {
@@ -356,13 +312,4 @@ impl Pass {
 fn hold_back(changes: &mut Vec<&Change>, waits: impl Fn(&Change) -> bool) {
     let first = changes.iter().find(|change| waits(change)).map(|change| change.direction);
     changes.retain(|change| !waits(change) && first.is_none_or(|first| change.direction <= first));
-}
-
-fn unreadable(unknown: &Query, observed: &Observed) -> Option<Problem> {
-    let by_id = unknown.targets.first().map(|target| (observed.describe(target), observed.why_unreadable(target)));
-    let (what, cause) = by_id.or_else(|| unknown.names.first().map(|(kind, name)| (format!("{kind} {name}"), None)))?;
-    Some(
-        EngineError::unavailable(format!("cannot read {what}: {}", cause.unwrap_or("the engine does not show it")))
-            .as_problem(),
-    )
 }

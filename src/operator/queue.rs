@@ -6,9 +6,12 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use crate::api::Key;
+use crate::plan::Direction;
 
 pub const FIRST_RETRY: Duration = Duration::from_millis(500);
 pub const LONGEST_RETRY_OF_REVOCATION: Duration = Duration::from_secs(30);
+
+const LARGEST_BATCH: usize = 512;
 
 /// Why a resource is queued, most pressing first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,19 +38,32 @@ impl Cause {
     /// An edit's dependents are best ordered together. A background batch is what an edit may have to wait for.
     fn batch_size(self) -> usize {
         match self {
-            Self::Edit => 512,
+            Self::Edit => LARGEST_BATCH,
             Self::New => 256,
             Self::Neighbour | Self::Retry | Self::Scan => 16,
         }
     }
 }
 
+/// The resources of one pass.
+#[derive(Debug, PartialEq)]
+pub struct Batch {
+    pub cause: Cause,
+    pub keys: BTreeSet<Key>,
+    /// Changes of a later direction wait for resources that are still queued.
+    pub ceiling: Direction,
+}
+
 /// By cause, then first come, first served. A resource is queued once, under its most pressing cause.
+///
+/// A plan orders only the changes of its own batch, so the queue keeps the order between batches.
 #[derive(Default)]
 pub struct Queue {
     order: BTreeMap<(Cause, u64), Key>,
     places: HashMap<Key, (Cause, u64)>,
     arrivals: u64,
+    /// Changed resources that others must not overtake, each with the earliest direction that it may still need.
+    ahead: HashMap<Key, Direction>,
 }
 
 impl Queue {
@@ -62,18 +78,46 @@ impl Queue {
         self.order.insert((cause, self.arrivals), key);
     }
 
-    pub fn next_batch(&mut self) -> Option<(Cause, BTreeSet<Key>)> {
-        let (cause, _) = *self.order.first_key_value()?.0;
-        let batch: BTreeSet<Key> = self
-            .order
-            .extract_if(..=(cause, u64::MAX), |_, _| true)
-            .take(cause.batch_size())
-            .map(|(_, key)| key)
-            .collect();
-        for key in &batch {
-            self.places.remove(key);
+    /// Until it is planned, it must be taken for a revocation.
+    pub fn push_changed(&mut self, key: Key, cause: Cause) {
+        self.push_unfinished(key, cause, Direction::Narrows);
+    }
+
+    /// It has changes left, of which the first goes in this direction.
+    pub fn push_unfinished(&mut self, key: Key, cause: Cause, next: Direction) {
+        if next < Direction::Widens {
+            self.ahead.entry(key.clone()).and_modify(|known| *known = next.min(*known)).or_insert(next);
         }
-        Some((cause, batch))
+        self.push(key, cause);
+    }
+
+    /// The cause under which a resource is queued behind all that nobody may overtake.
+    pub fn last_cause_ahead(&self) -> Option<Cause> {
+        self.ahead.keys().filter_map(|key| self.places.get(key)).map(|(cause, _)| *cause).max()
+    }
+
+    /// Changed resources go in one batch if they fit, whatever their causes.
+    pub fn next_batch(&mut self) -> Option<Batch> {
+        let (cause, _) = *self.order.first_key_value()?.0;
+        let first = self.order.range(..=(cause, u64::MAX)).take(cause.batch_size());
+        let mut keys: BTreeSet<Key> = first.map(|(_, key)| key.clone()).collect();
+        if self.ahead.len() <= LARGEST_BATCH {
+            keys.extend(self.ahead.keys().cloned());
+        }
+        for place in keys.iter().filter_map(|key| self.places.remove(key)) {
+            self.order.remove(&place);
+        }
+        let behind = self.ahead.iter().filter(|(key, _)| !keys.contains(key)).map(|(_, direction)| *direction);
+        Some(Batch { cause, ceiling: behind.min().unwrap_or(Direction::Widens), keys })
+    }
+
+    /// They have been planned, or cannot be for now.
+    pub fn served<'a>(&mut self, keys: impl IntoIterator<Item = &'a Key>) {
+        keys.into_iter().for_each(|key| _ = self.ahead.remove(key));
+        // Looking through a map takes as long as it once was large.
+        if self.ahead.is_empty() {
+            self.ahead.shrink_to_fit();
+        }
     }
 }
 
@@ -123,16 +167,31 @@ mod tests {
     use super::*;
     use crate::api::Kind;
 
+    fn key(number: usize) -> Key {
+        Key::new(Kind::Role, "ns", &number.to_string())
+    }
+
     #[test]
     fn an_edit_goes_ahead_of_a_scan_and_is_served_once() {
-        let key = |i: u32| Key::new(Kind::Role, "ns", &i.to_string());
         let mut queue = Queue::default();
         (0..1000).for_each(|i| queue.push(key(i), Cause::Scan));
         queue.push(key(999), Cause::Edit);
         queue.push(key(999), Cause::Scan);
-        assert_eq!(queue.next_batch(), Some((Cause::Edit, BTreeSet::from([key(999)]))));
-        let rest: Vec<Key> = std::iter::from_fn(|| queue.next_batch()).flat_map(|(_, batch)| batch).collect();
+        let batch = Batch { cause: Cause::Edit, keys: [key(999)].into(), ceiling: Direction::Widens };
+        assert_eq!(queue.next_batch(), Some(batch));
+        let rest: Vec<Key> = std::iter::from_fn(|| queue.next_batch()).flat_map(|batch| batch.keys).collect();
         assert_eq!(rest.len(), 999);
         assert!(!rest.contains(&key(999)));
+    }
+
+    #[test]
+    fn changed_resources_share_a_batch_or_else_hold_back_its_grants() {
+        for (others, size, ceiling) in [(2, 3, Direction::Widens), (LARGEST_BATCH, 1, Direction::Narrows)] {
+            let mut queue = Queue::default();
+            (1..=others).for_each(|i| queue.push_changed(key(i), if i == 1 { Cause::Scan } else { Cause::New }));
+            queue.push_changed(key(0), Cause::Edit);
+            let batch = queue.next_batch().unwrap();
+            assert_eq!((batch.cause, batch.keys.len(), batch.ceiling), (Cause::Edit, size, ceiling));
+        }
     }
 }

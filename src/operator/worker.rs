@@ -42,7 +42,7 @@ pub struct Resource {
     pub saved_inventory: u64,
     /// The last operator stopped while writing for it, so one of those writes may yet show up.
     pub found_applying: bool,
-    /// Its last pass ran out of time, and it has not changed since. The next need not read all of it again.
+    /// Its last pass left changes for later, and it has not changed since. The next need not read all of it again.
     pub resumes: bool,
     /// Passes in a row that left work undone.
     pub tries: u32,
@@ -122,9 +122,8 @@ impl Worker {
             return false;
         }
         self.admit();
-        let Some((cause, mut batch)) = self.queue.next_batch() else { return false };
-        batch.retain(|key| self.resources.contains_key(key));
-        self.reconcile(cause, batch).await;
+        let Some(batch) = self.queue.next_batch() else { return false };
+        self.reconcile(batch).await;
         true
     }
 
@@ -256,7 +255,7 @@ impl Worker {
                 if !cause.is_background() {
                     resource.measured.changed(since);
                 }
-                self.queue.push(key, cause);
+                self.queue.push_changed(key, cause);
             }
         }
         for key in neighbours {

@@ -8,7 +8,8 @@ use std::collections::BTreeSet;
 
 use super::{Change, Context, Direction, Translate};
 
-pub(super) fn sequence(cx: Context<'_>, engine: &dyn Translate, changes: Vec<Change>) -> Vec<Change> {
+/// `are_all` is false if other plans have changes to make too.
+pub(super) fn sequence(cx: Context<'_>, engine: &dyn Translate, changes: Vec<Change>, are_all: bool) -> Vec<Change> {
     let with_common: Vec<_> = changes.into_iter().map(|change| (engine.common_ground(cx, &change), change)).collect();
     let giving = with_common.iter().filter(|(common, change)| *common != change.after);
     // Where there is Deny, two objects of one kind combine too: each may lift what the other is about to deny.
@@ -28,7 +29,7 @@ pub(super) fn sequence(cx: Context<'_>, engine: &dyn Translate, changes: Vec<Cha
             push(Direction::Narrows, change);
         } else if common == change.before {
             push(Direction::Widens, change);
-        } else if giving.len() == 1 || engine.support().is_workflow(&change.target.kind) {
+        } else if are_all && giving.len() == 1 || engine.support().is_workflow(&change.target.kind) {
             push(Direction::Replaces, change);
         } else {
             push(Direction::Narrows, Change { after: common.clone(), ..change.clone() });

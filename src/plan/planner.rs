@@ -93,6 +93,13 @@ impl Planner<'_> {
         if full.is_empty() { plan } else { self.plan_with(scope, &full, ledger, unsettled) }
     }
 
+    /// For a plan that is made in turns with others, whose changes could combine with its own.
+    pub fn split_replacements(self, plan: &mut Plan) {
+        let replacing = plan.changes.extract_if(.., |change| change.direction == Direction::Replaces).collect();
+        plan.changes.extend(order::sequence(self.cx, self.engine, replacing, false));
+        plan.changes.sort_by_key(|change| change.step);
+    }
+
     /// The resources in `full` only revoke.
     fn plan_with(
         self,
@@ -129,7 +136,7 @@ impl Planner<'_> {
             intents.keys().map(|key| ((*key).clone(), Draft::default())).collect();
         let changes =
             slots.into_iter().filter_map(|(slot, stakes)| self.settle(slot, stakes, &mut drafts, unsettled)).collect();
-        let changes = order::sequence(self.cx, self.engine, self.without_vetoed(changes, &mut drafts));
+        let changes = order::sequence(self.cx, self.engine, self.without_vetoed(changes, &mut drafts), true);
 
         let finished: Vec<_> = drafts.into_values().map(Draft::finish).collect();
         let outcomes = intents.into_iter().zip(finished).map(|((key, (_, mut intent)), mut outcome)| {

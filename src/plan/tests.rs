@@ -173,6 +173,20 @@ fn reasons(outcome: &Outcome) -> Vec<Reason> {
 }
 
 #[test]
+fn a_plan_among_others_splits_the_change_that_alone_would_be_one_write() {
+    let mut world = World::new();
+    world.role("r", "g0", &["ann"], json!({}));
+    world.converge();
+    world.role("r", "g0", &["bob"], json!({}));
+    let mut plan = world.plan();
+    let steps = |plan: &Plan| plan.changes.iter().map(|it| (it.direction, it.after.len())).collect::<Vec<_>>();
+    assert_eq!(steps(&plan), [(Direction::Replaces, 1)]);
+    let cx = Context { view: world.catalog.at(at(0)), observed: &world.observed };
+    Planner { cx, engine: &Groups }.split_replacements(&mut plan);
+    assert_eq!(steps(&plan), [(Direction::Narrows, 0), (Direction::Widens, 1)]);
+}
+
+#[test]
 fn an_inventory_that_cannot_hold_both_the_old_and_the_new_grants_loses_the_old_first() {
     let mut world = World::new();
     let ids = |side: &str| (0..200).map(|number| format!("{side}{number:01000}")).collect::<Vec<_>>();

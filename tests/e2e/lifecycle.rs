@@ -251,6 +251,35 @@ async fn revocations_go_first() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_edit_does_not_overtake_a_new_restriction_even_among_more_than_a_batch() {
+    for bystanders in [0, 520] {
+        let Scene { bed, engine, bob, workflow, .. } = &Scene::<Keep>::bare(Bed::new().await).await;
+        bed.apply(ROLE, "runners", giving("noc", &[])).await;
+        let operator = bed.operator();
+        bed.ready(ROLE, "runners").await;
+        drop(operator);
+        for number in 0..bystanders {
+            bed.apply(ROLE, &format!("team-{number}"), json!({})).await;
+        }
+        bed.apply(POLICY, "policy", listing(workflow, &[])).await;
+        bed.edit(ROLE, "runners", giving("noc", &[bob])).await;
+
+        let operator = bed.operator();
+        bed.ready(ROLE, "runners").await;
+        bed.ready(POLICY, "policy").await;
+        let written: Vec<Value> = operator.writes().into_iter().map(|mut write| write["target"]["id"].take()).collect();
+        assert!(written.ends_with(&[json!(workflow), json!(bob)]), "{written:?}");
+        assert!(!engine.may_run(bob, workflow).await);
+        // They would slow every later test's operator, which lists the whole cluster.
+        drop(operator);
+        for number in 0..bystanders {
+            bed.patch(ROLE, &format!("team-{number}"), json!({"metadata": {"finalizers": null}})).await;
+            bed.begin_deleting(ROLE, &format!("team-{number}")).await;
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_edit_is_served_while_a_scan_hangs_and_a_dead_engine_delays_no_other() {
     let (scene, _operator) = Scene::<Keep>::converged().await;
     let bed = &scene.bed;

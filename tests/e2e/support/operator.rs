@@ -17,7 +17,7 @@ pub struct Operator {
 
 impl Operator {
     pub fn command() -> Command {
-        let mut command = Command::new(BINARY);
+        let mut command = Command::new(std::env::var_os("FLOWGRANT_OPERATOR").unwrap_or_else(|| BINARY.into()));
         command.arg("run");
         command
     }
