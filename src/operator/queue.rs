@@ -107,8 +107,9 @@ impl Queue {
         for place in keys.iter().filter_map(|key| self.places.remove(key)) {
             self.order.remove(&place);
         }
-        let behind = self.ahead.iter().filter(|(key, _)| !keys.contains(key)).map(|(_, direction)| *direction);
-        Some(Batch { cause, ceiling: behind.min().unwrap_or(Direction::Widens), keys })
+        let is_left = |wanted: &Direction| self.ahead.iter().any(|(key, next)| next == wanted && !keys.contains(key));
+        let ceiling = [Direction::Narrows, Direction::Replaces].into_iter().find(is_left).unwrap_or(Direction::Widens);
+        Some(Batch { cause, keys, ceiling })
     }
 
     /// They have been planned, or cannot be for now.

@@ -145,7 +145,7 @@ async fn a_leader_that_is_cut_off_stops_first_and_can_lead_again_later() {
 async fn a_leader_that_was_frozen_does_not_finish_its_old_plan() {
     let pair = Pair::converged(SECONDS).await;
     let resume = stall_while_adding_bob(&pair.scene, Method::GET).await;
-    pair.leader.signal("STOP");
+    pair.leader.freeze().await;
     // The reply is waiting when it wakes, so the write races with the timer that ends its term.
     resume.cancel();
     outlive_a_stalled_leader(&pair, resume, || pair.leader.signal("CONT")).await;

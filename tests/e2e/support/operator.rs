@@ -95,6 +95,13 @@ impl Operator {
         assert!(Command::new("kill").args(["-s", name, &self.pid().to_string()]).status().unwrap().success());
     }
 
+    /// Sends SIGSTOP, and waits until that has taken effect: on a busy machine its threads run on for a moment.
+    pub async fn freeze(&self) {
+        self.signal("STOP");
+        let state = || Command::new("ps").args(["-o", "stat=", "-p", &self.pid().to_string()]).output().unwrap().stdout;
+        eventually("the operator is frozen", async || state().contains(&b'T')).await;
+    }
+
     /// Sends SIGTERM, and waits for a clean exit.
     pub async fn terminate(&mut self) {
         self.signal("TERM");
