@@ -23,8 +23,8 @@ test: ## Run every test; ARGS=name runs some
 	cargo test --locked --no-run
 	TESTBED_PARTS='$(TEST_PARTS)' $(TESTBED) run cargo test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(ARGS)
 
-soak: ## Run a thousand fault schedules, on an optimised operator
-	cargo build --locked --profile bench --features internals
+soak: ## Run a thousand fault schedules, on the operator that the benchmarks use
+	cargo bench --locked --features internals --no-run
 	FLOWGRANT_OPERATOR=$(CARGO_TARGET_DIR)/release/flowgrant FLOWGRANT_SCHEDULES=1000 $(MAKE) test ARGS='faults:: --show-output'
 
 bench: ## Run the benchmarks; ARGS=name runs some

@@ -1,18 +1,20 @@
 //! Makes a plan's changes, in its order.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
 
 use super::attempts::Attempts;
+use crate::api::Key;
 use crate::engines::{Adapter, EngineError, Result};
 use crate::plan::{Change, Target};
 
 pub struct Applier<'a> {
     pub adapter: &'a dyn Adapter,
     pub attempts: &'a mut Attempts,
+    pub batch: &'a BTreeSet<Key>,
     /// Asked before each object's changes, with the number of objects begun so far.
     pub may_go_on: &'a (dyn Fn(usize) -> bool + Sync),
     pub on_result: &'a (dyn Fn(&Change, &Result<()>) + Sync),
@@ -39,7 +41,7 @@ impl Applier<'_> {
         let mut failed = HashSet::new();
         for step in changes.chunk_by(|a, b| a.step == b.step) {
             if applied.interrupted
-                || self.attempts.blocking(Timestamp::now()).is_some_and(|failing| failing < step[0].direction)
+                || self.attempts.blocking(self.batch, Timestamp::now()).is_some_and(|first| first < step[0].direction)
             {
                 break;
             }

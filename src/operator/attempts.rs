@@ -1,6 +1,6 @@
 //! Writes that have not been seen to work. They decide when a change is tried again, and what waits for it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -36,6 +36,8 @@ pub struct Attempts {
     /// Resources that changed and could not be planned in full, with how long they hold others. Each may hide a
     /// revocation.
     unread: HashMap<Key, Timestamp>,
+    /// Resources with a change that was not tried, and is left to a retry: its direction, and how long it holds others.
+    deferred: HashMap<Key, (Direction, Timestamp)>,
 }
 
 fn grant(kind: &str, id: &str, field: &str, value: &str) -> u64 {
@@ -166,16 +168,39 @@ impl Attempts {
         self.unread.contains_key(resource)
     }
 
-    /// Changes of a later direction than this must wait.
-    pub fn blocking(&self, now: Timestamp) -> Option<Direction> {
+    /// `next` is the direction of the first change that a pass has left untried, if any.
+    pub fn defer(&mut self, resource: &Key, next: Option<Direction>, settling_time: Duration) {
+        let earlier = self.deferred.remove(resource);
+        if let Some(next) = next.filter(|next| *next < Direction::Widens) {
+            let until = earlier.map_or_else(|| after(settling_time + LONGEST_WAIT_FOR_REVOCATION), |(_, until)| until);
+            self.deferred.insert(resource.clone(), (next, until));
+        }
+    }
+
+    /// Changes of a later direction than this must wait. What `batch` itself has deferred is in its plan's order.
+    pub fn blocking(&self, batch: &BTreeSet<Key>, now: Timestamp) -> Option<Direction> {
         if self.unread.values().any(|holds_others_until| now < *holds_others_until) {
             return Some(Direction::Narrows);
         }
-        let failing = self
-            .open
-            .values()
-            .filter(|attempt| attempt.error.as_ref().is_some_and(|error| error.reason().is_transient()));
-        failing.filter(|attempt| now < attempt.holds_others_until).map(|attempt| attempt.change.direction).min()
+        let failing = self.failing(now).map(|change| change.direction);
+        failing.chain(self.deferred_outside(batch, now)).min()
+    }
+
+    /// Whether a resource outside `batch` has a change to come that the batch's own could combine with.
+    pub fn awaits_others(&self, batch: &BTreeSet<Key>, now: Timestamp) -> bool {
+        let failing = self.failing(now).filter(|change| !change.resources.iter().any(|key| batch.contains(key)));
+        let mut directions = failing.map(|change| change.direction).chain(self.deferred_outside(batch, now));
+        directions.any(|direction| direction < Direction::Widens)
+    }
+
+    fn failing(&self, now: Timestamp) -> impl Iterator<Item = &Change> {
+        let may_pass = |attempt: &&Attempt| attempt.error.as_ref().is_some_and(|error| error.reason().is_transient());
+        self.open.values().filter(may_pass).filter(move |it| now < it.holds_others_until).map(|it| &it.change)
+    }
+
+    fn deferred_outside(&self, batch: &BTreeSet<Key>, now: Timestamp) -> impl Iterator<Item = Direction> {
+        let holding = self.deferred.iter().filter(move |(key, (_, until))| now < *until && !batch.contains(key));
+        holding.map(|(_, (direction, _))| *direction)
     }
 
     /// Why `change` is still to be made, unless it is simply on its way.

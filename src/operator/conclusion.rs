@@ -50,6 +50,7 @@ impl Worker {
                 },
             );
         }
+        let mut deferred = BTreeMap::new();
         for change in &plan.changes {
             let (problem, postponed) = (session.attempts.problem(change, now), postponed(session, change, now));
             for key in &change.resources {
@@ -58,11 +59,16 @@ impl Worker {
                 ending.report.problems().extend(problem.clone());
                 match postponed {
                     None if pass.interrupted || change.direction > pass.ceiling => {}
-                    None => ending.not_before = Some(after(Duration::from_secs(1))),
+                    None => {
+                        deferred.entry(key).or_insert(change.direction);
+                        ending.not_before = Some(after(Duration::from_secs(1)));
+                    }
                     Some(time) => ending.not_before = Some(ending.not_before.map_or(time, |known| known.min(time))),
                 }
             }
         }
+        let settling_time = session.settling_time();
+        pass.batch.iter().for_each(|key| session.attempts.defer(key, deferred.get(key).copied(), settling_time));
         for change in std::mem::take(&mut pass.confirmed) {
             change
                 .resources

@@ -1,5 +1,7 @@
 //! Takes what the watches saw into an Engine's loop. Nothing here makes a call.
 
+use std::time::Duration;
+
 use jiff::Timestamp;
 
 use super::audit;
@@ -169,6 +171,7 @@ impl Worker {
         if let Some(session) = &mut self.session {
             session.catalog.remove(key);
             session.attempts.mark_read(key);
+            session.attempts.defer(key, None, Duration::ZERO);
         }
         self.changed.insert(key.clone(), Cause::Edit);
         self.retries.set(key, None);

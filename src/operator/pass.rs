@@ -168,9 +168,10 @@ impl Worker {
         let now = Timestamp::now();
         pass.confirmed.extend(session.attempts.confirm(&session.observed));
         let unsettled = self.unsettled(session, &pass.batch, now);
+        let takes_turns = pass.ceiling < Direction::Widens || session.attempts.awaits_others(&pass.batch, now);
         let (planner, ledger) = session.planner(now);
         let mut plan = planner.plan(&pass.batch, ledger, &|key| unsettled.contains(key));
-        if pass.ceiling < Direction::Widens {
+        if takes_turns {
             planner.split_replacements(&mut plan);
         }
         plan
@@ -287,6 +288,7 @@ impl Worker {
         Ok(Applier {
             adapter: &*adapter,
             attempts: &mut session.attempts,
+            batch: &pass.batch,
             may_go_on: &may_go_on,
             on_result: &on_result,
         }

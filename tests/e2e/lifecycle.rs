@@ -280,6 +280,29 @@ async fn an_edit_does_not_overtake_a_new_restriction_even_among_more_than_a_batc
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_grant_waits_for_a_restriction_that_waits_for_a_dead_operators_write() {
+    let Scene { bed, alice, bob, workflow, .. } = &Scene::<Keep>::bare(Bed::new().await).await;
+    bed.apply(POLICY, "policy", listing(workflow, &[bob])).await;
+    let operator = bed.operator();
+    bed.ready(POLICY, "policy").await;
+    bed.proxy.intercept(
+        async |call, forward| if Keep::is_write(&call) { std::future::pending().await } else { forward.await },
+    );
+    bed.apply(POLICY, "policy", listing(workflow, &[alice])).await;
+    bed.failing(POLICY, "policy", "Progressing").await;
+    drop(operator);
+    bed.proxy.heal();
+
+    let operator = bed.operator();
+    bed.reconcile(ENGINE, &bed.id).await;
+    bed.apply(ROLE, "runners", giving("noc", &[bob])).await;
+    bed.ready(ROLE, "runners").await;
+    bed.ready(POLICY, "policy").await;
+    let written: Vec<Value> = operator.writes().into_iter().map(|mut write| write["target"]["id"].take()).collect();
+    assert!(written.ends_with(&[json!(workflow), json!(bob)]), "{written:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_edit_is_served_while_a_scan_hangs_and_a_dead_engine_delays_no_other() {
     let (scene, _operator) = Scene::<Keep>::converged().await;
     let bed = &scene.bed;
