@@ -180,7 +180,11 @@ fn set_drifted(conditions: &mut Conditions<'_>, report: &Report) {
     let outcome = &report.outcome;
     let (truth, reason, message) = match &outcome.drift[..] {
         [first, rest @ ..] => {
-            let more = if rest.is_empty() { String::new() } else { format!(", as do {} more settings", rest.len()) };
+            let more = match rest.len() {
+                0 => String::new(),
+                1 => ", nor is one more setting".to_owned(),
+                many => format!(", nor are {many} more settings"),
+            };
             (Truth::True, "Drifted", format!("the {} of {} is not as declared{more}", first.field, first.description))
         }
         [] if !report.seen || !outcome.intent.unknown.is_empty() || !outcome.unverifiable.is_empty() => {
