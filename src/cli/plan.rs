@@ -100,7 +100,7 @@ async fn make(args: &Args) -> anyhow::Result<(Input, Vec<EnginePlan>)> {
         let domain = input.domain(Some(engine))?;
         let mut remote = access.connect(domain).await?;
         remote.scan(domain).await?;
-        let plan = remote.plan(domain, args.input.now()).await?;
+        let plan = remote.forecast(domain, args.input.now()).await?;
         plans.push(EnginePlan::new(domain, &plan, &remote.observed));
         plan.outcomes.into_iter().for_each(|(key, outcome)| input.report(&key, outcome.intent.findings));
     }
@@ -133,13 +133,16 @@ impl EnginePlan {
             let cause = observed.why_unreadable(target).unwrap_or("the engine does not show it");
             format!("{} ({cause})", observed.describe(target))
         });
+        let postponed = plan.outcomes.iter().filter(|(_, outcome)| outcome.makes_room).map(|(key, _)| {
+            format!("{key} is too large to revoke and grant at once: its new grants follow, and are not shown")
+        });
         Self {
             engine: domain.name.clone(),
             changes: plan.changes.clone(),
             held,
             unverifiable,
             unreadable: targets.chain(unknown.names.iter().map(|(kind, name)| format!("{kind} {name}"))).collect(),
-            warnings: observed.warnings.clone(),
+            warnings: observed.warnings.iter().cloned().chain(postponed).collect(),
         }
     }
 

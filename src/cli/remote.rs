@@ -187,11 +187,21 @@ impl Remote {
         Ok(true)
     }
 
-    /// The operator's first round for every resource, with whatever it finds unknown read too.
+    /// How the engine differs now: the operator's first round for every resource.
     pub async fn plan(&mut self, domain: &Domain, now: Timestamp) -> anyhow::Result<Plan> {
+        self.read_for(|observed| domain.plan(observed, now)).await
+    }
+
+    /// All that the operator would write, round after round.
+    pub async fn forecast(&mut self, domain: &Domain, now: Timestamp) -> anyhow::Result<Plan> {
+        self.read_for(|observed| domain.planner(observed, now).forecast(&domain.catalog.keys())).await
+    }
+
+    /// Makes a plan, with whatever it finds unknown read too.
+    async fn read_for(&mut self, make: impl Fn(&Observed) -> Plan) -> anyhow::Result<Plan> {
         let mut plan = Plan::default();
         for _ in 0..MOST_READS {
-            plan = domain.plan(&self.observed, now);
+            plan = make(&self.observed);
             if !self.read(plan.unknown()).await? {
                 break;
             }
@@ -206,7 +216,10 @@ impl Remote {
 
 impl Domain {
     pub fn plan(&self, observed: &Observed, now: Timestamp) -> Plan {
-        let planner = Planner { cx: Context { view: self.catalog.at(now), observed }, engine: self.product.rules };
-        planner.plan(&self.catalog.keys(), &mut Ledger::default(), &|_| false)
+        self.planner(observed, now).plan(&self.catalog.keys(), &mut Ledger::default(), &|_| false)
+    }
+
+    fn planner<'a>(&'a self, observed: &'a Observed, now: Timestamp) -> Planner<'a> {
+        Planner { cx: Context { view: self.catalog.at(now), observed }, engine: self.product.rules }
     }
 }

@@ -16,10 +16,8 @@ use super::worker::Worker;
 use crate::api::{Key, Reason};
 use crate::engines::{EngineError, Result};
 use crate::grants::Problem;
-use crate::plan::{Change, Direction, Observed, Outcome, Plan, Query};
+use crate::plan::{Change, Direction, MOST_ROUNDS, Observed, Outcome, Plan, Query};
 
-/// One change can make the next possible: a role is created, then assigned.
-const MOST_ROUNDS: usize = 6;
 /// What is read can name more to read.
 const MOST_READS: usize = 4;
 /// How long a pass writes before it lets the queue be looked at again.

@@ -6,6 +6,7 @@
 
 mod change;
 mod claim;
+mod forecast;
 mod intent;
 mod ledger;
 mod matching;
@@ -21,6 +22,7 @@ mod values;
 
 pub use change::{Change, Direction, show};
 pub use claim::{Claim, Standing};
+pub use forecast::MOST_ROUNDS;
 pub use intent::Intent;
 pub use ledger::{Ledger, remembered_targets};
 pub use matching::Workflow;

@@ -7,7 +7,7 @@ use std::fmt;
 use foldhash::{HashMap, HashSet};
 use serde::Serialize;
 
-use super::{Values, values};
+use super::{Change, Values, values};
 use crate::grants::glob;
 
 static NO_VALUES: Values = Values::new();
@@ -150,6 +150,17 @@ impl Observed {
 
     pub fn insert(&mut self, target: Target, object: Object) {
         self.set(target, Sighting::Present(object));
+    }
+
+    /// Edits an object, or a new one that has its id as its name.
+    pub fn amend(&mut self, target: &Target, edit: impl FnOnce(Object) -> Object) {
+        let object = self.get(target).found().cloned().unwrap_or_else(|| Object::named(&target.id));
+        self.insert(target.clone(), edit(object));
+    }
+
+    /// Takes a change for made.
+    pub fn apply(&mut self, change: &Change) {
+        self.amend(&change.target, |object| object.with(change.field.clone(), &change.after));
     }
 
     /// The engine said that it does not exist.

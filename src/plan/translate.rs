@@ -45,6 +45,12 @@ pub trait Translate: Rules {
         0
     }
 
+    /// What the engine would show after `changes`, if claims or vetoes wait for that. It lets `plan` tell the later
+    /// rounds. A value that the engine will choose is given as a description in angle brackets.
+    fn foresee(&self, _before: &Observed, _changes: &[Change]) -> Option<Observed> {
+        None
+    }
+
     /// The changes, by position, that must not be made whoever asks: those that lock us out, or pass a quota.
     fn veto(&self, _cx: Context<'_>, _changes: &[Change]) -> Vec<(usize, Problem)> {
         Vec::new()

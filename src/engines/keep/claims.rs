@@ -8,7 +8,9 @@ use super::rules::{Account, Keep, keep_roles};
 use crate::api::{Ownership, Reason, SubjectKind, Verb, Visibility, WORKFLOW};
 use crate::engines::{SECRET, secret_fields};
 use crate::grants::{Asker, Problem, ResolvedGrant, ResolvedRole, SubjectId, listing};
-use crate::plan::{Change, Claim, Context, Direction, Governed, Intent, Lookup, Target, Translate, Values, values};
+use crate::plan::{
+    Change, Claim, Context, Direction, Governed, Intent, Lookup, Observed, Target, Translate, Values, values,
+};
 
 const BYPASSES: &str = "Keep checks the list only on manual runs. It does not stop admins, alert, incident and interval \
     triggers, test runs, or reading the workflow and its secrets";
@@ -167,6 +169,10 @@ impl Translate for Keep {
     /// A custom role exists before anyone gets it, and goes after nobody has it.
     fn stage(&self, change: &Change) -> u8 {
         u8::from((change.target.kind == ROLE) == (change.direction == Direction::Narrows))
+    }
+
+    fn foresee(&self, before: &Observed, changes: &[Change]) -> Option<Observed> {
+        super::foresight::after(before, changes)
     }
 
     fn veto(&self, cx: Context<'_>, changes: &[Change]) -> Vec<(usize, Problem)> {

@@ -3,6 +3,7 @@
 mod claims;
 mod client;
 mod document;
+mod foresight;
 mod identities;
 mod model;
 mod render;

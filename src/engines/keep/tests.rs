@@ -1,7 +1,7 @@
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::document::{Settings, list_text, with_permissions};
-use super::model::{EVERYONE, IS_OPERATOR, MALFORMED, USER, USER_ROLE};
+use super::model::{EVERYONE, IS_OPERATOR, MALFORMED, ROLE, USER, USER_ROLE};
 use super::rules::Keep;
 use crate::api::{Kind, Reason};
 use crate::grants::testing::{at, trusting};
@@ -85,4 +85,46 @@ fn neither_the_last_admin_nor_the_operator_is_demoted() {
         assert_eq!(plan.changes.iter().map(|change| change.target.id.as_str()).collect::<Vec<_>>(), demoted);
         assert_eq!(plan.outcomes[&role].intent.findings.problems[0].reason, Reason::Forbidden);
     }
+}
+
+/// The changes of every round, as `kind id`, and the reasons of the problems that are left.
+fn forecast(users: &[(&str, &str)], roles: &[(&str, Value)]) -> (Vec<String>, Vec<Reason>) {
+    let mut observed = Observed::default();
+    for (name, role) in users {
+        observed.insert(Target::new(USER, *name), Object::named(*name).with(USER_ROLE, [*role]));
+    }
+    observed.mark_listed(ROLE);
+    let mut catalog = trusting(&Keep);
+    for (name, spec) in roles {
+        catalog.declare(Kind::Role, name, spec.clone());
+    }
+    let scope = catalog.admit().into_iter().collect();
+    let plan = Planner { cx: Context { view: catalog.at(at(0)), observed: &observed }, engine: &Keep }.forecast(&scope);
+    let problems = plan.outcomes.values().flat_map(|outcome| &outcome.intent.findings.problems);
+    (plan.changes.iter().map(|change| change.target.to_string()).collect(), problems.map(|it| it.reason).collect())
+}
+
+#[test]
+fn a_forecast_gives_a_custom_role_once_it_is_stored() {
+    let role = json!({
+        "externalName": "runner",
+        "rules": [{"permissions": ["execute:workflows"]}],
+        "subjects": [{"kind": "User", "name": "a"}],
+    });
+    let (changes, problems) = forecast(&[("a", "webhook")], &[("runner", role)]);
+    assert_eq!(changes, ["role runner", "user a"]);
+    assert_eq!(problems, []);
+}
+
+#[test]
+fn a_forecast_lets_the_last_admin_go_only_after_another_has_come() {
+    let giving = |role, user| json!({"includes": [{"kind": "BuiltinRole", "name": role}], "subjects": [{"kind": "User", "name": user}]});
+    let users = [("a", "admin"), ("b", "webhook")];
+    let (changes, problems) = forecast(&users, &[("old", giving("noc", "a")), ("new", giving("admin", "b"))]);
+    assert_eq!(changes, ["user b", "user a"]);
+    assert_eq!(problems, []);
+
+    let (changes, problems) = forecast(&users, &[("old", giving("noc", "a")), ("new", giving("noc", "b"))]);
+    assert_eq!(changes, ["user b"]);
+    assert_eq!(problems, [Reason::Forbidden]);
 }

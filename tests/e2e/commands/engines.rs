@@ -29,6 +29,14 @@ fn essence<'a>(changes: impl IntoIterator<Item = &'a Value>) -> BTreeSet<String>
     changes.into_iter().map(|change| parts(change).to_string()).collect()
 }
 
+/// A value that the engine chooses is planned as a description in angle brackets.
+fn foretells(planned: &str, written: &str) -> bool {
+    match planned.split_once('<').and_then(|(head, rest)| Some((head, rest.split_once('>')?.1))) {
+        Some((head, tail)) => written.starts_with(head) && written.ends_with(tail),
+        None => planned == written,
+    }
+}
+
 async fn import_then_plan_shows_no_change<F: Fixture>() {
     let (scene, folder) = (Scene::<F>::converged().await.0, Folder::new());
     scene.engine.add_workflow("Another").await;
@@ -43,7 +51,7 @@ async fn import_then_plan_shows_no_change<F: Fixture>() {
 }
 
 /// Plans, lets the operator work, and compares the two.
-async fn assert_planned<F: Fixture>(scene: &Scene<F>, planned: &Output, remaining: &[(&str, &str)]) {
+pub(super) async fn assert_planned<F: Fixture>(scene: &Scene<F>, planned: &Output, remaining: &[(&str, &str)]) {
     assert_eq!(planned.code, 1, "{planned:?}");
     scene.assert_no_writes();
     let mut operator = scene.bed.operator();
@@ -54,7 +62,10 @@ async fn assert_planned<F: Fixture>(scene: &Scene<F>, planned: &Output, remainin
     let folder = Folder::new();
     eventually("nothing is left to plan", async || scene.command(&folder, "plan --exit-code").await.code == 0).await;
     operator.terminate().await;
-    assert_eq!(essence(planned.json()["engines"][0]["changes"].as_array().unwrap()), essence(&operator.writes()));
+    let (planned, written) =
+        (essence(planned.json()["engines"][0]["changes"].as_array().unwrap()), essence(&operator.writes()));
+    let agree = planned.len() == written.len() && planned.iter().zip(&written).all(|(a, b)| foretells(a, b));
+    assert!(agree, "planned {planned:#?}, written {written:#?}");
     assert!(!scene.take_writes().is_empty());
 }
 

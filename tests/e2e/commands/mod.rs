@@ -6,6 +6,7 @@ mod engines;
 mod files;
 mod keep;
 mod report;
+mod rounds;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;

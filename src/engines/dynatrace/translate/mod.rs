@@ -1,6 +1,7 @@
 //! Resources as claims on Dynatrace's policies, groups, service users and workflows.
 
 mod actor;
+mod foresight;
 mod grant;
 mod holders;
 mod role;
@@ -16,7 +17,7 @@ use super::model::{
 use super::rules::Dynatrace;
 use crate::api::{Key, Reason, Rule, WORKFLOW};
 use crate::grants::{Asker, Problem, ResolvedGrant, ResolvedRole, SubjectId};
-use crate::plan::{Change, Context, Governed, Intent, Lookup, Target, Translate, Values};
+use crate::plan::{Change, Context, Governed, Intent, Lookup, Observed, Target, Translate, Values};
 
 impl Translate for Dynatrace {
     fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
@@ -68,10 +69,13 @@ impl Translate for Dynatrace {
         }
     }
 
+    fn foresee(&self, before: &Observed, changes: &[Change]) -> Option<Observed> {
+        foresight::after(before, changes)
+    }
+
     /// A resource whose policies do not all fit gets nothing new, or it could have its Allow without its Deny.
     fn veto(&self, cx: Context<'_>, changes: &[Change]) -> Vec<(usize, Problem)> {
-        let count = cx.observed.field(&Target::new(ACCOUNT, ACCOUNT), POLICY_COUNT).and_then(|it| it.first());
-        let mut room = MOST_POLICIES.saturating_sub(count.and_then(|count| count.parse().ok()).unwrap_or_default());
+        let mut room = MOST_POLICIES.saturating_sub(policy_count(cx.observed));
         let creations = changes.iter().filter(|change| {
             change.field == STATEMENTS
                 && (cx.observed.is_assumed() || matches!(cx.observed.get(&change.target), Lookup::Absent))
@@ -99,6 +103,11 @@ fn is_denial(target: &Target) -> bool {
 /// The effective permissions of a person or a service user.
 fn rights<'a>(cx: Context<'a>, uid: &str, intent: &mut Intent) -> Option<&'a Values> {
     intent.object(cx, &Target::new(RIGHTS, uid)).found()?.field(STATEMENTS)
+}
+
+fn policy_count(observed: &Observed) -> usize {
+    let count = observed.field(&Target::new(ACCOUNT, ACCOUNT), POLICY_COUNT).and_then(|count| count.first());
+    count.and_then(|count| count.parse().ok()).unwrap_or_default()
 }
 
 fn policy_named(name: &str) -> Target {

@@ -1,5 +1,6 @@
 //! Resources as claims on ServiceNow's users, groups, roles, content filters and workflows.
 
+mod foresight;
 mod grant;
 mod lingering;
 mod lookup;
@@ -41,6 +42,10 @@ impl Translate for ServiceNow {
             _ => 1,
         };
         if change.direction == Direction::Narrows { 2 - stage } else { stage }
+    }
+
+    fn foresee(&self, before: &Observed, changes: &[Change]) -> Option<Observed> {
+        foresight::after(before, changes)
     }
 
     fn veto(&self, cx: Context<'_>, changes: &[Change]) -> Vec<(usize, Problem)> {
