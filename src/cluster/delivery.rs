@@ -147,6 +147,10 @@ impl Adapter for Delivering {
         self.write(change, existing, content).await.map_err(failed)
     }
 
+    async fn apply_jointly(&self, changes: &[&Change]) -> Result<()> {
+        self.engine.apply_jointly(changes).await
+    }
+
     fn verifies(&self, change: &Change) -> bool {
         change.target.kind != SECRET && self.engine.verifies(change)
     }

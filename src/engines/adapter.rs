@@ -44,6 +44,11 @@ pub trait Adapter: Send + Sync {
     /// what the engine then shows.
     async fn apply(&self, change: &Change) -> Result<()>;
 
+    /// Makes the [joint](Change::joint) changes of one object in one write, so that all of them take or none.
+    async fn apply_jointly(&self, _changes: &[&Change]) -> Result<()> {
+        Err(EngineError::rejected(Reason::Unsupported, "this engine writes one field at a time"))
+    }
+
     /// The content for a [`SECRET`] that is to hold `reference`.
     async fn credentials(&self, _reference: &str) -> Result<Credentials> {
         Err(EngineError::rejected(Reason::Unsupported, "this engine issues no credentials"))

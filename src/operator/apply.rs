@@ -28,11 +28,12 @@ pub struct Applied {
     pub interrupted: bool,
 }
 
-/// The changes that are due. Both halves of a change that was split wait together.
+/// The changes that are due. Both halves of a change that was split wait together, and so do joint changes.
 pub fn due<'a>(changes: &'a [Change], attempts: &Attempts, now: Timestamp) -> Vec<&'a Change> {
     let postponed = changes.iter().filter(|change| attempts.postponed(change, now).is_some());
-    let postponed: HashSet<_> = postponed.map(|change| (&change.target, &change.field)).collect();
-    changes.iter().filter(|change| !postponed.contains(&(&change.target, &change.field))).collect()
+    let unit = |change: &'a Change| (&change.target, (!change.joint).then_some(&change.field));
+    let postponed: HashSet<_> = postponed.map(unit).collect();
+    changes.iter().filter(|change| !postponed.contains(&unit(change))).collect()
 }
 
 impl Applier<'_> {
@@ -70,12 +71,17 @@ impl Applier<'_> {
     async fn apply_to_one<'c>(&self, begun: usize, changes: Vec<&'c Change>) -> Vec<(&'c Change, Result<()>)> {
         let mut results = Vec::new();
         if (self.may_go_on)(begun) {
-            for change in changes {
-                let result = self.adapter.apply(change).await;
-                if result != Err(EngineError::Stale) {
-                    (self.on_result)(change, &result);
+            for write in changes.chunk_by(|a, b| a.joint && b.joint) {
+                let result = match write {
+                    [change] => self.adapter.apply(change).await,
+                    _ => self.adapter.apply_jointly(write).await,
+                };
+                for change in write {
+                    if result != Err(EngineError::Stale) {
+                        (self.on_result)(change, &result);
+                    }
+                    results.push((*change, result.clone()));
                 }
-                results.push((change, result));
             }
         }
         results

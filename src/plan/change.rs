@@ -4,7 +4,7 @@ use super::{Target, Values};
 use crate::api::{DriftItem, Key};
 use crate::grants::listing;
 
-/// One write. The plan, the drift status and the audit log are all made of these.
+/// What one field is to become. The plan, the drift status and the audit log are all made of these.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Change {
     pub target: Target,
@@ -19,6 +19,9 @@ pub struct Change {
     /// Changes with the same step may run together. A later step waits for the earlier ones.
     #[serde(skip)]
     pub step: (Direction, u8),
+    /// It is made in one write with its object's other joint changes, which have the same step.
+    #[serde(skip)]
+    pub joint: bool,
     /// Nothing new was declared for this field, so it was the engine that moved.
     #[serde(skip)]
     pub restores: bool,

@@ -4,9 +4,9 @@
 //! workflow's field is replaced in one write, and then everything widens. A change to an identity that both takes and
 //! gives is split in two, unless it has no other change to combine with.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Change, Context, Direction, Translate};
+use super::{Change, Context, Direction, Target, Translate};
 
 /// `are_all` is false if other plans have changes to make too.
 pub(super) fn sequence(cx: Context<'_>, engine: &dyn Translate, changes: Vec<Change>, are_all: bool) -> Vec<Change> {
@@ -36,6 +36,22 @@ pub(super) fn sequence(cx: Context<'_>, engine: &dyn Translate, changes: Vec<Cha
             push(Direction::Widens, Change { before: common, ..change });
         }
     }
+    join(engine, &mut ordered);
     ordered.sort_by_key(|change| change.step);
     ordered
+}
+
+/// Gives one step to the changes that must be one write. What only narrows is safe alone, and need not wait for them.
+fn join(engine: &dyn Translate, changes: &mut [Change]) {
+    let mut by_object = BTreeMap::<Target, Vec<&mut Change>>::new();
+    for change in changes.iter_mut().filter(|it| it.direction != Direction::Narrows && engine.joins(&it.target)) {
+        by_object.entry(change.target.clone()).or_default().push(change);
+    }
+    for together in by_object.into_values().filter(|together| together.len() > 1) {
+        let direction = together.iter().map(|change| change.direction).min().unwrap_or_default();
+        let stage = together.iter().map(|change| change.step.1).max().unwrap_or_default();
+        for change in together {
+            (change.direction, change.step, change.joint) = (direction, (direction, stage), true);
+        }
+    }
 }

@@ -261,6 +261,7 @@ impl Planner<'_> {
             resources: Vec::new(),
             direction: Direction::default(),
             step: Default::default(),
+            joint: false,
             restores: true,
         })
     }

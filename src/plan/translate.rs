@@ -1,6 +1,6 @@
 use std::collections::BTreeSet;
 
-use super::{Change, Intent, Observed, Values, Workflow};
+use super::{Change, Intent, Observed, Target, Values, Workflow};
 use crate::grants::{Asker, Problem, ResolvedGrant, ResolvedPolicy, ResolvedRole, Rules, SubjectId, View};
 
 #[derive(Clone, Copy)]
@@ -43,6 +43,11 @@ pub trait Translate: Rules {
     /// Orders changes of the same direction, lowest first: a role exists before it is assigned, for example.
     fn stage(&self, _change: &Change) -> u8 {
         0
+    }
+
+    /// Whether this object's fields give access only in combination, so that their changes must be one write.
+    fn joins(&self, _target: &Target) -> bool {
+        false
     }
 
     /// What the engine would show after `changes`, if claims or vetoes wait for that. It lets `plan` tell the later

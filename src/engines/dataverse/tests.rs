@@ -148,6 +148,7 @@ proptest! {
             resources: Vec::new(),
             direction: Direction::default(),
             step: Default::default(),
+            joint: false,
             restores: false,
         };
         let catalog = trusting(&Dataverse);

@@ -131,6 +131,33 @@ async fn a_service_user_is_handed_back_only_after_a_grantee_s_edit_or_a_request(
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_new_owner_never_has_the_old_actor() {
+    let (scene, _operator) = Scene::running().await;
+    let (author, bob) = (scene.engine.author.clone(), scene.uid(&scene.bob));
+    scene.apply_until_ready(GRANT, "bot", grant(&scene)).await;
+    let state = || {
+        let workflow = scene.state().workflow(&scene.workflow).clone();
+        (workflow.owner, workflow.is_private, workflow.actor)
+    };
+    scene.take_writes();
+
+    let names_an_actor =
+        |call: &Call| Dynatrace::is_write(call) && String::from_utf8_lossy(&call.body).contains("actor");
+    scene.bed.proxy.answer(names_an_actor, || json_reply(400, &json!({"error": {"code": 400}})));
+    let handed_over = json!({"owner": user(&scene.bob), "visibility": "Team"});
+    scene.bed.apply(POLICY, "policy", with(running_as(&scene, &service_user("bot"), &[]), handed_over)).await;
+    scene.bed.failing(POLICY, "policy", "Unsupported").await;
+    assert_eq!(state(), (author.clone(), true, author));
+
+    scene.take_writes();
+    scene.bed.proxy.heal();
+    scene.bed.reconcile(POLICY, "policy").await;
+    scene.bed.ready(POLICY, "policy").await;
+    let bot = scene.state().account.service_users("bot").remove(0);
+    assert_eq!((state(), scene.take_writes().len()), ((bob, false, bot), 1));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_edit_in_admin_mode_is_remembered_after_the_operator_s_own_patch() {
     let scene = Scene::<Dynatrace>::bare(Bed::new().await).await;
     let bob = scene.uid(&scene.bob);

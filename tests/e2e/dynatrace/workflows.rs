@@ -23,7 +23,7 @@ async fn only_the_access_fields_are_sent_and_compared() {
 
     let writes = scene.take_writes();
     let bodies: Value = writes.iter().map(|call| serde_json::from_slice::<Value>(&call.body).unwrap()).collect();
-    assert_eq!(bodies, json!([{"owner": scene.uid(&scene.bob), "ownerType": "USER"}, {"isPrivate": false}]));
+    assert_eq!(bodies, json!([{"owner": scene.uid(&scene.bob), "ownerType": "USER", "isPrivate": false}]));
     assert!(writes.iter().all(|call| call.method == "PATCH" && call.path.ends_with("?adminAccess=true")));
     assert_eq!(scene.state().workflow(&scene.workflow).actor, scene.engine.author);
 

@@ -77,7 +77,7 @@ impl Adapter for Client {
 
     async fn apply(&self, change: &Change) -> Result<()> {
         if change.target.kind == WORKFLOW {
-            return self.workflows.patch(change, &self.account).await;
+            return self.apply_jointly(&[change]).await;
         }
         let (account, id) = (&self.account, &change.target.id);
         let result = match (&*change.target.kind, change.field.as_str(), change.after.first()) {
@@ -97,8 +97,12 @@ impl Adapter for Client {
         result
     }
 
+    async fn apply_jointly(&self, changes: &[&Change]) -> Result<()> {
+        self.workflows.patch(changes, &self.account).await
+    }
+
     /// Whether an actor may be set depends on who edited last, so that change is planned from a fresh read.
     fn verifies(&self, change: &Change) -> bool {
-        change.target.kind == WORKFLOW && change.field != ACTOR
+        change.target.kind == WORKFLOW && change.field != ACTOR && !change.joint
     }
 }

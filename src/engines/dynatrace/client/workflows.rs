@@ -176,33 +176,40 @@ impl Workflows {
         note(rows, account, observed).await
     }
 
-    /// Sends one field, so that nothing else can be overwritten.
-    pub async fn patch(&self, change: &Change, account: &Account) -> Result<()> {
+    /// Sends only the fields that change in one workflow, so that nothing else can be overwritten.
+    pub async fn patch(&self, changes: &[&Change], account: &Account) -> Result<()> {
         if self.takes_actor.load(Ordering::Relaxed) {
             return Err(EngineError::rejected(Reason::Unsupported, TAKES_ACTOR));
         }
-        let id = &change.target.id;
+        let Some(id) = changes.first().map(|change| &change.target.id) else { return Ok(()) };
         let row = self
             .get(id)
             .await?
             .and_then(|body| serde_json::from_str::<Row>(body.get()).ok())
             .ok_or(EngineError::Stale)?;
         let directory = account.explaining(row.ids().collect()).await?;
-        if row.object(&directory).field(&change.field) != Some(&change.before) {
+        let present = row.object(&directory);
+        if changes.iter().any(|change| present.field(&change.field) != Some(&change.before)) {
             return Err(EngineError::Stale);
         }
-        let value = change.after.first().map_or("", String::as_str);
-        let unknown = || EngineError::unavailable(format!("the account does not show {value}"));
-        let uuid = || directory.subject(value).map(|subject| &subject.uuid).ok_or_else(unknown);
-        let body = match change.field.as_str() {
-            VISIBILITY => json!({"isPrivate": value != PUBLIC}),
-            OWNER => json!({"owner": uuid()?, "ownerType": if value.starts_with("Group ") { "GROUP" } else { "USER" }}),
-            _ => json!({"actor": uuid()?}),
-        };
+        let mut body = json!({});
+        for change in changes {
+            let value = change.after.first().map_or("", String::as_str);
+            let unknown = || EngineError::unavailable(format!("the account does not show {value}"));
+            let uuid = || directory.subject(value).map(|subject| json!(subject.uuid)).ok_or_else(unknown);
+            match change.field.as_str() {
+                VISIBILITY => body["isPrivate"] = json!(value != PUBLIC),
+                OWNER => {
+                    body["owner"] = uuid()?;
+                    body["ownerType"] = json!(if value.starts_with("Group ") { "GROUP" } else { "USER" });
+                }
+                _ => body["actor"] = uuid()?,
+            }
+        }
         let reply = accepted(self.http.write(self.request(Method::PATCH, Some(id)).json(&body)).await?)?;
         // That admin mode keeps the actor is documented for the app, and only inferred for the API.
         let is_ours = |after: &Row| after.actor != row.actor && after.actor.as_deref() == after.editor();
-        if change.field != ACTOR && reply.json::<Row>().is_ok_and(|after| is_ours(&after)) {
+        if body.get("actor").is_none() && reply.json::<Row>().is_ok_and(|after| is_ours(&after)) {
             self.takes_actor.store(true, Ordering::Relaxed);
             return Err(EngineError::rejected(Reason::Unsupported, TAKES_ACTOR));
         }

@@ -69,6 +69,11 @@ impl Translate for Dynatrace {
         }
     }
 
+    /// Between two writes, a new owner or the whole team could run the workflow as its old actor.
+    fn joins(&self, target: &Target) -> bool {
+        target.kind == WORKFLOW
+    }
+
     fn foresee(&self, before: &Observed, changes: &[Change]) -> Option<Observed> {
         foresight::after(before, changes)
     }
