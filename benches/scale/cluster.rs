@@ -30,20 +30,24 @@ pub async fn create(bed: &Bed, resources: &[Resource]) {
     for_each(resources, 32, async |(kind, name, spec)| bed.apply(kind, name, spec.clone()).await).await;
 }
 
-/// Writes a finalizer and a one-condition status to each, and then takes them away again.
+async fn write(bed: &Bed, (kind, name, _): &Resource, finalizers: Value, status: Value) {
+    bed.patch(kind, name, json!({"metadata": {"finalizers": finalizers}})).await;
+    bed.patch_status(kind, name, status).await;
+}
+
+/// The seconds that it takes to write a finalizer and a one-condition status to each.
 pub async fn bare_client(bed: &Bed, resources: &[Resource]) -> f64 {
-    let write = async |(kind, name, _): &Resource, finalizers: Value, status: Value| {
-        bed.patch(kind, name, json!({"metadata": {"finalizers": finalizers}})).await;
-        bed.patch_status(kind, name, status).await;
-    };
     let ready = json!({"type": "Ready", "status": "True", "reason": "Done", "lastTransitionTime": in_seconds(0)});
     let status = json!({"observedGeneration": 1, "conditions": [ready]});
-    let best = best_time(resources, &[8, 16, 32, 64], async |resource| {
-        write(resource, json!(["example.com/bare"]), status.clone()).await;
+    best_time(resources, &[8, 16, 32, 64], async |resource| {
+        write(bed, resource, json!(["example.com/bare"]), status.clone()).await;
     })
-    .await;
-    for_each(resources, 32, async |resource| write(resource, Value::Null, Value::Null).await).await;
-    best
+    .await
+}
+
+/// Leaves them as they were created.
+pub async fn reset(bed: &Bed, resources: &[Resource]) {
+    for_each(resources, 32, async |resource| write(bed, resource, Value::Null, Value::Null).await).await;
 }
 
 /// Deletes them without the operator.

@@ -12,6 +12,8 @@ use crate::support::{Bed, ENGINE, Operator, POLICY, user, with};
 use crate::{cluster, compare};
 
 const EDITS: usize = 500;
+/// A machine's speed drifts, so the operator and the bare client take turns, and the median pair counts.
+const COLD_STARTS: usize = 3;
 
 struct Site {
     bed: Bed,
@@ -19,11 +21,16 @@ struct Site {
     resources: Vec<Resource>,
 }
 
+async fn environment(people: usize, flows: usize) -> StandIn {
+    let engine = population::environment(people, flows).await;
+    // The stand-in serves one call at a time, so an edit would wait for a page of 5,000 as it would not for Dataverse.
+    engine.env().quirks.page_size = 500;
+    engine
+}
+
 impl Site {
     async fn new(people: usize, flows: usize, resources: Vec<Resource>) -> Self {
-        let site = Self { bed: Bed::new().await, engine: population::environment(people, flows).await, resources };
-        // The stand-in serves one call at a time, so an edit would wait for a page of 5,000 as it would not for Dataverse.
-        site.engine.env().quirks.page_size = 500;
+        let site = Self { bed: Bed::new().await, engine: environment(people, flows).await, resources };
         site.bed.credentials(json!({"clientId": CLIENT_ID, "clientSecret": CLIENT_SECRET})).await;
         site.point_at(site.engine.url()).await;
         cluster::create(&site.bed, &site.resources).await;
@@ -32,6 +39,56 @@ impl Site {
 
     async fn mixed(total: usize) -> Self {
         Self::new(population::people_in(total), total / 2, population::mixed(total)).await
+    }
+
+    /// Takes a mixed site back to before its first convergence.
+    async fn reset(&mut self) {
+        let total = self.resources.len();
+        self.engine = environment(population::people_in(total), total / 2).await;
+        self.point_at(self.engine.url()).await;
+        cluster::reset(&self.bed, &self.resources).await;
+    }
+
+    /// Returns the operator, its seconds and the bare client's.
+    async fn cold_start(&self) -> (Operator, f64, f64) {
+        let bed = &self.bed;
+        let baseline = cluster::bare_client(bed, &self.resources).await;
+        cluster::reset(bed, &self.resources).await;
+        let (revision, control_plane) = (cluster::revision(bed).await, control_plane_cpu_seconds());
+        let (operator, seconds) = cluster::converge(bed).await;
+        println!(
+            "  {seconds:.1} s beside {baseline:.1} s; {} writes to the cluster, {} to the engine; \
+             CPU time: {:.1} s in the API server and etcd, {:.1} s in the operator; {:.0} MiB",
+            cluster::revision(bed).await - revision,
+            operator.writes().len(),
+            control_plane_cpu_seconds() - control_plane,
+            cpu_seconds(operator.pid()),
+            peak_memory(operator.pid()),
+        );
+        (operator, seconds, baseline)
+    }
+
+    /// Compares cold starts, and returns the operator of the last one.
+    async fn converge(&mut self) -> Operator {
+        let mut pairs = Vec::new();
+        loop {
+            let (operator, seconds, baseline) = self.cold_start().await;
+            pairs.push((seconds, baseline));
+            if pairs.len() == COLD_STARTS {
+                pairs.sort_by(|a, b| (a.0 / a.1).total_cmp(&(b.0 / b.1)));
+                let (seconds, baseline) = pairs[COLD_STARTS / 2];
+                compare(
+                    "cold convergence of 10,000 resources, beside two writes for each",
+                    seconds,
+                    baseline,
+                    "s",
+                    1.5,
+                );
+                return operator;
+            }
+            drop(operator);
+            self.reset().await;
+        }
     }
 
     async fn point_at(&self, url: &str) {
@@ -87,22 +144,9 @@ pub async fn run() {
     drop(operator);
     cluster::remove(&small.bed, &small.resources).await;
 
-    let site = Site::mixed(10_000).await;
+    let mut site = Site::mixed(10_000).await;
+    let operator = site.converge().await;
     let bed = &site.bed;
-    let baseline = cluster::bare_client(bed, &site.resources).await;
-    let (revision, control_plane) = (cluster::revision(bed).await, control_plane_cpu_seconds());
-    let (operator, seconds) = cluster::converge(bed).await;
-    compare("cold convergence of 10,000 resources, beside two writes for each", seconds, baseline, "s", 1.5);
-    println!(
-        "  writes: {} to the cluster, {} to the engine",
-        cluster::revision(bed).await - revision,
-        operator.writes().len()
-    );
-    println!(
-        "  CPU time: {:.1} s in the API server and etcd, {:.1} s in the operator",
-        control_plane_cpu_seconds() - control_plane,
-        cpu_seconds(operator.pid())
-    );
     let versions = bed.versions().await;
     let writes = operator.writes().len();
     site.scan().await;
