@@ -30,6 +30,15 @@ fn compare(measure: &str, ours: f64, baseline: f64, unit: &str, target: f64) {
     println!("{measure}: {ours:.2} {unit} beside {baseline:.2} {unit} = {ratio:.3}x, at most {target}x: {verdict}");
 }
 
+/// A machine's speed drifts, so a long job and its baseline take turns this many times.
+const TURNS: usize = 3;
+
+/// Of the times of a job and its baseline in each turn, the pair with the median ratio.
+fn median_pair(mut pairs: Vec<(f64, f64)>) -> (f64, f64) {
+    pairs.sort_by(|a, b| (a.0 / a.1).total_cmp(&(b.0 / b.1)));
+    pairs[pairs.len() / 2]
+}
+
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     if let Some(code) = offline::run_as_child(&arguments) {

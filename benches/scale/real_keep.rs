@@ -4,9 +4,19 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use crate::support::{Bed, POLICY, testbed_var, user, with};
-use crate::{cluster, compare};
+use crate::{TURNS, cluster, compare, median_pair};
 
 pub async fn run() {
+    let mut pairs = Vec::new();
+    for _ in 0..TURNS {
+        pairs.push(turn().await);
+    }
+    let (seconds, baseline) = median_pair(pairs);
+    compare("converging 1,000 workflows in Keep, beside a GET and a PUT for each", seconds, baseline, "s", 1.5);
+}
+
+/// The operator's seconds and the bare client's, on workflows of their own.
+async fn turn() -> (f64, f64) {
     let (bed, http, url, key) =
         (Bed::new().await, reqwest::Client::new(), testbed_var("KEEP_URL"), testbed_var("KEEP_API_KEY"));
     let call = async |method, path: &str, content_type: &str, body: String| {
@@ -49,9 +59,10 @@ pub async fn run() {
     cluster::create(&bed, &policies).await;
     let (operator, seconds) = cluster::converge(&bed).await;
     assert_eq!(operator.writes().len(), ids.len());
-    compare("converging 1,000 workflows in Keep, beside a GET and a PUT for each", seconds, baseline, "s", 1.5);
+    println!("  {seconds:.1} s beside {baseline:.1} s");
 
     drop(operator);
     cluster::remove(&bed, &policies).await;
     cluster::for_each(&ids, 2, async |id| _ = call(Method::DELETE, id, "application/json", String::new()).await).await;
+    (seconds, baseline)
 }

@@ -1,5 +1,6 @@
 //! The operator on the real API server, against the Dataverse stand-in with no quota.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
@@ -9,11 +10,10 @@ use crate::population::{self, Resource, person, viewing};
 use crate::process::{control_plane_cpu_seconds, cpu_seconds, peak_memory};
 use crate::standin::{CLIENT_ID, CLIENT_SECRET, StandIn, is_write};
 use crate::support::{Bed, ENGINE, Operator, POLICY, user, with};
-use crate::{cluster, compare};
+use crate::{TURNS, cluster, compare, median_pair};
 
-const EDITS: usize = 500;
-/// A machine's speed drifts, so the operator and the bare client take turns, and the median pair counts.
-const COLD_STARTS: usize = 3;
+const EDITS: usize = 1000;
+const EDITS_IN_A_TURN: usize = 100;
 
 struct Site {
     bed: Bed,
@@ -74,9 +74,8 @@ impl Site {
         loop {
             let (operator, seconds, baseline) = self.cold_start().await;
             pairs.push((seconds, baseline));
-            if pairs.len() == COLD_STARTS {
-                pairs.sort_by(|a, b| (a.0 / a.1).total_cmp(&(b.0 / b.1)));
-                let (seconds, baseline) = pairs[COLD_STARTS / 2];
+            if pairs.len() == TURNS {
+                let (seconds, baseline) = median_pair(pairs);
                 compare(
                     "cold convergence of 10,000 resources, beside two writes for each",
                     seconds,
@@ -109,17 +108,19 @@ impl Site {
         tokio::time::sleep(Duration::from_secs(10)).await;
     }
 
-    /// The 99th percentile, in milliseconds, from sending an edit until its first write arrives at the engine.
-    async fn edit_latency(&self) -> f64 {
+    /// Thaws the operator for some edits. Returns the time from sending each until its first write arrives at the engine.
+    async fn time_edits(&self, operator: &Operator, edits: Range<usize>) -> Vec<Duration> {
+        operator.signal("CONT");
+        // It has the other site's events to catch up on.
+        tokio::time::sleep(Duration::from_secs(1)).await;
         let (sender, mut writes) = mpsc::unbounded_channel();
         self.bed.proxy.intercept(move |call, forward| {
             _ = is_write(&call).then(|| sender.send(Instant::now()));
             forward
         });
-        self.bed.proxy.take_calls();
         let mut times = Vec::new();
-        for edit in 0..EDITS {
-            let (name, subject) = (format!("policy-{}", edit % 50), user(&person(edit / 50)));
+        for edit in edits {
+            let (name, subject) = (format!("policy-{}", edit % 50), user(&person(edit / 50 % 10)));
             let start = Instant::now();
             let share = with(viewing(subject), json!({"verbs": ["view", "edit"]}));
             self.bed.edit(POLICY, &name, json!({"access": [share]})).await;
@@ -128,6 +129,12 @@ impl Site {
             while writes.try_recv().is_ok() {}
         }
         self.bed.proxy.heal();
+        operator.freeze().await;
+        times
+    }
+
+    /// The 99th percentile, in milliseconds.
+    fn latency(&self, mut times: Vec<Duration>) -> f64 {
         times.sort();
         // A scan lists machine groups once, and no edit does.
         let scans = self.bed.proxy.take_calls().iter().filter(|call| call.path.contains("/flowmachinegroups?")).count();
@@ -136,14 +143,27 @@ impl Site {
     }
 }
 
-pub async fn run() {
+/// A large site that scans without a pause takes turns with a small one at rest. The other's operator is frozen.
+async fn compare_latency(large: &Site, busy: &Operator) {
     let small = Site::mixed(100).await;
     drop(cluster::converge(&small.bed).await);
-    let operator = small.watched_operator().await;
-    let idle_latency = small.edit_latency().await;
-    drop(operator);
-    cluster::remove(&small.bed, &small.resources).await;
+    let idle = small.watched_operator().await;
+    idle.freeze().await;
+    large.bed.edit(ENGINE, &large.bed.id, json!({"interval": "1s"})).await;
+    small.bed.proxy.take_calls();
 
+    let (mut ours, mut baseline) = (Vec::new(), Vec::new());
+    for first in (0..EDITS).step_by(EDITS_IN_A_TURN) {
+        let edits = first..first + EDITS_IN_A_TURN;
+        ours.extend(large.time_edits(busy, edits.clone()).await);
+        baseline.extend(small.time_edits(&idle, edits).await);
+    }
+    let measure = "edit to engine write, p99, among 10,000 while scanning, beside 100 at rest";
+    compare(measure, large.latency(ours), small.latency(baseline), "ms", 2.0);
+    cluster::remove(&small.bed, &small.resources).await;
+}
+
+pub async fn run() {
     let mut site = Site::mixed(10_000).await;
     let operator = site.converge().await;
     let bed = &site.bed;
@@ -163,14 +183,7 @@ pub async fn run() {
     println!("writes to the engine and the resources when converged, over three scans and a restart: {noise}");
     compare("calls for a scan of 5,000 flows, beside one for each", calls.len() as f64, 5000.0, "calls", 0.02);
 
-    bed.edit(ENGINE, &bed.id, json!({"interval": "1s"})).await;
-    compare(
-        "edit to engine write, p99, among 10,000 while scanning, beside 100 at rest",
-        site.edit_latency().await,
-        idle_latency,
-        "ms",
-        2.0,
-    );
+    compare_latency(&site, &operator).await;
     compare(
         "peak memory after a restart, while scanning without a pause",
         peak_memory(operator.pid()),
