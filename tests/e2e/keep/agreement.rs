@@ -54,7 +54,8 @@ fn generate_policy(rng: &mut Rng, selector: &str, users: &[String]) -> Value {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn can_i_run_agrees_with_keep_for_every_user_and_workflow() {
-    let (bed, keep, _operator) = serve(Bed::new().await).await;
+    // It makes editors, whom the status of every other test's policy would name.
+    let (bed, keep, _operator) = serve(Bed::alone().await).await;
     let users = join_all(["alice", "bob", "carol", "Dana"].map(|name| keep.add_user(name))).await;
     let names = ["Restart ledger", "Restart gateway", "Fail over"];
     let mut workflows = Vec::new();

@@ -164,7 +164,8 @@ async fn a_name_with_capitals_never_lets_its_lower_case_twin_in() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn status_warns_of_what_the_list_does_not_stop() {
-    let (bed, keep, _operator) = serve(Bed::new().await).await;
+    // It makes editors, whom the status of every other test's policy would name.
+    let (bed, keep, _operator) = serve(Bed::alone().await).await;
     let (id, editor) = (keep.add_workflow("guarded").await, keep.add_user_with("0-editor", "workflowrunner").await);
     bed.scan().await;
     bed.apply(POLICY, "p", listing(&id, &[])).await;
