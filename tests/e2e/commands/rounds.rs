@@ -8,10 +8,6 @@ use crate::dynatrace::Dynatrace;
 use crate::keep::Keep;
 use crate::servicenow::ServiceNow;
 
-fn bot(name: &str) -> Value {
-    json!({"kind": "ServiceUser", "name": name})
-}
-
 /// Returns the fields that were planned, in order.
 async fn assert_foreseen<F: Fixture>(scene: &Scene<F>, resources: &[(&str, &str, Value)]) -> Vec<String> {
     for (kind, name, spec) in resources {
@@ -33,7 +29,7 @@ async fn keep_delivers_a_key_once_it_is_made() {
     let name = &scene.bed.id;
     let grant = json!({"serviceUser": {"name": name, "create": true}, "credentialsSecretName": "bot"});
     for keep_role in ["noc", "webhook"] {
-        let bots = json!({"includes": [builtin(keep_role)], "subjects": [bot(name)]});
+        let bots = json!({"includes": [builtin(keep_role)], "subjects": [service_user(name)]});
         let fields = assert_foreseen(&scene, &[(ROLE, "bots", bots), (GRANT, "bot", grant.clone())]).await;
         assert_eq!(fields, ["apiKey", "holds"]);
     }
@@ -51,15 +47,15 @@ async fn dynatrace_lets_a_new_service_user_hold_be_used_and_act() {
         "grantedTo": [user("author@example.com")],
         "consent": {"permissions": [LOGS]},
     });
-    let readers = json!({"rules": [{"permissions": [LOGS]}], "subjects": [user(&scene.alice), bot("bot")]});
-    let policy = json!({"workflows": [{"id": scene.workflow}], "runAs": bot("bot"), "requires": [LOGS]});
+    let readers = json!({"rules": [{"permissions": [LOGS]}], "subjects": [user(&scene.alice), service_user("bot")]});
+    let policy = json!({"workflows": [{"id": scene.workflow}], "runAs": service_user("bot"), "requires": [LOGS]});
     let fields =
         assert_foreseen(&scene, &[(GRANT, "bot", grant), (ROLE, "readers", readers), (POLICY, "policy", policy)]).await;
     assert_eq!(fields.last().unwrap(), "actor");
 
     // One service user gives way to another.
     let grant = json!({"serviceUser": {"name": "next", "create": true}, "grantedTo": [user("author@example.com")]});
-    let readers = json!({"rules": [{"permissions": [LOGS]}], "subjects": [bot("next")]});
+    let readers = json!({"rules": [{"permissions": [LOGS]}], "subjects": [service_user("next")]});
     scene.bed.begin_deleting(POLICY, "policy").await;
     scene.bed.begin_deleting(GRANT, "bot").await;
     assert_foreseen(&scene, &[(GRANT, "next", grant), (ROLE, "readers", readers)]).await;
@@ -70,8 +66,8 @@ async fn dataverse_gives_a_new_application_user_a_new_role_and_a_flow() {
     const APP: &str = "a99c1d00-0000-4000-8000-000000000002";
     let scene = Scene::<Dataverse>::bare(Bed::new().await).await;
     let grant = json!({"serviceUser": {"name": APP, "create": true}, "consent": {"permissions": ["prv*"]}});
-    let runners = with(scene.engine.runner_role(), json!({"subjects": [user(&scene.alice), bot(APP)]}));
-    let policy = json!({"owner": bot(APP), "requires": ["prvReadWorkflow"]});
+    let runners = with(scene.engine.runner_role(), json!({"subjects": [user(&scene.alice), service_user(APP)]}));
+    let policy = json!({"owner": service_user(APP), "requires": ["prvReadWorkflow"]});
     let policy = with(scene.engine.policy(&scene.workflow, "runners"), policy);
     let fields =
         assert_foreseen(&scene, &[(GRANT, "bot", grant), (ROLE, "runners", runners), (POLICY, "policy", policy)]).await;
@@ -82,14 +78,15 @@ async fn dataverse_gives_a_new_application_user_a_new_role_and_a_flow() {
 async fn servicenow_gives_a_new_account_a_new_role_and_a_playbook() {
     let scene = Scene::<ServiceNow<true>>::bare(Bed::new().await).await;
     let grant = json!({"serviceUser": {"name": "bot", "create": true}});
-    let runners = with(scene.engine.runner_role(), json!({"subjects": [user(&scene.alice), bot("bot")]}));
+    let runners = with(scene.engine.runner_role(), json!({"subjects": [user(&scene.alice), service_user("bot")]}));
     let policy = scene.engine.policy(&scene.workflow, "runners");
     let fields =
         assert_foreseen(&scene, &[(GRANT, "bot", grant), (ROLE, "runners", runners), (POLICY, "policy", policy)]).await;
     assert_eq!(fields.last().unwrap(), "permission");
 
     // The old role goes while the one that replaces it is made.
-    let renamed = with(scene.engine.runner_role(), json!({"externalName": "runner", "subjects": [bot("bot")]}));
+    let renamed =
+        with(scene.engine.runner_role(), json!({"externalName": "runner", "subjects": [service_user("bot")]}));
     let fields = assert_foreseen(&scene, &[(ROLE, "runners", renamed)]).await;
     assert_eq!(fields.last().unwrap(), "permission");
 }

@@ -23,10 +23,6 @@ pub fn group(name: &str) -> Value {
     json!({"kind": "Group", "name": name})
 }
 
-pub fn service_user(name: &str) -> Value {
-    json!({"kind": "ServiceUser", "name": name})
-}
-
 pub fn allow(permissions: &[&str]) -> Value {
     json!({"permissions": permissions})
 }

@@ -1,14 +1,10 @@
 //! Web-service-only accounts.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::fixture::*;
 use super::standin::*;
 use crate::support::*;
-
-fn service_user(name: &str) -> Value {
-    json!({"kind": "ServiceUser", "name": name})
-}
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_account_is_made_kept_web_only_and_disabled_when_its_grant_ends() {

@@ -32,6 +32,10 @@ pub fn user(name: &str) -> Value {
     json!({"kind": "User", "name": name})
 }
 
+pub fn service_user(name: &str) -> Value {
+    json!({"kind": "ServiceUser", "name": name})
+}
+
 pub fn role(name: &str) -> Value {
     json!({"kind": "Role", "name": name})
 }

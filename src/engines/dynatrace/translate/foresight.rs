@@ -5,7 +5,8 @@ use super::super::model::{
     STATEMENTS, UID, USER,
 };
 use super::policy_count;
-use crate::api::WORKFLOW;
+use crate::api::{SubjectKind, WORKFLOW};
+use crate::grants::SubjectId;
 use crate::plan::{Change, Object, Observed, Target, Values};
 
 /// A new service user gets its groups and its policy, an actor is set once it holds what is required, and a deleted
@@ -32,16 +33,15 @@ pub fn after(before: &Observed, changes: &[Change]) -> Option<Observed> {
 }
 
 fn create(observed: &mut Observed, change: &Change) {
-    const NOTHING: [&str; 0] = [];
     let (target, name) = (&change.target, &change.target.id);
     let namespace = change.resources.first().map(|resource| &resource.namespace);
     let object = Object::named(name).with(MANAGED_FOR, namespace);
     let object = match &*target.kind {
-        POLICY => object.with(GROUPS, NOTHING),
-        GROUP => object.with(MEMBERS, NOTHING),
+        POLICY => object.with(GROUPS, Values::new()),
+        GROUP => object.with(MEMBERS, Values::new()),
         _ => {
             let (uid, email) = (format!("<uid of {name}>"), format!("<email of {name}>"));
-            observed.insert(Target::new(RIGHTS, &uid), Object::named(&uid).with(STATEMENTS, NOTHING));
+            observed.insert(Target::new(RIGHTS, &uid), Object::named(&uid).with(STATEMENTS, Values::new()));
             object.with(KNOWN_AS, [name]).with(UID, [uid]).with(EMAIL, [email])
         }
     };
@@ -52,7 +52,7 @@ fn create(observed: &mut Observed, change: &Change) {
 /// A service user's memberships go with it.
 fn delete(observed: &mut Observed, target: &Target) {
     observed.mark_absent(target.clone());
-    let member = format!("ServiceUser {}", target.id);
+    let member = SubjectId::new(SubjectKind::ServiceUser, &target.id).to_string();
     let groups = observed.all(GROUP).filter(|_| target.kind == SERVICE_USER).filter_map(|(group, object)| {
         let members = object.field(MEMBERS).filter(|members| members.contains(&member))?;
         Some((group, members.iter().filter(|other| **other != member).cloned().collect::<Values>()))
@@ -64,13 +64,13 @@ fn delete(observed: &mut Observed, target: &Target) {
 
 /// Moves each reading of effective permissions by what the changes give and take, as far as members were read.
 fn update_rights(before: &Observed, observed: &mut Observed) {
-    let identities = [("User", USER), ("ServiceUser", SERVICE_USER)]
-        .into_iter()
-        .flat_map(|(word, kind)| observed.all(kind).map(move |(target, identity)| (word, target, identity)));
-    let updated = identities.filter_map(|(word, target, identity)| {
+    let identities = [(SubjectKind::User, USER), (SubjectKind::ServiceUser, SERVICE_USER)].into_iter().flat_map(
+        |(subject_kind, kind)| observed.all(kind).map(move |(target, identity)| (subject_kind, target, identity)),
+    );
+    let updated = identities.filter_map(|(subject_kind, target, identity)| {
         let rights = Target::new(RIGHTS, identity.scalar(UID)?);
         let mut held = observed.get(&rights).found()?.field(STATEMENTS)?.clone();
-        let member = format!("{word} {}", identity.scalar(KNOWN_AS).unwrap_or(&target.id));
+        let member = SubjectId::new(subject_kind, identity.scalar(KNOWN_AS).unwrap_or(&target.id)).to_string();
         let (old, new) = (given(before, &member), given(observed, &member));
         old.difference(&new).for_each(|statement| held.remove(statement));
         held.extend(new.difference(&old).cloned());
