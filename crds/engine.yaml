@@ -185,13 +185,16 @@ spec:
                       description: Without limits the namespaces are trusted with all that the credentials can do. With limits, whatever is not listed is Forbidden.
                       properties:
                         actors:
-                          description: The service users and people that it may run workflows as, or write a ServiceUserGrant for.
+                          description: The service users and people that it may run workflows as, and the service users that it may write a ServiceUserGrant for or give a role or a rule to.
                           items:
                             maxLength: 256
                             minLength: 1
                             type: string
                           maxItems: 500
                           type: array
+                        adopt:
+                          description: Lets it adopt grants that were made by hand, and so revoke them later. Defaults to false.
+                          type: boolean
                         builtinRoles:
                           description: The engine's own roles that its Roles may include.
                           items:
@@ -200,8 +203,24 @@ spec:
                             type: string
                           maxItems: 500
                           type: array
+                        depth:
+                          description: The deepest `depth` that its rules may have. Left out, they may have any.
+                          enum:
+                          - User
+                          - BusinessUnit
+                          - ParentChild
+                          - Organization
+                          type: string
                         permissions:
                           description: The permissions that its Roles may name.
+                          items:
+                            maxLength: 256
+                            minLength: 1
+                            type: string
+                          maxItems: 500
+                          type: array
+                        subjects:
+                          description: The people, groups and built-in roles that it may grant something to, or deny. Left out, it may name anyone.
                           items:
                             maxLength: 256
                             minLength: 1

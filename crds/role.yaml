@@ -330,6 +330,9 @@ spec:
               suspend:
                 description: Stops writes to the engine, except for expiry, tenant limits and deletion.
                 type: boolean
+              takeOver:
+                description: Takes the names, workflows, users' roles and service users that this resource declares from any namespace with limits that holds them. Only a namespace without limits may set it.
+                type: boolean
             required:
             - engineRef
             type: object
@@ -338,6 +341,11 @@ spec:
               observedGeneration: -1
             description: What the operator last saw and did.
             properties:
+              awaiting:
+                description: The name, service user or workflows that the last accepted spec asks for, and that this resource does not hold.
+                items:
+                  type: string
+                type: array
               conditions:
                 description: '`Ready`, `Reconciling` and `Stalled` as kstatus reads them, and `Drifted` and `Consented`.'
                 items:

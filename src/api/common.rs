@@ -97,6 +97,9 @@ macro_rules! namespaced_spec {
             /// What deleting this resource does to its grants: `Revoke` (the default) takes them back, `Retain`
             /// leaves them and records that in the audit log.
             pub deletion_policy: Option<super::DeletionPolicy>,
+            /// Takes the names, workflows, users' roles and service users that this resource declares from any
+            /// namespace with limits that holds them. Only a namespace without limits may set it.
+            pub take_over: Option<bool>,
             $($fields)*
         }
     };

@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::blocks::{DataverseConnection, DynatraceConnection, KeepConnection, MagpaiConnection, ServiceNowConnection};
-use super::{EngineStatus, NameRef, cel};
+use super::{Depth, EngineStatus, NameRef, cel};
 
 pub const ONE_CONNECTION: &str = "give exactly one of keep, dynatrace, dataverse, serviceNow and magpai";
 pub const INTERVAL_RANGE: &str = "interval must be from 1s to 24h, written like 30s, 5m or 1h30m";
@@ -96,7 +96,7 @@ pub struct Tenant {
     pub limits: Option<Limits>,
 }
 
-/// All that a namespace may use. Every entry is a glob, in which only `*` is special.
+/// All that a namespace may use. Every entry of a list is a glob, in which only `*` is special.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Limits {
@@ -112,8 +112,16 @@ pub struct Limits {
     #[serde(default)]
     #[schemars(length(max = 500), inner(length(min = 1, max = 256)))]
     pub workflows: Vec<String>,
-    /// The service users and people that it may run workflows as, or write a ServiceUserGrant for.
+    /// The service users and people that it may run workflows as, and the service users that it may write a
+    /// ServiceUserGrant for or give a role or a rule to.
     #[serde(default)]
     #[schemars(length(max = 500), inner(length(min = 1, max = 256)))]
     pub actors: Vec<String>,
+    /// The people, groups and built-in roles that it may grant something to, or deny. Left out, it may name anyone.
+    #[schemars(length(max = 500), inner(length(min = 1, max = 256)))]
+    pub subjects: Option<Vec<String>>,
+    /// The deepest `depth` that its rules may have. Left out, they may have any.
+    pub depth: Option<Depth>,
+    /// Lets it adopt grants that were made by hand, and so revoke them later. Defaults to false.
+    pub adopt: Option<bool>,
 }

@@ -9,7 +9,7 @@ namespaced_spec! {
     #[kube(kind = "ServiceUserGrant", shortname = "wfgrant")]
     #[kube(doc = "A service user, who may use it, and what it consents to.")]
     pub struct GrantSpec {
-        /// The service user. Each has one grant: the older one keeps it.
+        /// The service user. Each has one grant: the one that holds it keeps it.
         pub service_user: ServiceUser,
         /// Who may choose the service user as a workflow's actor.
         #[serde(default)]

@@ -27,7 +27,7 @@ namespaced_spec! {
         ),
     ]))]
     pub struct PolicySpec {
-        /// The workflows that this policy governs. A workflow has one policy: the older one keeps it.
+        /// The workflows that this policy governs. A workflow has one policy: the one that holds it keeps it.
         #[schemars(length(min = 1, max = 500))]
         pub workflows: Vec<Selector>,
         /// Who owns the workflows. Deleting the policy leaves the owner as it is.

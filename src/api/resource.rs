@@ -36,6 +36,15 @@ impl Spec {
         }
         .unwrap_or_default()
     }
+
+    pub fn takes_over(&self) -> bool {
+        match self {
+            Self::Role(spec) => spec.take_over,
+            Self::Policy(spec) => spec.take_over,
+            Self::Grant(spec) => spec.take_over,
+        }
+        .unwrap_or_default()
+    }
 }
 
 /// Decodes with an error that names the field.
@@ -45,22 +54,20 @@ pub fn decode<T: DeserializeOwned>(value: &Value) -> Result<T, String> {
 
 /// JSON without the nulls and empty lists that mean "not given".
 pub fn compact(value: &impl Serialize) -> Value {
-    /// Lists for which empty and absent mean different things.
-    const EMPTY_MATTERS: [&str; 2] = ["access", "namespaces"];
-
-    fn strip(value: &mut Value) {
+    fn strip(value: &mut Value, parent: &str) {
         match value {
             Value::Object(fields) => fields.retain(|name, field| {
-                strip(field);
-                let empty = field.as_array().is_some_and(Vec::is_empty) && !EMPTY_MATTERS.contains(&name.as_str());
-                !(field.is_null() || empty)
+                strip(field, name);
+                let empty_differs_from_absent =
+                    matches!((parent, name.as_str()), (_, "access" | "namespaces") | ("limits", "subjects"));
+                !(field.is_null() || field.as_array().is_some_and(Vec::is_empty) && !empty_differs_from_absent)
             }),
-            Value::Array(items) => items.iter_mut().for_each(strip),
+            Value::Array(items) => items.iter_mut().for_each(|item| strip(item, parent)),
             _ => {}
         }
     }
     let mut value = serde_json::to_value(value).unwrap_or_default();
-    strip(&mut value);
+    strip(&mut value, "");
     value
 }
 
@@ -109,6 +116,8 @@ pub struct Memory {
     pub last_good: Option<Spec>,
     pub inventory: Vec<InventoryItem>,
     pub matched: Vec<Matched>,
+    /// Sorted. See [`super::Status::awaiting`].
+    pub awaiting: Vec<String>,
     /// A part of it could not be decoded, so nothing follows from what is missing here.
     pub damaged: bool,
 }
@@ -118,7 +127,7 @@ pub struct Memory {
 pub struct Declared {
     pub key: Key,
     pub engine: String,
-    /// Settles conflicts. A manifest that was never applied has none, and counts as the newest.
+    /// Settles who gets an object that nobody holds yet. A manifest that was never applied has none, and counts as the newest.
     pub created: Option<Timestamp>,
     pub deleting: bool,
     /// A reconcile request is waiting. It confirms a correction that an engine will not make unasked.

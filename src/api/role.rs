@@ -1,8 +1,9 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::blocks::{DataverseRole, DynatraceRole, ServiceNowRole};
-use super::{Subject, SubjectKind, cel, namespace_rule, namespaced_spec};
+use super::{Subject, SubjectKind, cel, compact, namespace_rule, namespaced_spec};
 
 pub const MOST_SUBJECTS: usize = 1000;
 
@@ -32,6 +33,59 @@ namespaced_spec! {
         pub dataverse: Option<DataverseRole>,
         /// What only ServiceNow has.
         pub service_now: Option<ServiceNowRole>,
+    }
+}
+
+impl RoleSpec {
+    /// Whether it has rules, a built-in role or an engine's block of its own.
+    pub fn gives_permissions(&self) -> bool {
+        !self.rules.is_empty()
+            || self.includes.iter().any(|include| include.kind == IncludeKind::BuiltinRole)
+            || self.blocks().next().is_some()
+    }
+
+    /// The engines' own blocks that the spec gives, each with its name in the spec.
+    ///
+    /// Limits, the support table and `diff` all learn of blocks from here. The pattern names every field, so a new
+    /// block does not compile until it is listed.
+    pub fn blocks(&self) -> impl Iterator<Item = (&'static str, Value)> + use<> {
+        let Self {
+            engine_ref: _,
+            mode: _,
+            suspend: _,
+            deletion_policy: _,
+            take_over: _,
+            rules: _,
+            includes: _,
+            subjects: _,
+            external_name: _,
+            dynatrace,
+            dataverse,
+            service_now,
+        } = self;
+        let blocks = [
+            ("dynatrace", compact(dynatrace)),
+            ("dataverse", compact(dataverse)),
+            ("serviceNow", compact(service_now)),
+        ];
+        blocks.into_iter().filter(|(_, block)| !block.is_null())
+    }
+
+    /// A copy with only the fields that every engine shares.
+    #[must_use]
+    pub fn without_blocks(&self) -> Self {
+        Self {
+            engine_ref: self.engine_ref.clone(),
+            mode: self.mode,
+            suspend: self.suspend,
+            deletion_policy: self.deletion_policy,
+            take_over: self.take_over,
+            rules: self.rules.clone(),
+            includes: self.includes.clone(),
+            subjects: self.subjects.clone(),
+            external_name: self.external_name.clone(),
+            ..Self::default()
+        }
     }
 }
 

@@ -1,5 +1,5 @@
-//! What the operator writes back. `inventory`, `matched` and `lastGoodSpec` are its memory: every later release
-//! must be able to read them.
+//! What the operator writes back. `inventory`, `matched`, `awaiting` and `lastGoodSpec` are its memory: every later
+//! release must be able to read them.
 
 use jiff::Timestamp;
 use schemars::JsonSchema;
@@ -31,6 +31,8 @@ pub struct Status {
     pub inventory: Vec<InventoryItem>,
     /// The workflows that each selector has matched. They stay matched when renamed.
     pub matched: Vec<Matched>,
+    /// The name, service user or workflows that the last accepted spec asks for, and that this resource does not hold.
+    pub awaiting: Vec<String>,
     /// The last spec that was accepted, as JSON. It stays in force while the spec is refused or suspended.
     pub last_good_spec: Option<String>,
     /// The last reconcile request that was served.
@@ -223,4 +225,15 @@ pub struct Matched {
     pub selector: String,
     /// The ids of its workflows.
     pub ids: Vec<String>,
+}
+
+impl Matched {
+    /// The kind of object that the selector picks.
+    pub fn kind(&self) -> &str {
+        self.selector.split_once(' ').map_or("", |(kind, _)| kind)
+    }
+
+    pub fn contains(&self, kind: &str, id: &str) -> bool {
+        self.ids.binary_search_by(|matched| matched.as_str().cmp(id)).is_ok() && self.kind() == kind
+    }
 }

@@ -138,7 +138,9 @@ impl Input {
     pub fn first_error(&self) -> Option<String> {
         let unreadable = self.diagnostics.iter().find(|it| it.is_error() && it.file.is_some()).map(Diagnostic::brief);
         unreadable.or_else(|| {
-            let entries = self.domains.values().flat_map(|domain| domain.catalog.entries());
+            // A conflict with what the cluster holds is an answer to report, and no fault in the file.
+            let catalogs = self.domains.values().map(|domain| &domain.catalog);
+            let entries = catalogs.flat_map(|it| it.entries().filter(|entry| !it.is_refused_for_conflict(entry)));
             let refused = entries.filter_map(|entry| Some((&entry.declared.key, entry.findings.problems.first()?)));
             let (key, problem) = refused.filter(|(key, _)| self.origins.contains_key(key)).min()?;
             Some(format!("{key}: {problem}"))

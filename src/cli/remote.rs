@@ -141,7 +141,11 @@ impl Access {
                 applied.iter().filter_map(|engine| api::decode(&engine.spec()).ok()).collect();
             let users: Vec<_> = applied.iter().filter(|other| other.credentials_ref == spec.credentials_ref).collect();
             ensure!(
-                users.is_empty() || users.iter().any(|other| urls(other) == urls(spec)),
+                !users.is_empty(),
+                "no Engine in the cluster uses {origin}, so it is not sent to the address in the file"
+            );
+            ensure!(
+                users.iter().any(|other| urls(other) == urls(spec)),
                 "the cluster uses {origin} for another address than the file gives, so it is not sent there"
             );
         }

@@ -119,7 +119,7 @@ fn render(
         domain.catalog.policies_selecting(WORKFLOW, "", &workflow).map(|entry| entry.declared.seniority()).collect();
     let is_settled = policies.len() < 2 || policies.first().is_some_and(|(created, _)| *created < Timestamp::MAX);
     ensure!(is_settled, "{workflow:?} has several policies: {}", listing(policies.iter().map(|(_, key)| key), 5));
-    let policy = policies.first().map(|(_, key)| (*key).clone());
+    let policy = domain.catalog.policy_of(WORKFLOW, "", &workflow).map(|entry| entry.declared.key.clone());
     let wanted =
         policy.as_ref().map(|key| settings(domain.catalog.at(now), domain.product.rules, key)).unwrap_or_default();
     let edited = definitions.write(text, &wanted).map_err(|cause| anyhow!(cause))?;

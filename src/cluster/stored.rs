@@ -142,8 +142,10 @@ impl Stored {
 
     pub fn decode_status(&self, declared: &Declared) -> StoredStatus {
         let mut fields = if let Value::Object(fields) = self.status() { fields } else { Map::new() };
-        let remembered: Map<String, Value> =
-            ["inventory", "matched", "lastGoodSpec"].into_iter().filter_map(|name| fields.remove_entry(name)).collect();
+        let remembered: Map<String, Value> = ["inventory", "matched", "awaiting", "lastGoodSpec"]
+            .into_iter()
+            .filter_map(|name| fields.remove_entry(name))
+            .collect();
         let rest = Status::deserialize(fields).unwrap_or_default();
         let memory = Status::deserialize(&remembered).ok().and_then(|status| {
             let decode = |json: &str| Spec::decode(declared.key.kind, &serde_json::from_str(json).ok()?).ok();
@@ -151,7 +153,8 @@ impl Stored {
             // Nearly always the two are equal, and then they share their memory.
             let last_good =
                 last_good.map(|spec| declared.spec.clone().ok().filter(|declared| *declared == spec).unwrap_or(spec));
-            Some(Memory { last_good, inventory: status.inventory, matched: status.matched, damaged: false })
+            let Status { inventory, matched, awaiting, .. } = status;
+            Some(Memory { last_good, inventory, matched, awaiting, damaged: false })
         });
         match memory {
             Some(memory) => StoredStatus { rest, memory, undecoded: Map::new() },

@@ -1,70 +1,100 @@
-//! Decides which spec of each resource is in force, and finds the resources that a change affects.
+//! Decides which spec of each resource is in force.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use foldhash::HashSet;
-
 use super::catalog::ByKey;
-use super::index::{Topic, actor_of};
-use super::{Catalog, Entry, Findings, SubjectId, cycles, listing, support, validate};
-use crate::api::{ActorKind, Key, Kind, Reason, Spec, SubjectKind};
+use super::confinement::confine;
+use super::index::referenced_roles;
+use super::{Catalog, Entry, Findings, Problem, SubjectId, cycles, holding, listing, support, validate};
+use crate::api::{ActorKind, Key, Kind, Memory, Reason, Spec, SubjectKind};
 
 const LARGEST_SPEC: usize = 256 * 1024;
+
+/// A new spec of a Role or a grant that has passed its own checks, and may yet clash with other resources.
+struct Edit {
+    previous: Option<Spec>,
+    previously_awaiting: Vec<String>,
+    /// It has been refused for a clash before.
+    is_retry: bool,
+}
 
 impl Catalog {
     /// Puts the staged changes in force, and returns every resource whose grants or status they may change: in no
     /// order, and some twice.
     pub fn admit(&mut self) -> Vec<Key> {
         let mut staged = std::mem::take(&mut self.staged);
-        if staged.keys().any(|key| key.kind == Kind::Role) {
-            for key in std::mem::take(&mut self.in_cycles) {
-                staged.entry(key).or_insert(false);
-            }
+        let kinds: BTreeSet<Kind> = staged.keys().map(|key| key.kind).collect();
+        let retries: BTreeSet<Key> = self.refused_for_others.extract_if(.., |key| kinds.contains(&key.kind)).collect();
+        for key in &retries {
+            staged.entry(key.clone()).or_insert(false);
         }
         let keys: Vec<Key> = staged.keys().cloned().collect();
         let everything = keys.len() == self.entries.len() && keys.iter().all(|key| self.entries.contains_key(key));
         let before = if everything { BTreeSet::new() } else { self.affected_by(&keys) };
 
-        let mut replaced = ByKey::default();
+        let mut edits = ByKey::default();
         for (key, gone) in staged {
             if gone {
                 self.update(&key, |entry| entry.in_force = None);
                 self.entries.swap_remove(&key);
-            } else if let Some(previous) = self.judge(&key) {
-                replaced.insert(key, previous);
+            } else if let Some(edit) = self.judge(&key, retries.contains(&key)) {
+                edits.insert(key, edit);
             }
         }
-        self.refuse_cycles(replaced);
+        // A spec that comes back into force may clash with another edit in its turn.
+        while self.refuse_conflicts(&mut edits) || self.refuse_cycles(&mut edits) {}
 
         let mut affected = if everything { keys } else { before.into_iter().chain(self.affected_by(&keys)).collect() };
         affected.retain(|key| self.entries.contains_key(key));
         affected
     }
 
-    /// Accepts or refuses one declared spec. For a Role whose new spec was accepted, returns the one that it replaced.
-    #[expect(clippy::option_option, reason = "a Role that is new replaced nothing")]
-    fn judge(&mut self, key: &Key) -> Option<Option<Spec>> {
+    /// Whether an edit was refused only because another resource holds what it names.
+    pub fn is_refused_for_conflict(&self, entry: &Entry) -> bool {
+        self.refused_for_others.contains(&entry.declared.key)
+            && entry.findings.problems.iter().all(|problem| problem.reason == Reason::Conflict)
+    }
+
+    /// Accepts or refuses one declared spec, by itself.
+    fn judge(&mut self, key: &Key, is_retry: bool) -> Option<Edit> {
         let entry = self.get(key)?;
         let mut findings = Findings::default();
         let candidate = self.check(entry, &mut findings);
-        let (deleting, previous) = (entry.declared.deleting, entry.memory.last_good.clone());
+        let previous = entry.memory.last_good.clone();
         // A suspended resource's edits wait, or they would reach the engine through the resources that refer to it.
-        let waits = deleting || entry.declared.controls.suspend && previous.is_some();
-        let accepted = candidate.filter(|_| findings.problems.is_empty() && !waits);
-        let is_new = accepted.is_some() && accepted != previous;
-        self.put_in_force(key, accepted.or_else(|| previous.clone()), findings);
-        (is_new && key.kind == Kind::Role).then_some(previous)
+        let waits = entry.declared.deleting || entry.declared.controls.suspend && previous.is_some();
+        let new = candidate.filter(|spec| findings.problems.is_empty() && !waits && Some(spec) != previous.as_ref());
+        let edit = (new.is_some() && key.kind != Kind::WorkflowPolicy).then(|| Edit {
+            previous,
+            previously_awaiting: entry.memory.awaiting.clone(),
+            is_retry,
+        });
+        self.put_in_force(key, findings, |memory| new.into_iter().for_each(|spec| holding::accept(memory, spec)));
+        edit
     }
 
-    fn put_in_force(&mut self, key: &Key, last_good: Option<Spec>, findings: Findings) {
-        let confine = |spec| self.tenancy(key).confine(key, spec, self.rules.support(), &mut Findings::default());
-        let in_force = last_good.as_ref().and_then(confine);
+    /// Puts in force what the limits leave of the last good spec, which `choose` may replace first.
+    fn put_in_force(&mut self, key: &Key, findings: Findings, choose: impl FnOnce(&mut Memory)) {
+        let (engine, rules) = (self.engine.clone(), self.rules);
+        let tenancy = super::Tenancy::of(&engine, &key.namespace);
         self.update(key, |entry| {
-            entry.in_force = in_force.filter(|_| !entry.declared.deleting);
-            entry.memory.last_good = last_good;
-            entry.findings = findings;
+            choose(&mut entry.memory);
+            let last_good = entry.memory.last_good.as_ref().filter(|_| !entry.declared.deleting);
+            entry.in_force = last_good.and_then(|spec| confine(tenancy, key, spec, rules, &mut Findings::default()));
+            (entry.findings, entry.is_trusted) = (findings, tenancy.is_trusted());
         });
+    }
+
+    /// Takes back an edit that was put in force.
+    fn refuse(&mut self, key: &Key, edits: &mut ByKey<Edit>, problem: Problem) {
+        let (Some(edit), Some(entry)) = (edits.swap_remove(key), self.get(key)) else { return };
+        let mut findings = entry.findings.clone();
+        findings.problems.push(problem);
+        self.put_in_force(key, findings, |memory| {
+            (memory.last_good, memory.awaiting) = (edit.previous, edit.previously_awaiting);
+        });
+        self.refused_for_others.insert(key.clone());
     }
 
     /// Runs every check that needs no other resource, and returns the spec in its normal form.
@@ -87,11 +117,8 @@ impl Catalog {
         match &mut spec {
             Spec::Role(role) => {
                 self.rules.check_role(role, findings);
-                let pasted = self.rules.pasted_rules(role, findings);
-                if !pasted.is_empty() {
-                    let role = Arc::make_mut(role);
-                    role.rules.extend(pasted);
-                    role.dynatrace = None;
+                if let Some(expanded) = self.rules.expand_block(role, findings) {
+                    *role = Arc::new(expanded);
                 }
             }
             Spec::Policy(policy) => self.rules.check_policy(policy, findings),
@@ -100,85 +127,62 @@ impl Catalog {
         if self.rules.support().ignores_case {
             fold_case(&mut spec);
         }
-        self.tenancy(key).confine(key, &spec, self.rules.support(), findings);
+        confine(self.tenancy(key), key, &spec, self.rules, findings);
         Some(spec)
     }
 
-    /// Takes back each new Role spec that closes a cycle. The specs that return may close another, hence the loop.
-    fn refuse_cycles(&mut self, mut replaced: ByKey<Option<Spec>>) {
-        loop {
-            let before = replaced.len();
-            for cycle in cycles::find(replaced.keys(), |role| self.held_with(role)) {
-                let names = listing(cycle.iter().map(|role| SubjectId::of_role(role).name), 8);
-                for key in &cycle {
-                    let (Some(previous), Some(entry)) = (replaced.swap_remove(key), self.get(key)) else { continue };
-                    let mut findings = entry.findings.clone();
-                    let includes = entry.role().is_some_and(|role| !role.includes.is_empty());
-                    let path = if includes { "spec.includes" } else { "spec.subjects" };
-                    findings
-                        .problem(Reason::RoleCycle, path, format!("these Roles lead back to themselves: {names}"))
-                        .help("remove one of the includes or Role subjects between them");
-                    self.put_in_force(key, previous, findings);
-                    self.in_cycles.insert(key.clone());
-                }
-            }
-            if replaced.len() == before {
-                return;
-            }
+    /// Takes back each edit that moves a resource to a name or a service user that another has, so that it keeps its
+    /// own. A new resource has nothing to keep, and waits with its spec in force. Returns whether there was any.
+    fn refuse_conflicts(&mut self, edits: &mut ByKey<Edit>) -> bool {
+        let conflicts = edits.iter().filter_map(|(key, edit)| {
+            let (previous, entry) = (edit.previous.as_ref()?, self.get(key)?);
+            let moves = holding::names_another_object(previous, entry.in_force.as_ref()?);
+            Some((key.clone(), self.name_conflict(entry).filter(|_| moves)?))
+        });
+        let conflicts: Vec<(Key, Problem)> = conflicts.collect();
+        let found = !conflicts.is_empty();
+        for (key, problem) in conflicts {
+            self.refuse(&key, edits, problem);
         }
+        found
     }
 
-    /// The resources that depend on any of `keys` as things stand, and `keys` themselves.
-    pub fn affected_by(&self, keys: &[Key]) -> BTreeSet<Key> {
-        let mut affected: BTreeSet<Key> = keys.iter().cloned().collect();
-        let roles: Vec<Key> = keys.iter().filter(|key| key.kind == Kind::Role).cloned().collect();
-        // Subjects whose grants may change, and identities whose own permissions or consent may.
-        let (mut subjects, mut identities) = (HashSet::default(), HashSet::default());
-        let mut topics = Vec::new();
-        for entry in keys.iter().filter_map(|key| self.get(key)) {
-            if let Some(grant) = entry.grant() {
-                let service_user = SubjectId::new(SubjectKind::ServiceUser, &grant.service_user.name);
-                subjects.insert(service_user.clone());
-                identities.insert(service_user);
+    /// Takes back the edits that are to blame for each cycle. Returns whether there was any.
+    fn refuse_cycles(&mut self, edits: &mut ByKey<Edit>) -> bool {
+        let before = edits.len();
+        let roles = edits.keys().filter(|key| key.kind == Kind::Role);
+        for cycle in cycles::find(roles, |role| self.held_with(role)) {
+            let names = listing(cycle.iter().map(|role| SubjectId::of_role(role).name), 8);
+            for key in self.closers_of(&cycle, edits) {
+                let includes = self.get(&key).and_then(Entry::role).is_some_and(|role| !role.includes.is_empty());
+                let path = if includes { "spec.includes" } else { "spec.subjects" };
+                let message = format!("these Roles lead back to themselves: {names}");
+                let mut problem = Problem::new(Reason::RoleCycle, path, message);
+                problem.help("remove one of the includes or Role subjects between them");
+                self.refuse(&key, edits, problem);
             }
-            let actor = entry.policy().and_then(|policy| actor_of(policy, self.rules.support()));
-            topics.extend(actor.map(|actor| Topic::ServiceUser(actor.name)));
-            let external_name = entry.role().and_then(|role| role.external_name.as_ref());
-            topics.extend(external_name.map(|name| Topic::ExternalName(name.to_lowercase())));
         }
-
-        affected.extend(reachable(roles.clone(), |role| self.index.get(&Topic::Includes(role.clone())).to_vec()));
-        let naming = subjects.iter().flat_map(|subject| self.index.get(&Topic::Member(subject.clone()))).cloned();
-        let held = reachable(naming.chain(roles.clone()).collect(), |role| self.held_with(role));
-        subjects.extend(held.iter().map(SubjectId::of_role));
-        for key in reachable(roles, |role| self.holder_roles(role).map(|(holder, _)| holder).collect()) {
-            let members = self.get(&key).and_then(Entry::role).into_iter().flat_map(|role| &role.subjects);
-            identities.extend(members.map(|subject| SubjectId::named_by(&key, subject)));
-        }
-
-        if self.rules.support().policies_weigh_holdings {
-            let naming = identities.iter().flat_map(|identity| self.index.get(&Topic::Member(identity.clone())));
-            let teams = reachable(naming.cloned().collect(), |role| self.held_with(role));
-            topics.extend(teams.iter().map(SubjectId::of_role).chain(identities.iter().cloned()).map(Topic::Grantee));
-        }
-        topics
-            .extend(subjects.into_iter().flat_map(|subject| [Topic::Member(subject.clone()), Topic::Grantee(subject)]));
-        topics.extend(
-            identities.into_iter().flat_map(|actor| [Topic::ServiceUser(actor.name.clone()), Topic::Actor(actor)]),
-        );
-        affected.extend(topics.iter().flat_map(|topic| self.index.get(topic)).cloned());
-        affected
+        edits.len() < before
     }
-}
 
-fn reachable(mut pending: Vec<Key>, next: impl Fn(&Key) -> Vec<Key>) -> HashSet<Key> {
-    let mut seen = HashSet::default();
-    while let Some(key) = pending.pop() {
-        if seen.insert(key.clone()) {
-            pending.extend(next(&key));
-        }
+    /// Of the edits that add a link to a sorted `cycle`, those of the one namespace that gives way: where an edit was
+    /// refused before, else a limited one, else the youngest. The others may be sound without them.
+    fn closers_of(&self, cycle: &[Key], edits: &ByKey<Edit>) -> Vec<Key> {
+        let closers = cycle.iter().filter_map(|key| {
+            let (edit, entry) = (edits.get(key)?, self.get(key)?);
+            let old = if let Some(Spec::Role(old)) = &edit.previous { referenced_roles(key, old) } else { [].into() };
+            let new = referenced_roles(key, entry.role()?);
+            let closes = new.difference(&old).any(|(_, role)| cycle.binary_search(role).is_ok());
+            closes.then_some((edit.is_retry, entry))
+        });
+        let closers: Vec<(bool, &Entry)> = closers.collect();
+        let last = closers.iter().max_by_key(|(is_retry, it)| (*is_retry, !it.is_trusted, it.declared.seniority()));
+        let Some((was_refused, last)) = last else { return Vec::new() };
+        let alike = closers.iter().filter(|(is_retry, it)| {
+            is_retry == was_refused && it.declared.key.namespace == last.declared.key.namespace
+        });
+        alike.map(|(_, entry)| entry.declared.key.clone()).collect()
     }
-    seen
 }
 
 /// Lowers the case of users' names. A spec that has no capitals in them stays shared with the declared one.

@@ -1,6 +1,7 @@
 //! One Engine's resources: what each declares, and what of it is in force.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use jiff::Timestamp;
 
@@ -22,6 +23,10 @@ pub struct Entry {
     pub in_force: Option<Spec>,
     /// What admission said of the declared spec.
     pub findings: Findings,
+    /// Whether its namespace has no limits.
+    pub is_trusted: bool,
+    /// Its last plan was too large for a status, so it takes no new object.
+    pub is_oversized: bool,
     /// The Roles that the spec in force includes.
     pub(super) includes: Box<[Key]>,
 }
@@ -50,6 +55,17 @@ impl Entry {
         if let Some(Spec::Grant(grant)) = &self.in_force { Some(grant) } else { None }
     }
 
+    /// Whether its inventory has anything on this object.
+    pub fn has_object(&self, kind: &str, id: &str) -> bool {
+        self.memory.inventory.iter().any(|item| item.kind == kind && item.targets.iter().any(|target| target == id))
+    }
+
+    /// Whether its inventory has anything in this field of an object.
+    pub fn has_grant(&self, kind: &str, id: &str, field: &str) -> bool {
+        let mut items = self.memory.inventory.iter().filter(|item| item.kind == kind && item.field == field);
+        items.any(|item| item.targets.iter().any(|target| target == id))
+    }
+
     /// The ids that `selector` matched before.
     pub fn pinned(&self, selector: &Selector) -> &[String] {
         if self.memory.matched.is_empty() {
@@ -64,37 +80,49 @@ impl Entry {
         self.policy().is_none() || self.selects(kind, id, None)
     }
 
-    fn selects(&self, kind: &str, id: &str, name: Option<&str>) -> bool {
-        self.policy().into_iter().flat_map(|policy| &policy.workflows).any(|selector| {
-            selector.object_kind() == kind
-                && (selector.id.as_deref() == Some(id)
-                    || selector.name.as_ref().zip(name).is_some_and(|(pattern, name)| glob::matches(pattern, name))
-                    || self.pinned(selector).binary_search_by(|pinned| pinned.as_str().cmp(id)).is_ok())
-        })
+    /// Whether a selector in force picks a workflow, now or because it did before.
+    pub fn selects(&self, kind: &str, id: &str, name: Option<&str>) -> bool {
+        let selectors = || self.policy().into_iter().flat_map(|policy| &policy.workflows);
+        let picks = |selector: &Selector| {
+            selector.id.as_deref() == Some(id)
+                || selector.name.as_ref().zip(name).is_some_and(|(pattern, name)| glob::matches(pattern, name))
+        };
+        let mut pins = self.memory.matched.iter().filter(|matched| matched.contains(kind, id));
+        selectors().any(|selector| picks(selector) && selector.object_kind() == kind)
+            || pins.any(|pin| selectors().any(|it| pin.selector.ends_with(it.text()) && it.to_string() == pin.selector))
     }
+}
+
+/// What a plan has found that a resource must remember.
+#[derive(Clone, Debug, Default)]
+pub struct Planned {
+    pub inventory: Vec<InventoryItem>,
+    pub matched: Vec<Matched>,
+    pub awaiting: Vec<String>,
+    pub is_oversized: bool,
 }
 
 /// Changes are staged with `put`, `remove` and `set_engine`, and take effect at [`Catalog::admit`].
 pub struct Catalog {
-    pub(super) engine: EngineSpec,
+    pub(super) engine: Arc<EngineSpec>,
     pub(super) rules: &'static dyn Rules,
     pub(super) entries: ByKey<Box<Entry>>,
     pub(super) index: Index,
     /// With true for a resource that is gone.
     pub(super) staged: ByKey<bool>,
-    /// Roles refused for a cycle. Any other Role's edit may break it.
-    pub(super) in_cycles: BTreeSet<Key>,
+    /// Edits that were refused for a cycle or a conflict. Another edit of the same kind may clear the way.
+    pub(super) refused_for_others: BTreeSet<Key>,
 }
 
 impl Catalog {
     pub fn new(engine: EngineSpec, rules: &'static dyn Rules) -> Self {
         Self {
-            engine,
+            engine: Arc::new(engine),
             rules,
             entries: ByKey::default(),
             index: Index::default(),
             staged: ByKey::default(),
-            in_cycles: BTreeSet::new(),
+            refused_for_others: BTreeSet::new(),
         }
     }
 
@@ -133,7 +161,7 @@ impl Catalog {
                 self.staged.entry(key.clone()).or_insert(false);
             }
         }
-        self.engine = engine;
+        self.engine = Arc::new(engine);
     }
 
     /// Stages a new or edited resource. `memory` replaces what is remembered of it; `None` keeps that.
@@ -148,6 +176,8 @@ impl Catalog {
                     memory: memory.unwrap_or_default(),
                     in_force: None,
                     findings: Findings::default(),
+                    is_trusted: false,
+                    is_oversized: false,
                     includes: Box::default(),
                 };
                 self.entries.insert(key.clone(), Box::new(entry));
@@ -172,8 +202,10 @@ impl Catalog {
         staying.map(|entry| (entry.declared, entry.memory))
     }
 
-    pub fn remember(&mut self, key: &Key, inventory: Vec<InventoryItem>, matched: Vec<Matched>) {
+    pub fn remember(&mut self, key: &Key, planned: Planned) {
         let Some(entry) = self.entries.get_mut(key) else { return };
+        let Planned { inventory, matched, awaiting, is_oversized } = planned;
+        (entry.memory.awaiting, entry.is_oversized) = (awaiting, is_oversized);
         if entry.memory.inventory != inventory {
             entry.memory.inventory = inventory;
             entry.memory.inventory.shrink_to_fit();
@@ -210,25 +242,16 @@ impl Catalog {
         self.index.get(topic).iter().filter_map(|key| self.get(key))
     }
 
-    /// The oldest policy that selects a workflow, and may.
-    pub fn policy_of(&self, kind: &str, id: &str, name: &str) -> Option<&Entry> {
-        self.policies_selecting(kind, id, name).min_by_key(|entry| entry.declared.seniority())
-    }
-
-    /// As [`Self::policy_of`], but every one, and some more than once.
+    /// Every policy that selects a workflow, and may.
     pub fn policies_selecting(&self, kind: &str, id: &str, name: &str) -> impl Iterator<Item = &Entry> {
         let prefixes =
             (0..=name.len()).filter_map(|end| name.get(..end)).map(|prefix| Topic::WorkflowPrefix(prefix.to_owned()));
         let topics = [id, name].map(|text| Topic::Workflow(text.to_owned())).into_iter().chain(prefixes);
-        topics.flat_map(|topic| self.mentioning(&topic)).filter(move |entry| {
+        let policies: BTreeSet<&Key> = topics.flat_map(|topic| self.index.get(&topic)).collect();
+        policies.into_iter().filter_map(|key| self.get(key)).filter(move |entry| {
             let tenancy = self.tenancy(&entry.declared.key);
             entry.selects(kind, id, Some(name)) && (tenancy.allows_workflow(name) || tenancy.allows_workflow(id))
         })
-    }
-
-    /// The oldest grant for a service user.
-    pub fn grant_of(&self, service_user: &str) -> Option<&Entry> {
-        self.mentioning(&Topic::ServiceUser(service_user.to_owned())).min_by_key(|entry| entry.declared.seniority())
     }
 
     /// The policies that run as `actor`.

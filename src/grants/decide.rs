@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use super::graph::Frontier;
 use super::index::{Topic, member_roles};
 use super::subject::earlier;
-use super::{Entry, Reach, SubjectId, View, glob};
+use super::{Entry, Findings, Reach, SubjectId, View, glob};
 use crate::api::{IncludeKind, Key, Operator, RoleSpec, Rule, RuleCondition, SubjectKind};
 
 /// The attributes of a request, for conditions to test.
@@ -177,7 +177,40 @@ impl<'a> View<'a> {
         for role in &mut held.roles {
             role.as_subject = as_subject.contains(&role.entry.declared.key);
         }
+        self.drop_barred_roles(asker, &mut held);
         held
+    }
+
+    /// A limited namespace's Role gives nothing to someone beyond its limits, whom it reaches through another Role.
+    fn drop_barred_roles(self, asker: &Asker, held: &mut Holdings<'a>) {
+        let support = self.catalog.rules.support();
+        let own = || asker.also.iter().chain([&held.subject]);
+        let is_barred = |role: &HeldRole<'_>| {
+            let key = &role.entry.declared.key;
+            let tenancy = self.catalog.tenancy(key);
+            own().any(|subject| !tenancy.may_empower(subject.kind, &subject.name, support))
+                && (self.role(key, &mut Findings::default()))
+                    .is_some_and(|role| !held.identities.iter().any(|identity| role.audience.contains_key(identity)))
+        };
+        let limited = held.roles.iter().filter(|role| role.as_subject && !role.entry.is_trusted);
+        let barred: HashSet<&Key> =
+            limited.filter(|role| is_barred(role)).map(|role| &role.entry.declared.key).collect();
+        if barred.is_empty() {
+            return;
+        }
+        for role in &mut held.roles {
+            role.as_subject &= !barred.contains(&role.entry.declared.key);
+        }
+        let granting = held.roles.iter().filter(|role| role.as_subject);
+        let closures: Vec<_> = granting.map(|role| self.closure(&role.entry.declared.key)).collect();
+        let given: HashSet<&Key> = closures.iter().flat_map(|it| &it.roles).map(|entry| &entry.declared.key).collect();
+        held.roles.retain(|role| given.contains(&role.entry.declared.key));
+        let lost = held.builtin_roles.extract_if(.., |name, reach| {
+            !reach.via.is_empty() && !closures.iter().any(|closure| closure.builtin_roles.contains(name.as_str()))
+        });
+        for (name, _) in lost {
+            held.identities.remove(&SubjectId::new(SubjectKind::BuiltinRole, name));
+        }
     }
 
     fn roles_naming(self, subject: &SubjectId) -> impl Iterator<Item = Naming<'a>> {

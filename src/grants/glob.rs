@@ -11,6 +11,11 @@ pub fn any(patterns: &[String], text: &str) -> bool {
     patterns.iter().any(|pattern| matches(pattern, text))
 }
 
+pub fn any_ignoring_case(patterns: &[String], text: &str) -> bool {
+    let text = text.to_lowercase();
+    patterns.iter().any(|pattern| matches(&pattern.to_lowercase(), &text))
+}
+
 /// The text that every match starts with.
 pub fn prefix(pattern: &str) -> &str {
     pattern.split_once('*').map_or(pattern, |(head, _)| head)

@@ -1,5 +1,7 @@
 //! Which resources mention what, so that no question needs a pass over all of them.
 
+use std::collections::BTreeSet;
+
 use foldhash::HashMap;
 use jiff::Timestamp;
 
@@ -80,6 +82,12 @@ pub(super) fn member_roles<'a>(key: &'a Key, role: &'a RoleSpec) -> impl Iterato
     members.map(|member| (key.role(member.namespace.as_deref(), &member.name), member.expires_at))
 }
 
+/// The Roles that `role` links to, each with whether it is included or named as a subject.
+pub(super) fn referenced_roles(key: &Key, role: &RoleSpec) -> BTreeSet<(bool, Key)> {
+    let included = included_roles(key, role).map(|(_, included)| (true, included));
+    included.chain(member_roles(key, role).map(|(member, _)| (false, member))).collect()
+}
+
 /// The identity that a policy makes its workflows run as.
 pub(super) fn actor_of(policy: &PolicySpec, support: &Support) -> Option<SubjectId> {
     let named =
@@ -89,7 +97,11 @@ pub(super) fn actor_of(policy: &PolicySpec, support: &Support) -> Option<Subject
 }
 
 pub(super) fn external_name(key: &Key, role: &RoleSpec) -> String {
-    role.external_name.clone().unwrap_or_else(|| format!("flowgrant.{}.{}", key.namespace, key.name))
+    role.external_name.clone().unwrap_or_else(|| default_name(key))
+}
+
+pub(super) fn default_name(role: &Key) -> String {
+    format!("flowgrant.{}.{}", role.namespace, role.name)
 }
 
 pub(super) fn topics(key: &Key, spec: &Spec, matched: &[Matched], support: &Support) -> Vec<Topic> {

@@ -8,12 +8,15 @@
 
 mod admission;
 mod catalog;
+mod confinement;
 mod consent;
 mod cycles;
 mod decide;
+mod dependents;
 mod finding;
 pub mod glob;
 mod graph;
+mod holding;
 mod index;
 mod resolve;
 mod rules;
@@ -26,12 +29,13 @@ pub mod testing;
 mod tests;
 mod validate;
 
-pub use catalog::{Catalog, Entry};
+pub use catalog::{Catalog, Entry, Planned};
 pub use consent::Verdict;
 pub use decide::{Asker, Attributes, Decision, Holdings, is_met};
 pub use finding::{Findings, Problem, did_you_mean, listing};
 pub use graph::{Audience, Closure, View};
-pub use resolve::{ResolvedGrant, ResolvedPolicy, ResolvedRole};
+pub use holding::{awaited_service_user, awaited_workflow};
+pub use resolve::{ResolvedGrant, ResolvedPolicy, ResolvedRole, Terms};
 pub use rules::Rules;
 pub use subject::{Reach, SubjectId};
 pub use support::Support;

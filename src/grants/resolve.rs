@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use super::confinement::how_to_allow;
 use super::graph::keep_longest;
-use super::index::{Topic, actor_of, external_name, included_roles};
+use super::index::{actor_of, default_name, external_name, included_roles};
 use super::subject::earlier;
-use super::{Audience, Closure, Entry, Findings, Holdings, Reach, SubjectId, Tenancy, View, did_you_mean};
-use crate::api::{GrantSpec, Key, Kind, PolicySpec, Reason, RoleSpec, Subject, SubjectKind, Verb};
+use super::{Audience, Closure, Findings, Holdings, Reach, SubjectId, Tenancy, View, did_you_mean, listing};
+use crate::api::{GrantSpec, Key, Kind, PolicySpec, Reason, RoleSpec, Spec, Subject, SubjectKind, Verb};
 
 /// A Role gives its whole closure to the subjects that it names.
 ///
@@ -19,6 +20,15 @@ pub struct ResolvedRole<'a> {
     pub external_name: String,
     pub closure: Closure<'a>,
     pub audience: Audience,
+    /// Limits have taken someone out of `audience`. A Deny that reaches them must stay.
+    pub has_barred_subjects: bool,
+}
+
+impl ResolvedRole<'_> {
+    /// Whether its name in the engine is the one that no other Role can have.
+    pub fn is_named_by_default(&self) -> bool {
+        self.external_name == default_name(self.key)
+    }
 }
 
 pub struct ResolvedPolicy<'a> {
@@ -28,6 +38,8 @@ pub struct ResolvedPolicy<'a> {
     pub access: Option<BTreeMap<SubjectId, BTreeMap<Verb, Reach>>>,
     /// The owner, or its holders if it is a Role.
     pub owners: Audience,
+    /// Limits have taken someone out of `owners`, so the Role as a whole cannot be made the owner.
+    pub has_barred_owners: bool,
     /// The identity whose consent the policy needs.
     pub actor: Option<SubjectId>,
 }
@@ -45,7 +57,7 @@ impl ResolvedPolicy<'_> {
     }
 }
 
-/// A grant that has neither expired nor lost its service user to an older one.
+/// A grant that has neither expired nor lost its service user to another.
 pub struct ResolvedGrant<'a> {
     pub key: &'a Key,
     pub spec: &'a GrantSpec,
@@ -55,11 +67,57 @@ pub struct ResolvedGrant<'a> {
     pub granted_to: Audience,
 }
 
+/// What an audience is given, which decides the limit that it must be within.
+#[derive(Clone, Copy)]
+pub enum Terms {
+    /// A place on a workflow's list, or in a team.
+    Listed,
+    /// A role or a rule.
+    Empowered,
+}
+
 impl<'a> View<'a> {
     /// `None` if no spec is in force, or another Role has the same name in the engine.
     pub fn role(self, key: &Key, findings: &mut Findings) -> Option<ResolvedRole<'a>> {
         let role = self.role_without_audience(key, findings)?;
-        Some(ResolvedRole { audience: self.audience(key, &role.spec.subjects), ..role })
+        let mut audience = self.audience(key, &role.spec.subjects);
+        let terms = if self.empowers(&role.closure) { Terms::Empowered } else { Terms::Listed };
+        let barred = self.bar(key, &mut audience, terms, "spec.subjects", findings);
+        let last_good = self.catalog.get(key).and_then(|entry| entry.memory.last_good.as_ref());
+        let cut = matches!(last_good, Some(Spec::Role(last)) if last.subjects.len() > role.spec.subjects.len());
+        Some(ResolvedRole { audience, has_barred_subjects: barred || cut, ..role })
+    }
+
+    /// Whether holding these Roles means having a role or a rule in the engine.
+    pub(super) fn empowers(self, closure: &Closure<'_>) -> bool {
+        closure.roles.iter().filter_map(|entry| entry.role()).any(|role| self.catalog.rules.empowers(role))
+    }
+
+    /// Takes out of `audience` whoever is beyond the limits of `resource`, and returns whether anyone was.
+    ///
+    /// Admission has checked the subjects that a spec names. This checks those that a named Role stands for.
+    pub fn bar(
+        self,
+        resource: &Key,
+        audience: &mut Audience,
+        terms: Terms,
+        path: &str,
+        findings: &mut Findings,
+    ) -> bool {
+        let (tenancy, support) = (self.catalog.tenancy(resource), self.catalog.rules.support());
+        if tenancy.is_trusted() {
+            return false;
+        }
+        let is_allowed = |subject: &SubjectId| match terms {
+            Terms::Listed => tenancy.allows_subject(subject.kind, &subject.name, support),
+            Terms::Empowered => tenancy.may_empower(subject.kind, &subject.name, support),
+        };
+        let barred: Vec<_> = audience.extract_if(.., |subject, _| !is_allowed(subject)).collect();
+        let Some((first, _)) = barred.first() else { return false };
+        let whom = listing(barred.iter().map(|(subject, reach)| format!("{subject}{}", reach.via.through())), 3);
+        let message = format!("namespace {} may not grant anything to {whom}", resource.namespace);
+        findings.problem(Reason::Forbidden, path, message).help(how_to_allow(first.kind));
+        true
     }
 
     /// For when only what a Role gives matters.
@@ -70,27 +128,19 @@ impl<'a> View<'a> {
             self.expect_role(&included, || format!("spec.includes[{i}].name"), findings);
         }
         self.expect_roles(key, &spec.subjects, "subjects", findings);
-        let external_name = external_name(key, spec);
-        if let Some(rival) = self.namesake(entry, &external_name) {
-            let message = format!("{rival} is called {external_name} in the engine already");
-            findings.problem(Reason::Conflict, "spec.externalName", message).help("choose another externalName");
+        if let Some(conflict) = self.catalog.name_conflict(entry) {
+            findings.problems.push(conflict);
             return None;
         }
-        let (closure, audience) = (self.closure(key), Audience::new());
-        Some(ResolvedRole { key, spec, tenancy: self.catalog.tenancy(key), external_name, closure, audience })
-    }
-
-    /// A Role with a better right to a name in the engine: the one that has it by default, else the oldest.
-    fn namesake(self, entry: &Entry, name: &str) -> Option<Key> {
-        entry.role()?.external_name.as_ref()?;
-        let name = name.to_lowercase();
-        let by_default = name.strip_prefix("flowgrant.").and_then(|rest| rest.split_once('.'));
-        let rightful = by_default.map(|(namespace, name)| Key::new(Kind::Role, namespace, name)).or_else(|| {
-            let oldest =
-                self.catalog.mentioning(&Topic::ExternalName(name)).min_by_key(|rival| rival.declared.seniority());
-            oldest.map(|rival| rival.declared.key.clone())
-        });
-        rightful.filter(|rightful| *rightful != entry.declared.key)
+        Some(ResolvedRole {
+            key,
+            spec,
+            tenancy: self.catalog.tenancy(key),
+            external_name: external_name(key, spec),
+            closure: self.closure(key),
+            audience: Audience::new(),
+            has_barred_subjects: false,
+        })
     }
 
     pub fn policy(self, key: &Key, findings: &mut Findings) -> Option<ResolvedPolicy<'a>> {
@@ -101,7 +151,9 @@ impl<'a> View<'a> {
             self.expect_roles(key, &subjects, "access", findings);
             let mut access = BTreeMap::<SubjectId, BTreeMap<Verb, Reach>>::new();
             for (entry, subject) in entries.iter().zip(&subjects) {
-                for (holder, reach) in self.audience(key, [subject]) {
+                let mut audience = self.audience(key, [subject]);
+                self.bar(key, &mut audience, Terms::Listed, "spec.access", findings);
+                for (holder, reach) in audience {
                     let verbs = access.entry(holder).or_default();
                     entry.verbs.iter().for_each(|verb| keep_longest(verbs, *verb, reach.clone()));
                 }
@@ -117,20 +169,17 @@ impl<'a> View<'a> {
             );
         }
         let actor = actor_of(spec, self.catalog.rules.support());
-        Some(ResolvedPolicy { key, spec, access, owners: self.audience(key, &owner), actor })
+        let mut owners = self.audience(key, &owner);
+        let has_barred_owners = self.bar(key, &mut owners, Terms::Listed, "spec.owner", findings);
+        Some(ResolvedPolicy { key, spec, access, owners, has_barred_owners, actor })
     }
 
     pub fn grant(self, key: &Key, findings: &mut Findings) -> Option<ResolvedGrant<'a>> {
         let entry = self.catalog.get(key)?;
         let (key, spec) = (&entry.declared.key, entry.grant()?);
         let name = &spec.service_user.name;
-        if let Some(rival) =
-            self.catalog.grant_of(name).map(|oldest| &oldest.declared.key).filter(|oldest| *oldest != key)
-        {
-            let message = format!("the service user {name} belongs to the older {rival}");
-            findings
-                .problem(Reason::Conflict, "spec.serviceUser.name", message)
-                .help("a service user has one grant: merge the two");
+        if let Some(conflict) = self.catalog.name_conflict(entry) {
+            findings.problems.push(conflict);
             return None;
         }
         if !self.is_live(spec.expires_at) {
@@ -139,6 +188,7 @@ impl<'a> View<'a> {
         }
         self.expect_roles(key, &spec.granted_to, "grantedTo", findings);
         let mut granted_to = self.audience(key, &spec.granted_to);
+        self.bar(key, &mut granted_to, Terms::Empowered, "spec.grantedTo", findings);
         for reach in granted_to.values_mut() {
             reach.expires_at = earlier(reach.expires_at, spec.expires_at);
         }
@@ -149,6 +199,12 @@ impl<'a> View<'a> {
             observes: entry.observes(),
             granted_to,
         })
+    }
+
+    /// Whether a Role may treat as its own an object that flowgrant made, where the engine's marker does not say for
+    /// which namespace. One that another resource left behind still gives its holders their access.
+    pub fn may_adopt_object(self, role: &Key, kind: &str, id: &str) -> bool {
+        self.catalog.tenancy(role).may_adopt() || self.catalog.get(role).is_some_and(|it| it.has_object(kind, id))
     }
 
     /// The live grant for a service user.

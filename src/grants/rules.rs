@@ -1,5 +1,5 @@
 use super::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Support, View};
-use crate::api::{EngineSpec, GrantSpec, PolicySpec, RoleSpec, Rule, Verb};
+use crate::api::{EngineSpec, GrantSpec, PolicySpec, RoleSpec, Verb};
 
 /// What one engine can express, and how it decides.
 ///
@@ -16,12 +16,19 @@ pub trait Rules: Sync {
 
     fn check_engine(&self, _engine: &EngineSpec, _findings: &mut Findings) {}
 
-    /// Rules that the spec gives in the engine's own language. They are checked and enforced like `spec.rules`.
-    fn pasted_rules(&self, _role: &RoleSpec, _findings: &mut Findings) -> Vec<Rule> {
-        Vec::new()
+    /// The spec with its engine's block rewritten as shared fields, if the engine can do that.
+    ///
+    /// Limits then apply to those fields. A block that is left in the spec is closed to namespaces with limits.
+    fn expand_block(&self, _role: &RoleSpec, _findings: &mut Findings) -> Option<RoleSpec> {
+        None
     }
 
-    /// Sees `spec.rules` as written, without the pasted ones.
+    /// Whether the spec itself gives its holders a role or a rule in the engine. Any other Role is only a team.
+    fn empowers(&self, role: &RoleSpec) -> bool {
+        role.gives_permissions()
+    }
+
+    /// Sees `spec.rules` as written, before the block is expanded.
     fn check_role(&self, _role: &RoleSpec, _findings: &mut Findings) {}
 
     fn check_policy(&self, _policy: &PolicySpec, _findings: &mut Findings) {}

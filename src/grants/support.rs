@@ -122,12 +122,7 @@ impl Check<'_> {
 
     fn role(&mut self, role: &RoleSpec) {
         let support = self.support;
-        let blocks = [
-            ("dynatrace", role.dynatrace.is_some()),
-            ("dataverse", role.dataverse.is_some()),
-            ("serviceNow", role.service_now.is_some()),
-        ];
-        for (block, _) in blocks.into_iter().filter(|(block, given)| *given && *block != support.block) {
+        for (block, _) in role.blocks().filter(|(block, _)| *block != support.block) {
             let message = format!("the Engine is {}, so a {block} block cannot apply", support.product);
             self.findings.problem(Reason::Unsupported, format!("spec.{block}"), message).help("remove the block");
         }

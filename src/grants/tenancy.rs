@@ -1,9 +1,7 @@
 //! What a namespace may do in an engine, although the operator could do anything.
 
-use std::sync::Arc;
-
-use super::{Findings, Support, glob};
-use crate::api::{EngineSpec, IncludeKind, Key, Limits, PolicySpec, Reason, RoleSpec, Spec, SubjectKind};
+use super::{Support, glob};
+use crate::api::{Depth, EngineSpec, Limits, SubjectKind};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Tenancy<'a> {
@@ -44,104 +42,50 @@ impl<'a> Tenancy<'a> {
         self.allows(|limits| &limits.actors, name)
     }
 
-    /// The part of `spec` that is within the limits, with a problem for each part that is not.
-    ///
-    /// A new spec with any such problem is refused. The part matters when limits tighten around a spec that is
-    /// already in force. Workflows are checked later, once the selectors have matched.
-    pub(super) fn confine(self, key: &Key, spec: &Spec, support: &Support, findings: &mut Findings) -> Option<Spec> {
-        let mut fence = Fence { tenancy: self, key, findings };
-        match (self, spec) {
-            (Self::Trusted, _) => Some(spec.clone()),
-            (Self::Stranger, _) => {
-                let message = format!("namespace {} is not a tenant of this Engine", key.namespace);
-                findings
-                    .problem(Reason::Forbidden, "spec.engineRef", message)
-                    .help("the Engine's owner can add it to spec.tenants");
-                None
+    /// Whether it may list this subject on a workflow or in a team. A service user is limited only as an actor.
+    pub fn allows_subject(self, kind: SubjectKind, name: &str, support: &Support) -> bool {
+        match (self, kind) {
+            (Self::Stranger, _) => false,
+            (_, SubjectKind::Role | SubjectKind::ServiceUser) => true,
+            (Self::Limited(Limits { subjects: Some(subjects), .. }), SubjectKind::User) if support.ignores_case => {
+                glob::any_ignoring_case(subjects, name)
             }
-            (_, Spec::Role(role)) => Some(Spec::Role(shared_if_equal(role, fence.role(role, support)))),
-            (_, Spec::Policy(policy)) => Some(Spec::Policy(shared_if_equal(policy, fence.policy(policy, support)))),
-            (_, Spec::Grant(grant)) => {
-                fence.actor(&grant.service_user.name, "spec.serviceUser.name").then(|| spec.clone())
-            }
+            (Self::Limited(Limits { subjects: Some(subjects), .. }), _) => glob::any(subjects, name),
+            _ => true,
         }
     }
-}
 
-fn shared_if_equal<T: PartialEq>(original: &Arc<T>, confined: T) -> Arc<T> {
-    if **original == confined { original.clone() } else { Arc::new(confined) }
-}
-
-struct Fence<'a> {
-    tenancy: Tenancy<'a>,
-    key: &'a Key,
-    findings: &'a mut Findings,
-}
-
-impl Fence<'_> {
-    fn forbid(&mut self, path: impl Into<String>, what: &str, help: &str) -> bool {
-        let message = format!("namespace {} may not {what}", self.key.namespace);
-        self.findings.problem(Reason::Forbidden, path, message).help(help);
-        false
+    /// Whether it may give this subject a role or a rule.
+    pub fn may_empower(self, kind: SubjectKind, name: &str, support: &Support) -> bool {
+        if kind == SubjectKind::ServiceUser {
+            self.allows_actor(name)
+        } else {
+            self.allows_subject(kind, name, support)
+        }
     }
 
-    fn actor(&mut self, name: &str, path: &str) -> bool {
-        self.tenancy.allows_actor(name)
-            || self.forbid(path, &format!("act as {name}"), "the Engine's owner can add it to limits.actors")
+    /// Whether it may open a workflow to people whom it does not name.
+    pub fn allows_everyone(self) -> bool {
+        match self {
+            Self::Limited(Limits { subjects: Some(subjects), .. }) => subjects.iter().any(|pattern| pattern == "*"),
+            other => !matches!(other, Self::Stranger),
+        }
     }
 
-    fn policy(&mut self, policy: &PolicySpec, support: &Support) -> PolicySpec {
-        let mut policy = policy.clone();
-        policy.run_as.take_if(|run_as| run_as.name.as_ref().is_some_and(|name| !self.actor(name, "spec.runAs.name")));
-        policy.owner.take_if(|owner| {
-            support.owner_is_actor
-                && owner.kind == SubjectKind::ServiceUser
-                && !self.actor(&owner.name, "spec.owner.name")
-        });
-        policy
+    pub fn deepest(self) -> Depth {
+        self.limits().and_then(|limits| limits.depth).unwrap_or(Depth::Organization)
     }
 
-    /// Included Roles are in the same namespace and confined in their turn, so this confines the whole closure.
-    fn role(&mut self, role: &RoleSpec, support: &Support) -> RoleSpec {
-        const TRUSTED_ONLY: &str = "only a namespace without limits may";
-        let mut confined = RoleSpec { includes: Vec::new(), rules: Vec::new(), ..role.clone() };
-        for (i, include) in role.includes.iter().enumerate() {
-            let path = || format!("spec.includes[{i}]");
-            let allowed = match include.kind {
-                IncludeKind::Role => {
-                    include.namespace.as_ref().is_none_or(|namespace| *namespace == self.key.namespace)
-                        || self.forbid(path(), "include another namespace's Role", TRUSTED_ONLY)
-                }
-                IncludeKind::BuiltinRole => {
-                    self.tenancy.allows_builtin_role(&include.name)
-                        || self.forbid(
-                            path(),
-                            &format!("grant the role {}", include.name),
-                            "the Engine's owner can add it to limits.builtinRoles",
-                        )
-                }
-            };
-            confined.includes.extend(allowed.then(|| include.clone()));
-        }
-        for (i, rule) in role.rules.iter().enumerate() {
-            let mut rule = rule.clone();
-            // Dropping a Deny would widen access, so one that is in force stays.
-            let denies = rule.denies();
-            rule.permissions.retain(|permission| {
-                self.tenancy.allows_permission(permission)
-                    || self.forbid(
-                        format!("spec.rules[{i}]"),
-                        &format!("use the permission {permission}"),
-                        "the Engine's owner can add it to limits.permissions",
-                    )
-                    || denies
-            });
-            confined.rules.extend((!rule.permissions.is_empty()).then_some(rule));
-        }
-        // No limit can list what these blocks grant.
-        if confined.dataverse.take().is_some() | confined.service_now.take().is_some() {
-            self.forbid(format!("spec.{}", support.block), &format!("use the {} block", support.block), TRUSTED_ONLY);
-        }
-        confined
+    /// Whether a grant that was made by hand becomes its own when it declares the same.
+    pub fn may_adopt(self) -> bool {
+        self.is_trusted() || self.limits().is_some_and(|limits| limits.adopt == Some(true))
+    }
+
+    pub fn is_trusted(self) -> bool {
+        matches!(self, Self::Trusted)
+    }
+
+    pub fn limits(self) -> Option<&'a Limits> {
+        if let Self::Limited(limits) = self { Some(limits) } else { None }
     }
 }

@@ -29,6 +29,12 @@ pub fn check_engine(engine: &EngineSpec, rules: Option<&dyn Rules>) -> Findings 
         findings.problem(Reason::InvalidSpec, "spec", api::ONE_CONNECTION);
         return findings;
     };
+    for (i, tenant) in engine.tenants.iter().enumerate().filter(|_| !rules.support().depth) {
+        if tenant.limits.as_ref().is_some_and(|limits| limits.depth.is_some()) {
+            let message = format!("{} has no depths, so this limits nothing", rules.support().product);
+            findings.warn(format!("spec.tenants[{i}].limits.depth"), message);
+        }
+    }
     for (path, url) in rules.urls(engine) {
         if let Err((message, help)) = check_url(url, engine.allow_insecure_http == Some(true)) {
             findings.problem(Reason::InvalidSpec, path, message).help(help);

@@ -24,11 +24,7 @@ impl Worker {
         let waiting = self.queue_unfinished(session, pass, &plan.changes, now);
         let mut endings = BTreeMap::new();
         for (key, mut outcome) in plan.outcomes.into_iter().filter(|(key, _)| !waiting.contains(key)) {
-            session.catalog.remember(
-                &key,
-                std::mem::take(&mut outcome.inventory),
-                std::mem::take(&mut outcome.intent.matched),
-            );
+            session.catalog.remember(&key, outcome.planned());
             let mut problems: Vec<Problem> = pass
                 .unsaved
                 .remove(&key)

@@ -253,7 +253,7 @@ impl Worker {
             let (Some(mut outcome), Some(resource)) = (plan.outcomes.remove(key), self.resources.get(key)) else {
                 continue;
             };
-            session.catalog.remember(key, outcome.inventory.clone(), outcome.intent.matched.clone());
+            session.catalog.remember(key, outcome.planned());
             // Problems wait for the final status, which says that all that can be done has been.
             let problems = std::mem::take(&mut outcome.intent.findings.problems);
             let mut report = Report { outcome, pending: Some(APPLYING.to_owned()), seen: true };

@@ -129,6 +129,7 @@ pub fn render(subject: &Subject<'_>, report: &Report, now: Timestamp) -> (Value,
         warnings: capped(warnings.map(|warning| shortened(&warning)), ITEMS_SHOWN),
         inventory: subject.memory.inventory.clone(),
         matched: subject.memory.matched.clone(),
+        awaiting: subject.memory.awaiting.clone(),
         last_good_spec: subject.memory.last_good.as_ref().map(|spec| compact(spec).to_string()),
         last_handled_reconcile_at: carried.last_handled.clone(),
     };

@@ -25,6 +25,13 @@ pub struct Change {
     /// Nothing new was declared for this field, so it was the engine that moved.
     #[serde(skip)]
     pub restores: bool,
+    /// For a change that takes back grants and also gives: the content with only the former done. It is written when
+    /// the whole change has to wait.
+    #[serde(skip)]
+    pub revoked: Option<Values>,
+    /// The object gives no access by itself, so no other change waits for this one.
+    #[serde(skip)]
+    pub inert: bool,
 }
 
 /// What a change does to access, in the order in which changes are made.
@@ -37,6 +44,12 @@ pub enum Direction {
 }
 
 impl Change {
+    /// The part of this change that only takes back grants, if it does that and more.
+    pub fn revocation(&self) -> Option<Self> {
+        let (after, direction) = (self.revoked.clone()?, Direction::Narrows);
+        Some(Self { after, direction, step: (direction, 0), joint: false, revoked: None, ..self.clone() })
+    }
+
     pub fn added(&self) -> impl Iterator<Item = &String> {
         self.after.difference(&self.before)
     }

@@ -1,16 +1,12 @@
 //! What one resource wants of the engine, before it meets the other resources' wants.
 
-use std::collections::HashSet;
-
 use jiff::Timestamp;
 
+use super::oversize::{Inventoried, LARGEST_INVENTORY};
 use super::{Claim, Context, Governed, Lookup, Object, Query, Target, Translate, matching};
 use crate::api::{DeletionPolicy, EffectiveGrant, EffectiveGrants, Kind, Matched, Ownership, Reason, json_size};
-use crate::grants::{Entry, Findings, Reach, SubjectId, Verdict, listing};
+use crate::grants::{Entry, Findings, Reach, SubjectId, Verdict, awaited_service_user, listing};
 
-/// The most that a resource's inventory and matches may take up. With the spec, its copy and kubectl's, the object
-/// then stays under the 1.5 MiB that etcd stores.
-pub(super) const LARGEST_INVENTORY: usize = 512 * 1024;
 const EFFECTIVE_GRANTS_SHOWN: usize = 20;
 
 /// How far a resource may write.
@@ -30,6 +26,8 @@ pub struct Intent {
     pub claims: Vec<Claim>,
     pub findings: Findings,
     pub matched: Vec<Matched>,
+    /// See [`crate::api::Status::awaiting`].
+    pub awaiting: Vec<String>,
     pub consent: Option<Verdict>,
     pub effective: EffectiveGrants,
     pub relied_on_by: Vec<String>,
@@ -45,22 +43,54 @@ pub struct Intent {
     pub(super) confined: bool,
     /// Its claims may be incomplete, so a missing one means nothing.
     blind: bool,
+    /// What its claims and matches would take up in a status.
+    size: usize,
+    /// Set for a resource that is too large.
+    inventoried: Option<Inventoried>,
 }
 
 impl Intent {
-    pub fn claim(&mut self, claim: Claim) {
+    pub fn claim(&mut self, mut claim: Claim) {
+        let is_stored = claim.item.ownership != Ownership::Setting && !claim.item.targets.is_empty();
+        if let Some(inventoried) = &self.inventoried {
+            inventoried.cut(&mut claim);
+        } else if is_stored && !self.spend(json_size(&claim.item)) {
+            return;
+        }
         if !claim.item.targets.is_empty() {
             self.claims.push(claim);
         }
     }
 
+    /// Counts bytes of the status, and returns whether there is room for them.
+    pub(super) fn spend(&mut self, bytes: usize) -> bool {
+        self.size += bytes;
+        self.size <= LARGEST_INVENTORY
+    }
+
+    /// For a grant whose service user turns out to be another grant's, under another name.
+    pub fn await_service_user(&mut self, name: &str) {
+        self.awaiting = vec![awaited_service_user(name)];
+    }
+
+    pub fn is_oversized(&self) -> bool {
+        self.inventoried.is_some()
+    }
+
     /// An object that the claims depend on. While it is unknown, the resource revokes only what has expired.
     pub fn object<'a>(&mut self, cx: Context<'a>, target: &Target) -> Lookup<'a> {
+        let lookup = self.own_object(cx, target);
+        self.blind |= matches!(lookup, Lookup::Unknown);
+        lookup
+    }
+
+    /// An object that no claim on any other depends on. While it is unreadable, the resource only revokes.
+    pub fn own_object<'a>(&mut self, cx: Context<'a>, target: &Target) -> Lookup<'a> {
         let lookup = cx.observed.get(target);
         self.reads.targets.insert(target.clone());
-        if matches!(lookup, Lookup::Unknown) {
-            self.blind = true;
+        if matches!(lookup, Lookup::Unknown) || cx.observed.why_unreadable(target).is_some() {
             self.unknown.targets.insert(target.clone());
+            self.stance = Stance::Shrink;
         }
         lookup
     }
@@ -82,23 +112,33 @@ impl Intent {
     }
 
     pub(super) fn of(cx: Context<'_>, engine: &dyn Translate, entry: &Entry) -> Self {
-        let mut intent = Self { findings: entry.findings.clone(), confined: entry.is_confined(), ..Self::default() };
+        let mut intent = Self::translate(cx, engine, entry, None);
+        if intent.size > LARGEST_INVENTORY {
+            intent = Self::translate(cx, engine, entry, Some(Inventoried::of(&entry.memory.inventory)));
+            let message =
+                format!("its grants take more than the {} KiB that a status can record", LARGEST_INVENTORY / 1024);
+            intent.findings.problem(Reason::Unsupported, "spec", message).help("split it into several resources");
+            (intent.matched, intent.awaiting) = (entry.memory.matched.clone(), entry.memory.awaiting.clone());
+            intent.stance = Stance::Shrink;
+        }
+        intent.stance = intent.stance_of(entry);
+        intent
+    }
+
+    fn translate(cx: Context<'_>, engine: &dyn Translate, entry: &Entry, inventoried: Option<Inventoried>) -> Self {
+        let mut intent = Self {
+            findings: entry.findings.clone(),
+            awaiting: cx.view.catalog.awaited_by(entry),
+            confined: entry.is_confined(),
+            inventoried,
+            ..Self::default()
+        };
         match entry.declared.key.kind {
             Kind::Role => intent.add_role(cx, engine, entry),
             Kind::WorkflowPolicy => intent.add_policy(cx, engine, entry),
             Kind::ServiceUserGrant => intent.add_grant(cx, engine, entry),
             Kind::Engine => {}
         }
-        let stored = intent.claims.iter().filter(|claim| claim.item.ownership != Ownership::Setting);
-        let size = stored.map(|claim| json_size(&claim.item)).sum::<usize>() + json_size(&intent.matched);
-        if size > LARGEST_INVENTORY {
-            let message =
-                format!("its grants take more than the {} KiB that a status can record", LARGEST_INVENTORY / 1024);
-            intent.findings.problem(Reason::Unsupported, "spec", message).help("split it into several resources");
-            intent.matched.clone_from(&entry.memory.matched);
-            intent.stance = Stance::Shrink;
-        }
-        intent.stance = intent.stance_of(entry);
         intent
     }
 
@@ -146,28 +186,18 @@ impl Intent {
             let held = engine.held_by_actor(cx, actor, self);
             self.consent = cx.view.consent(&policy, |permission| held.contains(permission), &mut self.findings);
         }
-        let workflows = matching::workflows(cx, entry, &policy, self);
-        let contested: HashSet<Target> =
-            workflows.iter().filter(|workflow| workflow.contested).map(|workflow| workflow.target.clone()).collect();
+        let knows_actor = self.unknown.is_empty();
+        let workflows = if self.is_oversized() {
+            matching::known_workflows(cx, entry, self)
+        } else {
+            matching::workflows(cx, entry, &policy, self)
+        };
         let may_set_actor = self.consent.as_ref().is_none_or(Verdict::allows_actor);
         engine.policy(cx, &Governed { policy, workflows, may_set_actor }, self);
-        if self.blind {
+        if self.blind || !knows_actor {
             // What the actor holds may be among what is unknown, and unknown is not missing.
             self.consent = None;
             self.findings.problems.retain(|problem| problem.reason != Reason::ConsentMissing);
-        }
-        if !contested.is_empty() {
-            self.block(&contested);
-        }
-    }
-
-    fn block(&mut self, targets: &HashSet<Target>) {
-        for mut claim in std::mem::take(&mut self.claims) {
-            let mut blocked = claim.clone().blocked();
-            let is_blocked = |id: &String| targets.contains(&Target::new(claim.item.kind.clone(), id));
-            (blocked.item.targets, claim.item.targets) = claim.item.targets.iter().cloned().partition(is_blocked);
-            self.claim(claim);
-            self.claim(blocked);
         }
     }
 
@@ -189,6 +219,10 @@ impl Intent {
             self.excess = held.into_iter().filter(|permission| !grant.consents_to(permission)).collect();
         }
         engine.grant(cx, &grant, self);
+        if self.blind {
+            // The service user may yet turn out to be another grant's.
+            self.awaiting.clone_from(&entry.memory.awaiting);
+        }
     }
 
     fn note_grant(&mut self, subject: &SubjectId, gets: &str, reach: &Reach) {

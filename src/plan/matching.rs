@@ -2,50 +2,100 @@
 
 use std::collections::BTreeSet;
 
-use super::{Context, Intent, Lookup, Object, Target};
-use crate::api::{Matched, Reason, Selector};
-use crate::grants::{Entry, ResolvedPolicy, Tenancy, did_you_mean};
+use foldhash::HashMap;
+
+use super::{Context, Intent, Lookup, Object, Target, claim};
+use crate::api::{Matched, Reason, Selector, json_size};
+use crate::grants::{Entry, ResolvedPolicy, Tenancy, awaited_workflow, did_you_mean};
 
 pub struct Workflow<'a> {
     pub target: Target,
     pub object: &'a Object,
-    /// Another policy has it. The planner blocks every claim on it.
-    pub(super) contested: bool,
 }
 
+/// Whether a policy gets a workflow that it selects.
+#[derive(Clone, Copy)]
+enum Entitlement<'a> {
+    Granted,
+    BeyondLimits,
+    HeldBy(&'a Entry),
+}
+
+/// It stops as soon as the matches are more than a status can record.
 pub(super) fn workflows<'a>(
     cx: Context<'a>,
     entry: &Entry,
     policy: &ResolvedPolicy<'_>,
     intent: &mut Intent,
 ) -> Vec<Workflow<'a>> {
-    let mut found = Vec::new();
-    let mut seen = BTreeSet::new();
+    let (mut found, mut judged) = (Vec::new(), HashMap::default());
     for (i, selector) in policy.spec.workflows.iter().enumerate() {
         let path = format!("spec.workflows[{i}]");
-        let mut ids = Vec::new();
+        let (mut ids, mut is_beyond_limits) = (Vec::new(), false);
         for target in candidates(cx, entry, policy, selector, &path, intent) {
-            intent.reads.targets.insert(target.clone());
-            match cx.observed.get(&target) {
-                Lookup::Found(object) => {
-                    let Some(contested) = admit(cx, policy, selector, &target, object, &path, intent) else { continue };
-                    ids.push(target.id.clone());
-                    if seen.insert(target.clone()) {
-                        found.push(Workflow { target, object, contested });
+            let Some(object) = cx.observed.get(&target).found() else {
+                ids.push(target.id.clone());
+                intent.reads.targets.insert(target.clone());
+                intent.unknown.targets.insert(target);
+                continue;
+            };
+            let entitlement = *judged.entry(target.clone()).or_insert_with(|| {
+                intent.reads.targets.insert(target.clone());
+                let entitlement = entitlement(cx, entry, &target, object);
+                match entitlement {
+                    Entitlement::Granted => found.push(Workflow { target: target.clone(), object }),
+                    Entitlement::HeldBy(holder) => {
+                        let help = "a workflow has one policy: merge the two, or narrow a selector";
+                        let conflict = entry.conflict_with(holder, &path, &cx.observed.describe(&target), help);
+                        intent.findings.problems.push(conflict);
                     }
+                    Entitlement::BeyondLimits => {}
                 }
-                Lookup::Unknown => {
-                    ids.push(target.id.clone());
-                    intent.unknown.targets.insert(target);
-                }
-                Lookup::Absent => {}
-            }
+                entitlement
+            });
+            is_beyond_limits |= matches!(entitlement, Entitlement::BeyondLimits);
+            ids.extend(matches!(entitlement, Entitlement::Granted).then_some(target.id));
+        }
+        if is_beyond_limits {
+            report_limits(cx, policy, selector, &path, intent);
         }
         if selector.name.is_some() && !ids.is_empty() && !cx.observed.is_assumed() {
-            intent.matched.push(Matched { selector: selector.to_string(), ids });
+            let matched = Matched { selector: selector.to_string(), ids };
+            if !intent.spend(json_size(&matched) + 1) {
+                return Vec::new();
+            }
+            intent.matched.push(matched);
         }
     }
+    update_awaiting(entry, &judged, intent);
     found
+}
+
+/// For a policy that is too large: of the workflows that it has had, those that it still selects.
+pub(super) fn known_workflows<'a>(cx: Context<'a>, entry: &Entry, intent: &mut Intent) -> Vec<Workflow<'a>> {
+    let targets: BTreeSet<Target> = entry.memory.inventory.iter().flat_map(claim::targets).collect();
+    intent.reads.targets.extend(targets.iter().cloned());
+    let found = targets.into_iter().filter_map(|target| {
+        let object = cx.observed.get(&target).found()?;
+        let is_its_own = entry.selects(&target.kind, &target.id, Some(&object.name))
+            && matches!(entitlement(cx, entry, &target, object), Entitlement::Granted);
+        is_its_own.then_some(Workflow { target, object })
+    });
+    found.collect()
+}
+
+/// `intent.awaiting` starts with every workflow that is selected by id. One that could not be judged stays as it was.
+fn update_awaiting(entry: &Entry, judged: &HashMap<Target, Entitlement<'_>>, intent: &mut Intent) {
+    let target_of = |awaited: &str| awaited.split_once(' ').map(|(kind, id)| Target::new(kind.to_owned(), id));
+    let entitlement = |awaited: &str| judged.get(&target_of(awaited)?);
+    intent.awaiting.retain(|awaited| entitlement(awaited).is_some_and(|it| !matches!(it, Entitlement::Granted)));
+    let selected = entry.policy().into_iter().flat_map(|policy| &policy.workflows);
+    let by_id = selected.filter_map(|it| Some(awaited_workflow(it.object_kind(), it.id.as_ref()?)));
+    let unreadable = intent.unknown.targets.iter().map(|target| awaited_workflow(&target.kind, &target.id));
+    let unjudged = by_id.chain(unreadable).filter(|awaited| entitlement(awaited).is_none());
+    intent.awaiting.extend(unjudged.filter(|awaited| entry.memory.awaiting.binary_search(awaited).is_ok()));
+    intent.awaiting.sort();
+    intent.awaiting.dedup();
 }
 
 /// What the selector matched before, and what it matches now.
@@ -95,48 +145,28 @@ fn candidates(
     targets
 }
 
-/// `None` if the workflow is beyond the namespace's limits; else whether an older policy has it.
-fn admit(
-    cx: Context<'_>,
-    policy: &ResolvedPolicy<'_>,
-    selector: &Selector,
-    target: &Target,
-    object: &Object,
-    path: &str,
-    intent: &mut Intent,
-) -> Option<bool> {
-    let catalog = cx.view.catalog;
-    let tenancy = catalog.tenancy(policy.key);
+fn entitlement<'a>(cx: Context<'a>, entry: &Entry, target: &Target, object: &Object) -> Entitlement<'a> {
+    let (catalog, key) = (cx.view.catalog, &entry.declared.key);
     let name = if cx.observed.is_assumed() { &target.id } else { &object.name };
+    let tenancy = catalog.tenancy(key);
     if !tenancy.allows_workflow(name) && !tenancy.allows_workflow(&target.id) {
-        if cx.observed.is_assumed() && depends_on_the_engine(tenancy, selector) {
-            intent.findings.warn(path, "only the engine can tell whether this is within the namespace's limits");
-        } else {
-            let message = format!(
-                "namespace {} may not govern every workflow that {:?} selects",
-                policy.key.namespace,
-                selector.text()
-            );
-            intent
-                .findings
-                .problem(Reason::Forbidden, path, message)
-                .help("narrow it, or the Engine's owner can add to limits.workflows");
-        }
-        intent.confined = true;
-        return None;
+        return Entitlement::BeyondLimits;
     }
-    let holder = catalog
-        .policy_of(&target.kind, &target.id, name)
-        .map(|entry| &entry.declared.key)
-        .filter(|holder| *holder != policy.key);
-    if let Some(holder) = holder {
-        let message = format!("{} belongs to the older {holder}", cx.observed.describe(target));
-        intent
-            .findings
-            .problem(Reason::Conflict, path, message)
-            .help("a workflow has one policy: merge the two, or narrow a selector");
+    let holder = catalog.policy_of(&target.kind, &target.id, name);
+    holder.filter(|holder| holder.declared.key != *key).map_or(Entitlement::Granted, Entitlement::HeldBy)
+}
+
+fn report_limits(cx: Context<'_>, policy: &ResolvedPolicy<'_>, selector: &Selector, path: &str, intent: &mut Intent) {
+    intent.confined = true;
+    if cx.observed.is_assumed() && depends_on_the_engine(cx.view.catalog.tenancy(policy.key), selector) {
+        return intent.findings.warn(path, "only the engine can tell whether this is within the namespace's limits");
     }
-    Some(holder.is_some())
+    let (namespace, text) = (&policy.key.namespace, selector.text());
+    let message = format!("namespace {namespace} may not govern every workflow that {text:?} selects");
+    intent
+        .findings
+        .problem(Reason::Forbidden, path, message)
+        .help("narrow it, or the Engine's owner can add to limits.workflows");
 }
 
 /// Whether the selector gives an id and the limits names, or the reverse.

@@ -6,6 +6,7 @@
 
 mod change;
 mod claim;
+mod draft;
 mod forecast;
 mod intent;
 mod ledger;
@@ -13,6 +14,7 @@ mod matching;
 mod merge;
 mod observed;
 mod order;
+mod oversize;
 mod planner;
 mod review;
 #[cfg(test)]
@@ -28,5 +30,5 @@ pub use ledger::{Ledger, remembered_targets};
 pub use matching::Workflow;
 pub use observed::{Lookup, Object, Observed, Query, Target};
 pub use planner::{Outcome, Plan, Planner};
-pub use translate::{Context, Governed, Translate};
+pub use translate::{Context, Governed, StoredGrant, Translate};
 pub use values::{Values, values};

@@ -7,6 +7,7 @@ use std::fmt;
 use foldhash::{HashMap, HashSet};
 use serde::Serialize;
 
+use super::values::Interner;
 use super::{Change, Values, values};
 use crate::grants::glob;
 
@@ -122,6 +123,9 @@ enum Sighting {
     Present(Object),
     Absent,
     Unreadable(String),
+    /// It is unreadable now, and this is how it was last seen. That still tells whom a name means, so that one broken
+    /// object does not stop the work on all that refers to it. Its fields count as unknown.
+    Outdated(Object, String),
 }
 
 /// A reading of the whole engine or of a part, and several of them merged.
@@ -133,6 +137,7 @@ pub struct Observed {
     listed: BTreeSet<&'static str>,
     searched: HashSet<(&'static str, String)>,
     assumed: bool,
+    interner: Interner,
     /// What the Engine's status should say of this reading.
     pub warnings: Vec<String>,
 }
@@ -183,9 +188,18 @@ impl Observed {
         self.searched.insert((kind, name.into()));
     }
 
-    fn set(&mut self, target: Target, sighting: Sighting) {
+    fn set(&mut self, target: Target, mut sighting: Sighting) {
+        match (&mut sighting, self.objects.get(&target)) {
+            (Sighting::Present(object), _) => object.fields.iter_mut().for_each(|(_, it)| self.interner.intern(it)),
+            (Sighting::Unreadable(cause), Some(Sighting::Present(last) | Sighting::Outdated(last, _))) => {
+                sighting = Sighting::Outdated(last.clone(), std::mem::take(cause));
+            }
+            _ => {}
+        }
         let entry = |sighting: &Sighting| match sighting {
-            Sighting::Present(object) => Some((target.kind.clone(), object.name.clone(), target.id.clone())),
+            Sighting::Present(object) | Sighting::Outdated(object, _) => {
+                Some((target.kind.clone(), object.name.clone(), target.id.clone()))
+            }
             Sighting::Unreadable(_) => Some((target.kind.clone(), String::new(), target.id.clone())),
             Sighting::Absent => None,
         };
@@ -210,9 +224,21 @@ impl Observed {
         later.objects.into_iter().for_each(|(target, sighting)| self.set(target, sighting));
     }
 
+    /// Takes from an earlier reading the last sight of each object that this one could not read.
+    pub fn recall(&mut self, earlier: &Self) {
+        let recalled = self.objects.iter().filter_map(|(target, sighting)| {
+            let Sighting::Unreadable(cause) = sighting else { return None };
+            Some((target.clone(), Sighting::Outdated(earlier.get(target).found()?.clone(), cause.clone())))
+        });
+        for (target, sighting) in recalled.collect::<Vec<_>>() {
+            self.set(target, sighting);
+        }
+    }
+
+    /// An object that has become unreadable is found as it was last seen. [`Self::why_unreadable`] tells.
     pub fn get(&self, target: &Target) -> Lookup<'_> {
         match self.objects.get(target) {
-            Some(Sighting::Present(object)) => Lookup::Found(object),
+            Some(Sighting::Present(object) | Sighting::Outdated(object, _)) => Lookup::Found(object),
             Some(Sighting::Absent) => Lookup::Absent,
             None if self.assumed => Lookup::Found(&ASSUMED),
             None if self.listed.contains(&*target.kind) => Lookup::Absent,
@@ -223,6 +249,7 @@ impl Observed {
     /// `None` if it is unknown. Every field of an absent object is empty.
     pub fn field(&self, target: &Target, field: &str) -> Option<&Values> {
         match self.get(target) {
+            Lookup::Found(_) if self.why_unreadable(target).is_some() => None,
             Lookup::Found(object) => object.field(field).or(self.assumed.then_some(&NO_VALUES)),
             Lookup::Absent => Some(&NO_VALUES),
             Lookup::Unknown => None,
@@ -230,7 +257,10 @@ impl Observed {
     }
 
     pub fn why_unreadable(&self, target: &Target) -> Option<&str> {
-        if let Sighting::Unreadable(cause) = self.objects.get(target)? { Some(cause) } else { None }
+        match self.objects.get(target)? {
+            Sighting::Unreadable(cause) | Sighting::Outdated(_, cause) => Some(cause),
+            Sighting::Present(_) | Sighting::Absent => None,
+        }
     }
 
     /// The objects whose names match a glob, in order of name.

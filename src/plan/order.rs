@@ -6,11 +6,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::values::Interner;
 use super::{Change, Context, Direction, Target, Translate};
 
 /// `are_all` is false if other plans have changes to make too.
 pub(super) fn sequence(cx: Context<'_>, engine: &dyn Translate, changes: Vec<Change>, are_all: bool) -> Vec<Change> {
-    let with_common: Vec<_> = changes.into_iter().map(|change| (engine.common_ground(cx, &change), change)).collect();
+    let mut interner = Interner::default();
+    let with_common = changes.into_iter().map(|change| {
+        let mut common = engine.common_ground(cx, &change);
+        interner.intern(&mut common);
+        (common, change)
+    });
+    let with_common: Vec<_> = with_common.collect();
     let giving = with_common.iter().filter(|(common, change)| *common != change.after);
     // Where there is Deny, two objects of one kind combine too: each may lift what the other is about to deny.
     let giving: BTreeSet<(String, String, Option<String>)> = giving
@@ -32,8 +39,9 @@ pub(super) fn sequence(cx: Context<'_>, engine: &dyn Translate, changes: Vec<Cha
         } else if are_all && giving.len() == 1 || engine.support().is_workflow(&change.target.kind) {
             push(Direction::Replaces, change);
         } else {
-            push(Direction::Narrows, Change { after: common.clone(), ..change.clone() });
-            push(Direction::Widens, Change { before: common, ..change });
+            let revoked = change.revoked.clone().filter(|revoked| *revoked != common);
+            push(Direction::Narrows, Change { after: common.clone(), revoked, ..change.clone() });
+            push(Direction::Widens, Change { before: common, revoked: None, ..change });
         }
     }
     join(engine, &mut ordered);

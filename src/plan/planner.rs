@@ -2,15 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use jiff::Timestamp;
-
-use super::intent::{LARGEST_INVENTORY, Stance};
-use super::merge::{Field, Grants, Position, Stake};
-use super::{
-    Change, Context, Direction, Intent, Ledger, Query, Standing, Target, Translate, Values, claim, order, show,
-};
-use crate::api::{DriftItem, InventoryGrant, InventoryItem, Key, Ownership, Reason, json_size};
-use crate::grants::{Entry, Findings};
+use super::draft::{Draft, Slot};
+use super::intent::Stance;
+use super::merge::Stake;
+use super::oversize::LARGEST_INVENTORY;
+use super::{Change, Context, Direction, Intent, Ledger, Query, Target, Translate, claim, order};
+use crate::api::{DriftItem, InventoryItem, Key, json_size};
+use crate::grants::{Entry, Planned};
 
 #[derive(Debug, Default)]
 pub struct Plan {
@@ -36,6 +34,18 @@ pub struct Outcome {
     pub makes_room: bool,
 }
 
+impl Outcome {
+    /// What the resource must remember of it.
+    pub fn planned(&self) -> Planned {
+        Planned {
+            inventory: self.inventory.clone(),
+            matched: self.intent.matched.clone(),
+            awaiting: self.intent.awaiting.clone(),
+            is_oversized: self.intent.is_oversized(),
+        }
+    }
+}
+
 impl Plan {
     pub fn unknown(&self) -> Query {
         let mut query = Query::default();
@@ -48,19 +58,6 @@ impl Plan {
 pub struct Planner<'a> {
     pub cx: Context<'a>,
     pub engine: &'a dyn Translate,
-}
-
-/// Kind, id and field.
-type Slot<'a> = (&'a str, &'a str, &'a str);
-
-/// An outcome while it is gathered, field by field.
-#[derive(Default)]
-struct Draft<'a> {
-    outcome: Outcome,
-    findings: Findings,
-    unknown: BTreeSet<Target>,
-    /// Targets with the same grants share an item.
-    inventory: BTreeMap<(&'a str, &'a str, Ownership, Grants<'a>), Vec<String>>,
 }
 
 impl Planner<'_> {
@@ -132,13 +129,11 @@ impl Planner<'_> {
         for (entry, intent) in &context {
             add_stakes(&mut slots, entry, intent, false);
         }
-        let mut drafts: BTreeMap<Key, Draft<'_>> =
-            intents.keys().map(|key| ((*key).clone(), Draft::default())).collect();
-        let changes =
-            slots.into_iter().filter_map(|(slot, stakes)| self.settle(slot, stakes, &mut drafts, unsettled)).collect();
-        let changes = order::sequence(self.cx, self.engine, self.without_vetoed(changes, &mut drafts), true);
+        let mut draft = Draft::new(self.cx, self.engine, intents.keys().copied(), unsettled);
+        let changes = slots.into_iter().filter_map(|(slot, stakes)| draft.add(slot, stakes)).collect();
+        let changes = order::sequence(self.cx, self.engine, draft.without_vetoed(changes), true);
 
-        let finished: Vec<_> = drafts.into_values().map(Draft::finish).collect();
+        let finished = draft.into_outcomes();
         let outcomes = intents.into_iter().zip(finished).map(|((key, (_, mut intent)), mut outcome)| {
             intent.findings.extend(std::mem::take(&mut outcome.intent.findings));
             intent.findings.sort();
@@ -149,133 +144,6 @@ impl Planner<'_> {
             (key.clone(), Outcome { intent, makes_room: full.contains(key), ..outcome })
         });
         Plan { changes, outcomes: outcomes.collect() }
-    }
-
-    /// Adds one field to the drafts of the resources in scope, and returns the change that it needs.
-    fn settle<'s>(
-        self,
-        slot: Slot<'s>,
-        stakes: Vec<Stake<'s>>,
-        drafts: &mut BTreeMap<Key, Draft<'s>>,
-        unsettled: &dyn Fn(&Key) -> bool,
-    ) -> Option<Change> {
-        let (kind, id, name) = slot;
-        let target = Target::new(kind.to_owned(), id);
-        let field = Field::settle(stakes, self.cx.view.now);
-        let observed = self.cx.observed.field(&target, name);
-        let mut change = observed.and_then(|observed| self.change(&target, name, observed, field.desired(observed)));
-
-        for position in field.positions.iter().filter(|position| position.stake.in_scope) {
-            let key = &position.stake.entry.declared.key;
-            let Some(draft) = drafts.get_mut(key) else { continue };
-            if let Some(winner) = position.lost_to {
-                let message = format!(
-                    "{} sets the {name} of {} differently, and comes first",
-                    winner.declared.key,
-                    self.cx.observed.describe(&target)
-                );
-                draft
-                    .findings
-                    .problem(Reason::Conflict, "spec", message)
-                    .help("it can have only one: take it out of one of the two");
-            }
-            let owed = field.owed(position);
-            let mut answers_for =
-                if position.ownership == Ownership::Setting { Grants::new() } else { position.kept.clone() };
-            let own = observed
-                .and_then(|observed| self.change(&target, name, observed, field.desired_by(position, observed)));
-            let takes_part = own.is_some() && (position.writes() || !owed.is_empty())
-                || position.ownership == Ownership::Whole && !owed.is_empty();
-            let changing = change.as_mut().filter(|_| takes_part).map(|change| {
-                change.resources.push(key.clone());
-                change.restores &=
-                    position.held.keys().eq(answers_for.keys()) && position.stake.entry.has_matched(&target.kind, id);
-            });
-            if changing.is_some() || observed.is_none() || unsettled(key) {
-                draft.outcome.revoking |= !owed.is_empty();
-                answers_for.extend(owed);
-            }
-            if observed.is_none() {
-                // Nothing is adopted unseen.
-                answers_for.retain(|value, _| position.held.contains_key(value));
-            }
-            self.report(&target, name, position, observed.is_some(), own, draft);
-            if !answers_for.is_empty() {
-                let ownership = position
-                    .stake
-                    .held
-                    .first()
-                    .filter(|_| position.ownership == Ownership::Setting)
-                    .map_or(position.ownership, |held| held.ownership);
-                draft.inventory.entry((kind, name, ownership, answers_for)).or_default().push(id.to_owned());
-            }
-        }
-        change.filter(|change| !change.resources.is_empty())
-    }
-
-    fn report(
-        self,
-        target: &Target,
-        field: &str,
-        position: &Position<'_>,
-        known: bool,
-        own: Option<Change>,
-        draft: &mut Draft<'_>,
-    ) {
-        let stance = position.stake.stance;
-        match position.standing {
-            Some(Standing::Manual(_)) if !known && self.cx.observed.get(target).found().is_some() => {
-                let desired = show(&super::values(position.claimed.keys().copied()));
-                let target = self.cx.observed.describe(target);
-                draft.outcome.unverifiable.push(DriftItem {
-                    target,
-                    field: field.to_owned(),
-                    desired,
-                    observed: "unknown".to_owned(),
-                });
-            }
-            _ if !known => _ = draft.unknown.insert(target.clone()),
-            Some(Standing::Manual(instruction)) if own.is_some() && !self.cx.observed.is_assumed() => {
-                let message = format!("{}: {instruction}", self.cx.observed.describe(target));
-                if stance == Stance::Observe {
-                    draft.findings.warn("spec", message);
-                } else {
-                    draft.findings.problem(Reason::Unsupported, "", message);
-                }
-            }
-            _ => {}
-        }
-        draft
-            .outcome
-            .drift
-            .extend(own.map(|change| Change { resources: vec![position.stake.entry.declared.key.clone()], ..change }));
-    }
-
-    fn change(self, target: &Target, field: &str, before: &Values, after: Values) -> Option<Change> {
-        (*before != after).then(|| Change {
-            target: target.clone(),
-            description: self.cx.observed.describe(target),
-            field: field.to_owned(),
-            before: before.clone(),
-            after,
-            resources: Vec::new(),
-            direction: Direction::default(),
-            step: Default::default(),
-            joint: false,
-            restores: true,
-        })
-    }
-
-    fn without_vetoed(self, changes: Vec<Change>, drafts: &mut BTreeMap<Key, Draft<'_>>) -> Vec<Change> {
-        let vetoes: BTreeMap<_, _> = self.engine.veto(self.cx, &changes).into_iter().collect();
-        let allowed = changes.into_iter().enumerate().filter(|(i, change)| {
-            let Some(problem) = vetoes.get(i) else { return true };
-            for key in &change.resources {
-                drafts.entry(key.clone()).and_modify(|draft| draft.findings.problems.push(problem.clone()));
-            }
-            false
-        });
-        allowed.map(|(_, change)| change).collect()
     }
 }
 
@@ -306,24 +174,5 @@ fn add_stakes<'a>(
                 None => stake.held.push(item),
             }
         }
-    }
-}
-
-impl Draft<'_> {
-    /// The intent of the result holds only what planning found.
-    fn finish(mut self) -> Outcome {
-        let grant =
-            |(value, expires_at): (&str, Option<Timestamp>)| InventoryGrant { value: value.to_owned(), expires_at };
-        let items = self.inventory.into_iter().map(|((kind, field, ownership, grants), targets)| InventoryItem {
-            kind: kind.to_owned(),
-            targets,
-            field: field.to_owned(),
-            ownership,
-            grants: grants.into_iter().map(grant).collect(),
-        });
-        self.outcome.inventory = items.collect();
-        self.outcome.intent.findings = self.findings;
-        self.outcome.intent.unknown.targets = self.unknown;
-        self.outcome
     }
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::*;
 use crate::api::{EngineSpec, Key, Kind, Ownership, Reason, SubjectKind, Verb, WORKFLOW};
 use crate::grants::testing::{at, key, seeded, trusting};
-use crate::grants::{Catalog, Decision, Holdings, ResolvedPolicy, ResolvedRole, Rules, Support, View};
+use crate::grants::{Catalog, Decision, Entry, Holdings, ResolvedPolicy, ResolvedRole, Rules, Support, View};
 
 /// A built-in role is a group that others add to as well. A workflow lists users and groups.
 struct Groups;
@@ -37,6 +37,11 @@ impl Translate for Groups {
         let members = role.audience.iter().map(|(subject, reach)| (subject.name.clone(), reach.expires_at));
         let groups = role.closure.builtin_roles.iter().map(ToString::to_string);
         intent.claim(Claim::on_each("group", groups, "list", Ownership::Shared).values(members));
+    }
+
+    fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool {
+        let tenancy = cx.view.catalog.tenancy(&holder.declared.key);
+        grant.target.kind == WORKFLOW || tenancy.allows_builtin_role(&grant.target.id)
     }
 
     fn policy(&self, _: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
@@ -92,7 +97,7 @@ impl World {
         }
         let plan = planner.plan(scope, &mut self.ledger, &|_| self.unsettled);
         for (key, outcome) in &plan.outcomes {
-            self.catalog.remember(key, outcome.inventory.clone(), outcome.intent.matched.clone());
+            self.catalog.remember(key, outcome.planned());
         }
         plan
     }
@@ -199,7 +204,7 @@ fn an_inventory_that_cannot_hold_both_the_old_and_the_new_grants_loses_the_old_f
     for (direction, makes_room) in [(Direction::Narrows, true), (Direction::Widens, false)] {
         let plan = world.plan();
         let outcome = &plan.outcomes[&policy];
-        assert!(crate::api::json_size(&(&outcome.inventory, &outcome.intent.matched)) < intent::LARGEST_INVENTORY);
+        assert!(crate::api::json_size(&(&outcome.inventory, &outcome.intent.matched)) < oversize::LARGEST_INVENTORY);
         assert_eq!((outcome.makes_room, plan.changes.len()), (makes_room, 200));
         assert!(plan.changes.iter().all(|change| change.direction == direction));
         plan.changes.iter().for_each(|change| world.apply(change));

@@ -1,7 +1,7 @@
 use std::collections::BTreeSet;
 
 use super::{Change, Intent, Observed, Target, Values, Workflow};
-use crate::grants::{Asker, Problem, ResolvedGrant, ResolvedPolicy, ResolvedRole, Rules, SubjectId, View};
+use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedPolicy, ResolvedRole, Rules, SubjectId, View};
 
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
@@ -18,6 +18,14 @@ pub struct Governed<'a> {
     pub may_set_actor: bool,
 }
 
+/// One value in one field of an object.
+#[derive(Clone, Copy)]
+pub struct StoredGrant<'a> {
+    pub target: &'a Target,
+    pub field: &'a str,
+    pub value: &'a str,
+}
+
 /// How one engine stores grants.
 ///
 /// Whatever a resource has in its inventory and no longer claims is revoked. So a claim that cannot be met for now
@@ -28,6 +36,22 @@ pub trait Translate: Rules {
     fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent);
 
     fn grant(&self, _cx: Context<'_>, _grant: &ResolvedGrant<'_>, _intent: &mut Intent) {}
+
+    /// Whether a limited namespace may keep a grant of `holder`'s inventory that its spec does not claim at present,
+    /// as while it is suspended. The planner has checked `limits.workflows`. In doubt the answer is yes, since a no
+    /// revokes.
+    fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool;
+
+    /// Whether flowgrant must have made a grant, because it is of or on an object with our marker. A limited namespace
+    /// adopts no other.
+    fn bears_our_marker(&self, _cx: Context<'_>, _grant: StoredGrant<'_>) -> bool {
+        false
+    }
+
+    /// Whether objects of this kind give no access by themselves, so that nothing waits until one is cleared.
+    fn is_inert(&self, _kind: &str) -> bool {
+        false
+    }
 
     /// The permissions that an actor holds. By default, those that the manifests give it.
     fn held_by_actor(&self, cx: Context<'_>, actor: &SubjectId, _intent: &mut Intent) -> BTreeSet<String> {

@@ -1,22 +1,51 @@
 //! A field's content.
 
+use std::hash::{Hash, Hasher};
 use std::ops::{BitAnd, BitOr, Deref};
+use std::sync::Arc;
 
-use serde::Serialize;
+use foldhash::HashSet;
+use serde::{Serialize, Serializer};
 
 /// A set of strings, in a normal form: equal meaning gives equal values. A scalar is a set of one.
 ///
-/// It is a sorted slice. Nearly all hold a value or two, for which a tree would take ten times the memory.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub struct Values(Vec<String>);
+/// It is a sorted list, which its clones share. Nearly all hold a value or two, for which a tree would take ten times
+/// the memory.
+#[derive(Clone, Debug, Default)]
+pub struct Values(Option<Arc<Vec<String>>>);
 
 pub fn values<T: Into<String>>(items: impl IntoIterator<Item = T>) -> Values {
     items.into_iter().map(Into::into).collect()
 }
 
+/// Makes equal sets share their memory, so that one long list on many workflows is stored once.
+#[derive(Clone, Debug, Default)]
+pub struct Interner(HashSet<Values>);
+
+impl Interner {
+    pub fn intern(&mut self, content: &mut Values) {
+        /// A shorter set costs less than its place in the table.
+        const MIN_LENGTH: usize = 8;
+        if content.len() < MIN_LENGTH {
+            return;
+        }
+        if let Some(known) = self.0.get(content) {
+            return content.clone_from(known);
+        }
+        if self.0.len() == self.0.capacity() {
+            self.0.retain(|known| known.0.as_ref().is_some_and(|list| Arc::strong_count(list) > 1));
+        }
+        self.0.insert(content.clone());
+    }
+}
+
 impl Values {
     pub const fn new() -> Self {
-        Self(Vec::new())
+        Self(None)
+    }
+
+    fn list_mut(&mut self) -> &mut Vec<String> {
+        Arc::make_mut(self.0.get_or_insert_default())
     }
 
     pub fn contains(&self, value: &str) -> bool {
@@ -25,22 +54,24 @@ impl Values {
 
     pub fn insert(&mut self, value: String) {
         if let Err(position) = self.position(&value) {
-            self.0.insert(position, value);
+            self.list_mut().insert(position, value);
         }
     }
 
     pub fn remove(&mut self, value: &str) {
         if let Ok(position) = self.position(value) {
-            self.0.remove(position);
+            self.list_mut().remove(position);
         }
     }
 
     fn position(&self, value: &str) -> Result<usize, usize> {
-        self.0.binary_search_by(|held| held.as_str().cmp(value))
+        self.binary_search_by(|held| held.as_str().cmp(value))
     }
 
-    pub fn retain(&mut self, keep: impl FnMut(&String) -> bool) {
-        self.0.retain(keep);
+    pub fn retain(&mut self, keep: impl Fn(&String) -> bool) {
+        if !self.iter().all(&keep) {
+            *self = values(self.iter().filter(|value| keep(value)));
+        }
     }
 
     pub fn difference<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a String> {
@@ -56,23 +87,47 @@ impl Deref for Values {
     type Target = [String];
 
     fn deref(&self) -> &[String] {
-        &self.0
+        self.0.as_ref().map_or(&[], |list| list.as_slice())
+    }
+}
+
+impl PartialEq for Values {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(&raw const **self, &raw const **other) || **self == **other
+    }
+}
+
+impl Eq for Values {}
+
+impl Hash for Values {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (**self).hash(state);
+    }
+}
+
+impl Serialize for Values {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self)
     }
 }
 
 impl Extend<String> for Values {
     fn extend<I: IntoIterator<Item = String>>(&mut self, more: I) {
-        self.0.extend(more);
-        self.0.sort();
-        self.0.dedup();
-        self.0.shrink_to_fit();
+        let mut more = more.into_iter().peekable();
+        if more.peek().is_some() {
+            let list = self.list_mut();
+            list.reserve_exact(more.size_hint().0);
+            list.extend(more);
+            list.sort();
+            list.dedup();
+            list.shrink_to_fit();
+        }
     }
 }
 
 impl FromIterator<String> for Values {
     fn from_iter<I: IntoIterator<Item = String>>(items: I) -> Self {
-        let items = items.into_iter();
-        let mut values = Self(Vec::with_capacity(items.size_hint().0));
+        let mut values = Self::new();
         values.extend(items);
         values
     }
@@ -83,7 +138,7 @@ impl IntoIterator for Values {
     type IntoIter = std::vec::IntoIter<String>;
 
     fn into_iter(self) -> Self::IntoIter {
-        self.0.into_iter()
+        self.0.map(Arc::unwrap_or_clone).unwrap_or_default().into_iter()
     }
 }
 
@@ -100,7 +155,9 @@ impl BitAnd for &Values {
     type Output = Values;
 
     fn bitand(self, other: Self) -> Values {
-        values(self.intersection(other))
+        let mut common = self.clone();
+        common.retain(|value| other.contains(value));
+        common
     }
 }
 

@@ -154,6 +154,7 @@ impl<'a> Census<'a> {
                 spec,
                 access,
                 owners: Audience::new(),
+                has_barred_owners: false,
                 actor: None,
             });
             let rules = self.view.catalog.rules();

@@ -12,7 +12,7 @@ use super::escalation::{Escalation, escalations};
 use super::matrix::{governing, selectors};
 use super::powers::{Power, surplus};
 use super::shift::{Effect, Right, Sentence, Sentences, Shift};
-use crate::api::{ActorKind, DeletionPolicy, Key, Kind, Limits, Mode, PolicySpec, Verb, Visibility, compact};
+use crate::api::{ActorKind, DeletionPolicy, Depth, Key, Kind, Limits, Mode, PolicySpec, Verb, Visibility};
 use crate::grants::{
     Audience, Catalog, Decision, Entry, Findings, Holdings, Reach, ResolvedPolicy, Tenancy, View, glob,
 };
@@ -258,10 +258,8 @@ impl<'a> Walk<'_, 'a> {
         }
         // What an engine's own block means cannot be weighed here, so any change to one may widen.
         let blocks = |holder: &Holdings<'_>| -> BTreeMap<String, Reach> {
-            let blocks =
-                holder.roles.iter().map(|role| (compact(&(&role.spec.dataverse, &role.spec.service_now)), role));
-            let given = blocks.flat_map(|(both, role)| [0, 1].map(|i| (both[i].clone(), role)));
-            given.filter(|(block, _)| !block.is_null()).map(|(it, role)| (it.to_string(), role.reach.clone())).collect()
+            let given = holder.roles.iter().flat_map(|role| role.spec.blocks().map(move |(_, block)| (block, role)));
+            given.map(|(block, role)| (block.to_string(), role.reach.clone())).collect()
         };
         let had = blocks(other);
         for (block, reach) in blocks(holder) {
@@ -322,17 +320,27 @@ impl<'a> Walk<'_, 'a> {
                     continue;
                 }
                 (Tenancy::Limited(limits), Tenancy::Limited(other)) => (limits, other.clone()),
-                (Tenancy::Limited(limits), Tenancy::Stranger) => (limits, Limits::default()),
+                (Tenancy::Limited(limits), Tenancy::Stranger) => {
+                    (limits, Limits { subjects: limits.subjects.clone(), depth: limits.depth, ..Limits::default() })
+                }
             };
+            let [subjects, other_subjects] =
+                [limits, &other].map(|limits| limits.subjects.clone().unwrap_or_else(|| vec!["*".to_owned()]));
             for (lead, noun, globs, other) in [
                 ("the right to grant", "permission", &limits.permissions, &other.permissions),
                 ("the right to grant", "role", &limits.builtin_roles, &other.builtin_roles),
                 ("the right to govern", "workflow", &limits.workflows, &other.workflows),
                 ("the right to act as", "actor", &limits.actors, &other.actors),
+                ("the right to grant to or deny", "subject", &subjects, &other_subjects),
             ] {
                 let beyond = globs.iter().filter(|pattern| !glob::any(other, pattern));
                 self.tell(subject(), Right::Other(lead, noun), beyond.cloned());
             }
+            let [depth, other_depth] = [limits, &other].map(|limits| limits.depth.unwrap_or(Depth::Organization));
+            let deeper = (depth > other_depth).then(|| format!("{depth:?}"));
+            self.tell(subject(), Right::Other("the right to grant at", "depth"), deeper);
+            let adopts = limits.adopt == Some(true) && other.adopt != Some(true);
+            self.tell(subject(), Right::Other("the right to adopt", ""), adopts.then(|| "hand-made grants".to_owned()));
         }
     }
 }

@@ -18,7 +18,7 @@ type Selected<'a> = (&'static str, &'a str);
 /// Without the engine, each selector stands for the workflows that it would match.
 pub(super) fn selectors(catalog: &Catalog) -> BTreeMap<Selected<'_>, &Key> {
     let mut entries = catalog.entries_of(Kind::WorkflowPolicy);
-    entries.sort_by_key(|entry| std::cmp::Reverse(entry.declared.seniority()));
+    entries.sort_by_key(|entry| std::cmp::Reverse(entry.precedence()));
     let selected = entries.into_iter().flat_map(|entry| {
         let selectors = entry.policy().into_iter().flat_map(|policy| &policy.workflows);
         selectors.map(|selector| ((selector.object_kind(), selector.text()), &entry.declared.key))

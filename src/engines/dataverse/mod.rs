@@ -7,6 +7,7 @@ mod claims;
 mod client;
 mod decide;
 mod import;
+mod limits;
 mod live;
 mod model;
 mod rules;

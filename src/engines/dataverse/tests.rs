@@ -150,6 +150,8 @@ proptest! {
             step: Default::default(),
             joint: false,
             restores: false,
+            revoked: None,
+            inert: false,
         };
         let catalog = trusting(&Dataverse);
         let cx = Context { view: catalog.at(at(0)), observed: &Observed::default() };

@@ -2,6 +2,7 @@
 
 mod client;
 pub mod language;
+mod limits;
 mod model;
 mod permissions;
 mod rules;

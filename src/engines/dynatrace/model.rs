@@ -2,7 +2,8 @@
 
 use uuid::Uuid;
 
-use crate::api::Key;
+use crate::api::{Key, WORKFLOW};
+use crate::plan::Target;
 
 /// An IAM policy, by name.
 pub const POLICY: &str = "policy";
@@ -84,6 +85,11 @@ pub fn object_name(stem: &str, suffix: &str) -> String {
 
 pub fn name_for(resource: &Key, suffix: &str) -> String {
     object_name(&format!("flowgrant.{}.{}", resource.namespace, resource.name), suffix)
+}
+
+/// Whether more of this object means less access.
+pub fn is_denial(target: &Target) -> bool {
+    target.kind != WORKFLOW && target.id.ends_with(DENY)
 }
 
 /// The description of an object that we create. It repeats the name, so that a rename does not hide the object.

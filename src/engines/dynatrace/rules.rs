@@ -3,7 +3,8 @@
 use super::language::{self, meaning};
 use super::model::{DENY, OWNERS, USE};
 use super::permissions::{self, ADMIN, Check, SERVICE_USER_EMAIL, USE_SERVICE_USER};
-use crate::api::{ActorKind, EngineSpec, GrantSpec, PolicySpec, Reason, RoleSpec, Rule, SubjectKind, Verb, Visibility};
+use crate::api::blocks::DynatraceRole;
+use crate::api::{ActorKind, EngineSpec, GrantSpec, PolicySpec, Reason, RoleSpec, SubjectKind, Verb, Visibility};
 use crate::grants::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Rules, Support, View, listing};
 
 pub struct Dynatrace;
@@ -72,10 +73,11 @@ impl Rules for Dynatrace {
         }
     }
 
-    fn pasted_rules(&self, role: &RoleSpec, findings: &mut Findings) -> Vec<Rule> {
+    fn expand_block(&self, role: &RoleSpec, findings: &mut Findings) -> Option<RoleSpec> {
         const PATH: &str = "spec.dynatrace.statements";
-        let Some(text) = role.dynatrace.as_ref().and_then(|block| block.statements.as_ref()) else { return Vec::new() };
-        let statements = language::parse(text).unwrap_or_else(|error| {
+        // The pattern names every field, so that a new one is not opened to limited namespaces unnoticed.
+        let DynatraceRole { statements } = role.dynatrace.as_ref()?;
+        let statements = statements.as_deref().map_or(Ok(Vec::new()), language::parse).unwrap_or_else(|error| {
             findings.problem(Reason::InvalidSpec, PATH, error.to_string());
             Vec::new()
         });
@@ -84,7 +86,8 @@ impl Rules for Dynatrace {
             rule.permissions.iter().for_each(|permission| check.permission(permission));
             rule.conditions.iter().for_each(|condition| check.condition(condition, &rule.permissions));
         }
-        statements.into_iter().map(|(_, rule)| rule).collect()
+        let rules = role.rules.iter().cloned().chain(statements.into_iter().map(|(_, rule)| rule)).collect();
+        Some(RoleSpec { rules, dynatrace: None, ..role.clone() })
     }
 
     fn check_role(&self, role: &RoleSpec, findings: &mut Findings) {

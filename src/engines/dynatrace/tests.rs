@@ -198,7 +198,7 @@ fn a_deny_is_in_place_before_the_allow_and_outlasts_a_missing_role() {
         );
     }
     assert_eq!(first.changes.len(), 8);
-    catalog.remember(&role, first.outcomes.remove(&role).unwrap().inventory, Vec::new());
+    catalog.remember(&role, first.outcomes.remove(&role).unwrap().planned());
     catalog.remove(&included);
     assert_eq!(plan(&mut catalog, &observed).changes, []);
 }

@@ -7,9 +7,10 @@ use super::model::{
 use super::rules::{Account, Keep, keep_roles};
 use crate::api::{Ownership, Reason, SubjectKind, Verb, Visibility, WORKFLOW};
 use crate::engines::{SECRET, secret_fields};
-use crate::grants::{Asker, Problem, ResolvedGrant, ResolvedRole, SubjectId, listing};
+use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedRole, SubjectId, listing};
 use crate::plan::{
-    Change, Claim, Context, Direction, Governed, Intent, Lookup, Observed, Target, Translate, Values, values,
+    Change, Claim, Context, Direction, Governed, Intent, Lookup, Observed, StoredGrant, Target, Translate, Values,
+    values,
 };
 
 const BYPASSES: &str = "Keep checks the list only on manual runs. It does not stop admins, alert, incident and interval \
@@ -118,7 +119,13 @@ impl Translate for Keep {
         let wanted = model::api_key(&account.role, namespace);
         let expires_at = account.reach.expires_at.into_iter().chain(grant.spec.expires_at).min();
         let claim = Claim::on(&key, API_KEY, Ownership::Whole).value(&wanted, expires_at);
-        let existing = intent.object(cx, &secret).found().filter(|_| !cx.observed.is_assumed());
+        let delivery = Claim::on(&secret, secret_fields::HOLDS, Ownership::Whole);
+        if cx.observed.field(&secret, secret_fields::HOLDS).is_none() {
+            // No key is made that could not be delivered, but one that is no longer wanted goes all the same.
+            intent.claim(delivery.blocked());
+            return intent.claim(claim.blocked());
+        }
+        let existing = intent.own_object(cx, &secret).found().filter(|_| !cx.observed.is_assumed());
         if existing.is_some_and(|secret| {
             secret.is(secret_fields::FOREIGN) || secret.scalar(secret_fields::GRANT) != Some(&grant.key.name)
         }) {
@@ -132,7 +139,6 @@ impl Translate for Keep {
         intent.claim(claim);
         // The key's name is known only once it exists. Until then the Secret keeps what it has.
         let current = cx.observed.get(&key).found().filter(|key| key.field(API_KEY) == Some(&values([&wanted])));
-        let delivery = Claim::on(&secret, secret_fields::HOLDS, Ownership::Whole);
         intent.claim(match current.and_then(|key| key.scalar(KEY_REFERENCE)) {
             Some(reference) => delivery.value(reference, expires_at),
             None => delivery
@@ -149,6 +155,19 @@ impl Translate for Keep {
                 format!("the key acts as {}, and every Keep admin can read it", model::identity(name)),
             );
         }
+    }
+
+    fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool {
+        super::limits::allow(cx, holder, grant)
+    }
+
+    fn bears_our_marker(&self, cx: Context<'_>, grant: StoredGrant<'_>) -> bool {
+        cx.observed.get(&Target::new(ROLE, grant.value)).found().is_some_and(|role| role.is(IS_OURS))
+    }
+
+    /// The key in a Secret is dead once Keep has deleted it.
+    fn is_inert(&self, kind: &str) -> bool {
+        kind == SECRET
     }
 
     fn common_ground(&self, _: Context<'_>, change: &Change) -> Values {
@@ -216,6 +235,9 @@ fn claim_custom_role(cx: Context<'_>, role: &ResolvedRole<'_>, name: &str, inten
     } else if stored.is_some_and(|stored| !stored.is(IS_OURS)) {
         let message = format!("Keep has a role {name} that flowgrant did not make");
         intent.findings.problem(Reason::Conflict, "spec.externalName", message).help("choose another externalName");
+        return false;
+    } else if let Some((reason, message)) = super::limits::refuse_custom_role(cx, role, stored.is_some()) {
+        intent.findings.problem(reason, "spec.externalName", message).help("choose another externalName");
         return false;
     }
     let scopes = role.closure.rules.iter().flat_map(|rule| &rule.permissions).map(|scope| (scope.clone(), None));

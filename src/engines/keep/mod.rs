@@ -5,6 +5,7 @@ mod client;
 mod document;
 mod foresight;
 mod identities;
+mod limits;
 mod model;
 mod render;
 mod rules;

@@ -1,14 +1,15 @@
 //! What Keep can express, and how it decides.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use super::model::{self, ADMIN, EDIT_SCOPE, RUN_SCOPE};
+use super::model::{self, ADMIN, API_KEY, EDIT_SCOPE, RUN_SCOPE, USER};
 use crate::api::{
     EngineSpec, GrantSpec, IncludeKind, PolicySpec, Reason, RoleSpec, SubjectKind, Verb, Visibility, is_object_name,
 };
 use crate::grants::{
-    Attributes, Decision, Findings, Holdings, Reach, ResolvedPolicy, ResolvedRole, Rules, SubjectId, Support, View,
-    did_you_mean, glob,
+    Attributes, Decision, Entry, Findings, Holdings, Reach, ResolvedPolicy, ResolvedRole, Rules, SubjectId, Support,
+    View, did_you_mean, glob,
 };
 
 pub struct Keep;
@@ -195,6 +196,12 @@ pub(super) fn keep_roles<'r>(role: &'r ResolvedRole<'_>) -> Vec<&'r str> {
     role.closure.builtin_roles.iter().copied().chain(custom).collect()
 }
 
+/// Whether the Roles give a service user's key this role.
+pub(super) fn is_key_role(view: View<'_>, service_user: &str, role: &str) -> bool {
+    let holder = view.holdings(&SubjectId::new(SubjectKind::ServiceUser, service_user).into());
+    Account::of(view, &holder).is_ok_and(|account| account.role == role)
+}
+
 /// The one role that a user or a key has.
 pub(super) struct Account {
     pub role: String,
@@ -205,24 +212,22 @@ pub(super) struct Account {
 }
 
 impl Account {
-    /// The Role that the planner would let win: the oldest, with those that only observe last.
+    /// From the Role that has the user's role, or that gives a key its role.
     pub fn of(view: View<'_>, holder: &Holdings<'_>) -> Result<Self, Decision> {
         let name = &holder.subject.name;
         let is_key = holder.subject.kind == SubjectKind::ServiceUser;
         if is_key && view.grant_for(name).is_none() {
             return Err(Decision::no(format!("{name} has no live ServiceUserGrant, and so no key")));
         }
-        let mut granting: Vec<_> = holder.roles.iter().filter(|held| held.as_subject).collect();
-        granting.sort_by_key(|held| (held.entry.observes(), held.entry.declared.seniority()));
-        let declared = granting.into_iter().find_map(|held| {
+        let offers = holder.roles.iter().filter(|held| held.as_subject).filter_map(|held| {
             let role = view.role_without_audience(&held.entry.declared.key, &mut Findings::default())?;
             let [given] = keep_roles(&role)[..] else { return None };
             let custom = role.closure.rules.iter().flat_map(|rule| rule.permissions.iter().cloned()).collect();
-            let account = Self::with(given, custom, held.reach.clone());
+            let account = Self { observed: held.entry.observes(), ..Self::with(given, custom, held.reach.clone()) };
             // Keep gives a key none but the built-in roles.
-            (!is_key || model::builtin_scopes(given).is_some())
-                .then(|| Self { observed: held.entry.observes(), ..account })
+            (!is_key || model::builtin_scopes(given).is_some()).then_some((held.entry, account))
         });
+        let declared = Self::choose(offers.collect(), name, view.catalog.grant_of(name).filter(|_| is_key));
         let outside_git = || {
             holder
                 .builtin_roles
@@ -231,6 +236,27 @@ impl Account {
                 .map(|(role, reach)| Self::with(role, Vec::new(), reach.clone()))
         };
         declared.or_else(outside_git).ok_or_else(|| Decision::no(format!("no Role gives {name} a Keep role")))
+    }
+
+    /// The role that is held already stays. A key's role is never changed by another namespace that has limits.
+    fn choose(mut offers: Vec<(&Entry, Self)>, name: &str, grant: Option<&Entry>) -> Option<Self> {
+        let keys = grant.into_iter().flat_map(|grant| &grant.memory.inventory).filter(|item| item.field == API_KEY);
+        let present: Vec<_> =
+            keys.flat_map(|item| &item.grants).filter_map(|it| model::parse_api_key(&it.value)).collect();
+        let holds = |(role, account): &(&Entry, Self)| match grant {
+            Some(_) => present.iter().any(|(present, _)| *present == account.role),
+            None => role.has_object(USER, name),
+        };
+        let is_outsider = |role: &Entry| {
+            !role.is_trusted && grant.is_some_and(|grant| grant.declared.key.namespace != role.declared.key.namespace)
+        };
+        offers.sort_by_key(|offer @ &(role, _)| (role.observes(), is_outsider(role), !holds(offer), role.precedence()));
+        let first = offers.first()?;
+        let (_, chosen) = offers.iter().find(|(role, _)| role.displaces(first.0)).unwrap_or(first);
+        let chosen = (chosen.role.clone(), chosen.observed);
+        // Several Roles may give it, and it lasts as long as any of them does.
+        let same = offers.into_iter().map(|(_, it)| it).filter(|it| it.role == chosen.0 && it.observed == chosen.1);
+        same.min_by_key(|account| Reverse(account.reach.until()))
     }
 
     fn with(role: &str, custom_scopes: Vec<String>, reach: Reach) -> Self {

@@ -3,8 +3,8 @@
 use super::model::{self, TEAM};
 use super::rules::Magpai;
 use crate::api::{ActorKind, Ownership, PolicySpec, Visibility, WORKFLOW};
-use crate::grants::ResolvedRole;
-use crate::plan::{Claim, Context, Governed, Intent, Target, Translate};
+use crate::grants::{Entry, ResolvedRole};
+use crate::plan::{Claim, Context, Governed, Intent, StoredGrant, Target, Translate};
 
 impl Translate for Magpai {
     fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
@@ -17,6 +17,11 @@ impl Translate for Magpai {
         if role.spec.subjects.iter().any(|subject| subject.expires_at.is_some()) {
             intent.findings.warn("spec.subjects", "an expiry revokes nothing in Magpai: a person must do that");
         }
+    }
+
+    /// Nothing is ever written, so no inventory has a grant.
+    fn is_within_limits(&self, _: Context<'_>, _: &Entry, _: StoredGrant<'_>) -> bool {
+        true
     }
 
     fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {

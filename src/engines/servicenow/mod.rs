@@ -5,6 +5,7 @@ mod claims;
 mod client;
 mod containment;
 mod import;
+mod limits;
 mod model;
 mod permission;
 mod query;

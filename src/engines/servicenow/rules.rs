@@ -36,6 +36,10 @@ impl Rules for ServiceNow {
         &SUPPORT
     }
 
+    fn empowers(&self, role: &RoleSpec) -> bool {
+        role.gives_permissions() || super::model::is_custom(role)
+    }
+
     fn instead_of(&self, field: &str) -> &'static str {
         match field {
             "rules" | "effect" | "conditions" | "depth" => {

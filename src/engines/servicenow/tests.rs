@@ -140,7 +140,7 @@ fn a_custom_role_is_made_before_it_is_given_and_deleted_after_it_is_taken() {
     let mut made = instance(&["u"], &[]);
     made.insert(Target::new(ROLE, "u"), Object::named("u").with(MANAGED_FOR, ["ns"]).with(CONTAINS, ["pd_cancel"]));
     made.insert(Target::new(FILTER, "u/a"), Object::default().with(model::OPENS, [model::INCOMPLETE]));
-    catalog.remember(&key, making.outcomes.remove(&key).unwrap().inventory, Vec::new());
+    catalog.remember(&key, making.outcomes.remove(&key).unwrap().planned());
     catalog.begin_deleting(&key);
     assert_eq!(fields(&plan(&mut catalog, &made)), [ROLES, model::OPENS, CONTAINS, MANAGED_FOR]);
 }
@@ -152,7 +152,7 @@ fn what_a_group_keeps_through_another_role_is_named() {
     let key = catalog.declare(Kind::Role, "it", spec(json!([{"kind": "Group", "name": "Desk"}])));
     let observed = instance(&[], &["playbook.admin"]);
     let inventory = plan(&mut catalog, &observed).outcomes.remove(&key).unwrap().inventory;
-    catalog.remember(&key, inventory, Vec::new());
+    catalog.remember(&key, crate::grants::Planned { inventory, ..Default::default() });
     catalog.declare(Kind::Role, "it", spec(json!([])));
     let mut revoked = plan(&mut catalog, &observed);
     let outcome = revoked.outcomes.remove(&key).unwrap();
@@ -162,7 +162,7 @@ fn what_a_group_keeps_through_another_role_is_named() {
     );
     assert!(revoked.changes.is_empty() && outcome.drift.is_empty());
 
-    catalog.remember(&key, outcome.inventory, Vec::new());
+    catalog.remember(&key, outcome.planned());
     catalog.begin_deleting(&key);
     let deleted = plan(&mut catalog, &observed);
     assert!(deleted.changes.is_empty() && deleted.outcomes[&key].inventory.is_empty(), "a note holds up no deletion");

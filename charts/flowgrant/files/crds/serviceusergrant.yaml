@@ -132,7 +132,7 @@ spec:
                 - Observe
                 type: string
               serviceUser:
-                description: 'The service user. Each has one grant: the older one keeps it.'
+                description: 'The service user. Each has one grant: the one that holds it keeps it.'
                 properties:
                   create:
                     description: Create it if it is missing. Only a service user that flowgrant created is ever deleted or disabled.
@@ -148,6 +148,9 @@ spec:
               suspend:
                 description: Stops writes to the engine, except for expiry, tenant limits and deletion.
                 type: boolean
+              takeOver:
+                description: Takes the names, workflows, users' roles and service users that this resource declares from any namespace with limits that holds them. Only a namespace without limits may set it.
+                type: boolean
             required:
             - engineRef
             - serviceUser
@@ -157,6 +160,11 @@ spec:
               observedGeneration: -1
             description: What the operator last saw and did.
             properties:
+              awaiting:
+                description: The name, service user or workflows that the last accepted spec asks for, and that this resource does not hold.
+                items:
+                  type: string
+                type: array
               conditions:
                 description: '`Ready`, `Reconciling` and `Stalled` as kstatus reads them, and `Drifted` and `Consented`.'
                 items:

@@ -193,6 +193,9 @@ spec:
               suspend:
                 description: Stops writes to the engine, except for expiry, tenant limits and deletion.
                 type: boolean
+              takeOver:
+                description: Takes the names, workflows, users' roles and service users that this resource declares from any namespace with limits that holds them. Only a namespace without limits may set it.
+                type: boolean
               visibility:
                 description: Who sees the workflows besides those in `access`. `Team` opens them to everyone with the engine's general permission.
                 enum:
@@ -201,7 +204,7 @@ spec:
                 - Admin
                 type: string
               workflows:
-                description: 'The workflows that this policy governs. A workflow has one policy: the older one keeps it.'
+                description: 'The workflows that this policy governs. A workflow has one policy: the one that holds it keeps it.'
                 items:
                   description: Picks workflows by name or id. One that has matched stays matched, by id, until this selector changes.
                   properties:
@@ -245,6 +248,11 @@ spec:
               observedGeneration: -1
             description: What the operator last saw and did.
             properties:
+              awaiting:
+                description: The name, service user or workflows that the last accepted spec asks for, and that this resource does not hold.
+                items:
+                  type: string
+                type: array
               conditions:
                 description: '`Ready`, `Reconciling` and `Stalled` as kstatus reads them, and `Drifted` and `Consented`.'
                 items:

@@ -7,6 +7,7 @@ mod role;
 use std::collections::BTreeSet;
 
 use super::decide::Holder;
+use super::limits;
 use super::live::{self, Account, items};
 use super::model::{
     self, ACCOUNT, COLUMNS, CREATED_IN, ENABLED, EXISTS, IMPLICIT_PRIVILEGES, IS_DELETED, IS_OPERATOR, IS_OURS, OWNER,
@@ -14,8 +15,10 @@ use super::model::{
 };
 use super::rules::Dataverse;
 use crate::api::{Ownership, Reason};
-use crate::grants::{Asker, Problem, ResolvedGrant, ResolvedRole, SubjectId};
-use crate::plan::{Change, Claim, Context, Direction, Governed, Intent, Lookup, Target, Translate, Values};
+use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedRole, SubjectId};
+use crate::plan::{
+    Change, Claim, Context, Direction, Governed, Intent, Lookup, StoredGrant, Target, Translate, Values,
+};
 
 impl Translate for Dataverse {
     fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
@@ -31,6 +34,18 @@ impl Translate for Dataverse {
         let target = Target::new(SERVICE_USER, name);
         let claim =
             |target: &Target| Claim::on(target, ACCOUNT, Ownership::Whole).value(ENABLED, grant.spec.expires_at);
+        let aliases = principal::find(cx, &grant.service_user, intent).and_then(live::only);
+        if let Some((found, user)) = aliases.filter(|_| !cx.observed.is_assumed()) {
+            let catalog = cx.view.catalog;
+            let holder = catalog.grant_of_any([name, &found.id, &user.name].map(String::as_str));
+            if let Some((own, holder)) = catalog.get(grant.key).zip(holder.filter(|it| it.declared.key != *grant.key)) {
+                let help = "a service user has one grant: use that one's name for it";
+                let conflict =
+                    own.conflict_with(holder, "spec.serviceUser.name", &format!("the service user {name}"), help);
+                intent.findings.problems.push(conflict);
+                return intent.await_service_user(name);
+            }
+        }
         let is_ours_to_enable = creates
             && match intent.object(cx, &target) {
                 Lookup::Found(user) => user.is(IS_OURS) && !user.is(IS_DELETED),
@@ -46,6 +61,14 @@ impl Translate for Dataverse {
                 intent.claim(claim(&found.target));
             }
         }
+    }
+
+    fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool {
+        limits::allow(cx, holder, grant)
+    }
+
+    fn bears_our_marker(&self, cx: Context<'_>, grant: StoredGrant<'_>) -> bool {
+        limits::bears_our_marker(cx, grant)
     }
 
     /// What the manifests give it, and what the environment shows of its other roles and its built-in ones.

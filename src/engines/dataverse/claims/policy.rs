@@ -75,10 +75,8 @@ fn add_with_companions<'a>(
         }
         return;
     }
-    let holder = || cx.view.catalog.policy_of(&target.kind, &target.id, &object.name);
-    let blocked = !companions.is_empty() && holder().is_some_and(|holder| holder.declared.key != *governed.policy.key);
     let together = companions.into_iter().chain([(target.clone(), *object)]);
-    rows.extend(together.map(|(target, object)| (target, Row { object, blocked })));
+    rows.extend(together.map(|(target, object)| (target, Row { object, blocked: false })));
 }
 
 /// The label of the declared owner, if they can be made the owner now.

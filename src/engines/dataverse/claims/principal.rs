@@ -9,7 +9,7 @@ use crate::engines::dataverse::model::{
     self, ENTRA_GROUP, IS_DELETED, IS_OURS, PRIVILEGES, ROLE, SERVICE_USER, TEAM, TEAMS, USER,
 };
 use crate::engines::dataverse::{builtin, rules::Declared};
-use crate::grants::{Asker, Holdings, SubjectId};
+use crate::grants::{Asker, Entry, Holdings, SubjectId};
 use crate::plan::{Context, Intent, Lookup, Object, Target};
 
 pub type Found<'a> = Vec<(Target, &'a Object)>;
@@ -86,7 +86,7 @@ pub fn resolve<'a>(cx: Context<'a>, subject: &SubjectId, path: &str, intent: &mu
             return Vec::new();
         }
         // One application under two spellings could have two grants, and so two sets of terms.
-        [(target, _)] if is_service && target.id != *name && cx.view.catalog.grant_of(&target.id).is_some() => {
+        [(target, _)] if is_service && is_granted_by_id(cx, name, &target.id) => {
             report(Reason::Conflict, format!("{name} has a grant under the name {}", target.id), "use that name");
             Gets::WhatWeGave
         }
@@ -105,6 +105,12 @@ pub fn resolve<'a>(cx: Context<'a>, subject: &SubjectId, path: &str, intent: &mu
         }
     };
     found.into_iter().map(|(target, object)| principal(target, Some(object), gets)).collect()
+}
+
+/// Whether the grant that has an application user names it by its id, and not as `name`.
+fn is_granted_by_id(cx: Context<'_>, name: &str, id: &str) -> bool {
+    let holder = cx.view.catalog.grant_of_any([name, id]).and_then(Entry::grant);
+    name != id && holder.is_some_and(|grant| grant.service_user.name == id)
 }
 
 fn how_to_add(kind: SubjectKind) -> &'static str {

@@ -137,6 +137,15 @@ fn security_role(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) 
         (principal::by_target(cx, own.clone(), intent), principal::by_id_or_name(cx, ROLE, name, intent));
     let privileges = privileges(cx, role, intent);
     let Some((ours, namesakes)) = ours.zip(namesakes) else { return Vec::new() };
+    if !ours.is_empty()
+        && !role.is_named_by_default()
+        && !cx.observed.is_assumed()
+        && !cx.view.may_adopt_object(role.key, ROLE, name)
+    {
+        let message = format!("the role {name:?} was made for another resource");
+        intent.findings.problem(Reason::Conflict, "spec.externalName", message).help("choose another externalName");
+        return Vec::new();
+    }
     if !ours.is_empty() || namesakes.is_empty() {
         let given = place(cx, role, ours.first().map(|(_, object)| *object), intent);
         fill(&own, &privileges, given.blocked, intent);

@@ -4,9 +4,9 @@ use super::super::language::meaning;
 use super::super::model::{self, EMAIL, KNOWN_AS, MANAGED_FOR, POLICY, REACHES, STATEMENTS, UID, USE};
 use super::super::permissions::{SERVICE_USER_EMAIL, USE_SERVICE_USER};
 use super::holders::{Bundle, Holders, resolve, target_of};
-use crate::api::{Key, Operator, Ownership, Reason, Rule, RuleCondition};
-use crate::grants::{Attributes, ResolvedGrant, SubjectId, listing};
-use crate::plan::{Claim, Context, Intent, Lookup, Object};
+use crate::api::{Operator, Ownership, Reason, Rule, RuleCondition};
+use crate::grants::{Attributes, Entry, Problem, ResolvedGrant, SubjectId, listing};
+use crate::plan::{Claim, Context, Intent, Lookup};
 
 pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, intent: &mut Intent) {
     const PATH: &str = "spec.serviceUser.name";
@@ -17,10 +17,11 @@ pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, intent: &mut Intent) {
     if is_new || is_ours {
         intent.claim(Claim::on(&target, MANAGED_FOR, Ownership::Whole).value(namespace, grant.spec.expires_at));
     }
-    if !is_new && resolve(cx, &grant.service_user, PATH, intent).is_none()
-        || has_rival(cx, &grant.service_user, PATH, intent)
-    {
+    if !is_new && resolve(cx, &grant.service_user, PATH, intent).is_none() {
         return;
+    }
+    if has_rival(cx, &grant.service_user, PATH, intent) {
+        return intent.await_service_user(&grant.service_user.name);
     }
     let holders = Holders::of(cx, &grant.granted_to, "spec.grantedTo", intent);
     let mut bundle = Bundle::new(model::name_for(grant.key, USE), namespace, &holders);
@@ -52,23 +53,25 @@ pub fn naming(email: &str) -> Attributes {
     [(SERVICE_USER_EMAIL.to_owned(), email.to_owned())].into()
 }
 
-/// Whether an older grant has the same service user under another of its names. It reports that as a problem.
+/// Whether another grant has the same service user under another of its names. It reports that as a problem.
 pub fn has_rival(cx: Context<'_>, service_user: &SubjectId, path: &str, intent: &mut Intent) -> bool {
-    let oldest = cx.observed.get(&target_of(service_user)).found().and_then(|object| oldest_grant(cx, object));
-    let own = cx.view.catalog.grant_of(&service_user.name).map(|entry| &entry.declared.key);
-    let Some(rival) = oldest.filter(|oldest| Some(*oldest) != own) else { return false };
-    let message = format!("the service user {} belongs to the older {rival}", service_user.name);
-    intent
-        .findings
-        .problem(Reason::Conflict, path, message)
-        .help("a service user has one grant: use that one's name for it");
+    let (catalog, name) = (cx.view.catalog, &service_user.name);
+    let Some(object) = cx.observed.get(&target_of(service_user)).found() else { return false };
+    let aliases = [KNOWN_AS, EMAIL, UID].into_iter().filter_map(|field| object.scalar(field));
+    let own = catalog.grant_of(name);
+    let is_rival = |holder: &&Entry| own.is_none_or(|own| own.declared.key != holder.declared.key);
+    let Some(rival) = catalog.grant_of_any(aliases).filter(is_rival) else { return false };
+    let (object, help) =
+        (format!("the service user {name}"), "a service user has one grant: use that one's name for it");
+    let problem = own.map_or_else(
+        || Problem {
+            help: Some(help.to_owned()),
+            ..Problem::new(Reason::Conflict, path, format!("{object} belongs to {}", rival.declared.key))
+        },
+        |own| own.conflict_with(rival, path, &object, help),
+    );
+    intent.findings.problems.push(problem);
     true
-}
-
-fn oldest_grant<'a>(cx: Context<'a>, service_user: &Object) -> Option<&'a Key> {
-    let names = [KNOWN_AS, EMAIL, UID].into_iter().filter_map(|field| service_user.scalar(field));
-    let grants = names.filter_map(|name| cx.view.catalog.grant_of(name));
-    grants.min_by_key(|entry| entry.declared.seniority()).map(|entry| &entry.declared.key)
 }
 
 /// Grants add up, so `grantedTo` confines nobody whom another policy reaches.

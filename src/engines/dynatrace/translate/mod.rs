@@ -10,14 +10,15 @@ mod workflow;
 use std::collections::BTreeSet;
 
 use super::language::meaning;
+use super::limits;
 use super::model::{
-    ACCOUNT, ACTOR, DENY, GROUP, MANAGED_FOR, MOST_POLICIES, POLICY, POLICY_COUNT, PRIVATE, RIGHTS, STATEMENTS, UID,
-    VISIBILITY,
+    ACCOUNT, ACTOR, GROUP, MANAGED_FOR, MOST_POLICIES, POLICY, POLICY_COUNT, PRIVATE, RIGHTS, STATEMENTS, UID,
+    VISIBILITY, is_denial,
 };
 use super::rules::Dynatrace;
 use crate::api::{Key, Reason, Rule, WORKFLOW};
-use crate::grants::{Asker, Problem, ResolvedGrant, ResolvedRole, SubjectId};
-use crate::plan::{Change, Context, Governed, Intent, Lookup, Observed, Target, Translate, Values};
+use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedRole, SubjectId};
+use crate::plan::{Change, Context, Governed, Intent, Lookup, Observed, StoredGrant, Target, Translate, Values};
 
 impl Translate for Dynatrace {
     fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
@@ -30,6 +31,14 @@ impl Translate for Dynatrace {
 
     fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, intent: &mut Intent) {
         grant::claim(cx, grant, intent);
+    }
+
+    fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool {
+        limits::allow(cx, holder, grant)
+    }
+
+    fn bears_our_marker(&self, cx: Context<'_>, grant: StoredGrant<'_>) -> bool {
+        limits::bears_our_marker(cx, grant)
     }
 
     /// Dynatrace's own answer, so that grants and denials made outside Git count.
@@ -98,11 +107,6 @@ impl Translate for Dynatrace {
         });
         vetoed.map(|(i, _)| (i, problem.clone())).collect()
     }
-}
-
-/// Whether more of this object means less access.
-fn is_denial(target: &Target) -> bool {
-    target.kind != WORKFLOW && target.id.ends_with(DENY)
 }
 
 /// The effective permissions of a person or a service user.

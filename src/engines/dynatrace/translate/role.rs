@@ -1,18 +1,18 @@
 //! A Role is a policy and a group for what it allows, and another pair for what it denies.
 
 use super::super::language::meaning;
-use super::super::model::{self, AMBIGUOUS, DENY, GROUP, MANAGED_FOR, MOST_STATEMENTS, OWNERS, POLICY};
+use super::super::model::{self, AMBIGUOUS, DENY, GROUP, MANAGED_FOR, MOST_STATEMENTS, OWNERS, POLICY, is_denial};
 use super::holders::{Bundle, Holders};
-use super::{is_denial, policy_named};
+use super::policy_named;
 use crate::api::{InventoryItem, Key, Ownership, Reason, SubjectKind};
-use crate::grants::{ResolvedRole, did_you_mean};
+use crate::grants::{Findings, ResolvedRole, Terms, did_you_mean};
 use crate::plan::{Claim, Context, Intent, Lookup, Standing, Target};
 
 pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
     keep_owner_groups(cx, role, intent);
     // Policies are scarce, and a Role that is only included needs none.
     if role.spec.subjects.is_empty() || role.closure.rules.is_empty() && role.closure.builtin_roles.is_empty() {
-        if role.closure.incomplete {
+        if role.closure.incomplete || role.has_barred_subjects {
             keep_denials(cx, role.key, intent);
         }
         return;
@@ -31,9 +31,9 @@ pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
             bundle.group(cx, intent);
         }
     }
-    // Nothing new is allowed without its Deny, and no Deny is lifted while the whole picture is not known.
+    // Nothing new is allowed without its Deny. No Deny is lifted by limits, or while the whole picture is not known.
     allowing.is_blocked |= denying.is_blocked;
-    if denying.is_blocked || role.closure.incomplete {
+    if denying.is_blocked || role.closure.incomplete || role.has_barred_subjects {
         keep_denials(cx, role.key, intent);
     }
     allowing.claim(intent);
@@ -96,6 +96,8 @@ fn keep_denials(cx: Context<'_>, role: &Key, intent: &mut Intent) {
 pub fn claim_owner_group(cx: Context<'_>, role: &Key, path: &str, intent: &mut Intent) -> Option<String> {
     let mut people = cx.view.holders(role);
     people.retain(|holder, _| holder.kind != SubjectKind::Group);
+    // The Role's own status reports whoever is barred.
+    cx.view.bar(role, &mut people, Terms::Listed, path, &mut Findings::default());
     let holders = Holders::of(cx, &people, path, intent);
     let mut bundle = Bundle::new(model::name_for(role, OWNERS), &role.namespace, &holders);
     bundle.group(cx, intent);
@@ -112,7 +114,7 @@ fn keep_owner_groups(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Inte
     }
     for key in role.closure.roles.iter().map(|entry| &entry.declared.key) {
         let target = Target::new(GROUP, model::name_for(key, OWNERS));
-        if intent.object(cx, &target).found().is_some_and(|group| group.scalar(MANAGED_FOR).is_some()) {
+        if intent.own_object(cx, &target).found().is_some_and(|group| group.scalar(MANAGED_FOR).is_some()) {
             claim_owner_group(cx, key, "spec.subjects", intent);
         } else {
             // A stake without a claim, so that this Role is planned again when a policy creates the group.

@@ -28,7 +28,7 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
 
 fn owner(cx: Context<'_>, policy: &ResolvedPolicy<'_>, intent: &mut Intent) -> Option<SubjectId> {
     const PATH: &str = "spec.owner";
-    let owner = policy.spec.owner.as_ref()?;
+    let owner = policy.spec.owner.as_ref().filter(|_| !policy.has_barred_owners)?;
     if owner.kind != SubjectKind::Role {
         return resolve(cx, &SubjectId::new(owner.kind, &owner.name), PATH, intent);
     }

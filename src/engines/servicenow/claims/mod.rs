@@ -8,14 +8,15 @@ mod policy;
 mod role;
 
 use super::containment::{Reached, groups_above};
+use super::limits;
 use super::model::{
     self, ACCOUNT, ADMIN, DEFINITION, GROUP, MANAGED_FOR, PLAYBOOK_ADMIN, ROLES, SERVICE_USER, SYS_ID, USER,
     USER_ADMIN, items,
 };
 use super::rules::ServiceNow;
 use crate::api::Reason;
-use crate::grants::{Problem, ResolvedGrant, ResolvedRole};
-use crate::plan::{Change, Context, Direction, Governed, Intent, Object, Observed, Translate};
+use crate::grants::{Entry, Problem, ResolvedGrant, ResolvedRole};
+use crate::plan::{Change, Context, Direction, Governed, Intent, Object, Observed, StoredGrant, Translate};
 
 /// The roles that the operator's own work may rest on.
 const VITAL_ROLES: [&str; 5] =
@@ -32,6 +33,14 @@ impl Translate for ServiceNow {
 
     fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, intent: &mut Intent) {
         grant::claim(cx, grant, intent);
+    }
+
+    fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool {
+        limits::allow(cx, holder, grant)
+    }
+
+    fn bears_our_marker(&self, cx: Context<'_>, grant: StoredGrant<'_>) -> bool {
+        limits::bears_our_marker(cx, grant)
     }
 
     /// Roles and accounts come first, then what a role gives, then who has it. They go in the opposite order.

@@ -9,7 +9,7 @@ use crate::engines::servicenow::model::{
     PERMISSION, REQUIRED_ROLES, ROLE, RUN_AS, RUNS_WITH_ROLES, SYSTEM, USER,
 };
 use crate::engines::servicenow::permission;
-use crate::grants::{Entry, Findings, SubjectId, listing};
+use crate::grants::{Entry, Findings, SubjectId, Terms, listing};
 use crate::plan::{Claim, Context, Governed, Intent, Object};
 
 const ACCESS: &str = "spec.access";
@@ -71,13 +71,18 @@ fn grantees<'a>(cx: Context<'_>, policy: &Key, entry: &'a Access, intent: &mut I
     let named = Some(policy.role(entry.namespace.as_deref(), &entry.name)).filter(|key| {
         entry.kind == SubjectKind::Role && cx.view.catalog.get(key).and_then(Entry::role).is_some_and(model::is_custom)
     });
+    // Resolving the policy has reported whoever is barred.
+    let mut audience = cx.view.audience(policy, [&entry.subject()]);
+    let has_barred = cx.view.bar(policy, &mut audience, Terms::Listed, ACCESS, &mut Findings::default());
     if let Some(role) = named.and_then(|key| cx.view.role_without_audience(&key, &mut Findings::default())) {
+        if has_barred {
+            return Vec::new();
+        }
         let fit = lookup::custom_role(cx, &role, ACCESS, intent);
         let grantee = Grantee { kind: ROLE, name: role.external_name, entry, expires_at: entry.expires_at };
         return Vec::from_iter(is_there(cx, policy, fit, &grantee.name, intent).then_some(grantee));
     }
-    let audience = cx.view.audience(policy, [&entry.subject()]).into_iter();
-    let found = audience.filter_map(|(subject, reach)| {
+    let found = audience.into_iter().filter_map(|(subject, reach)| {
         let (kind, fit) = find(cx, &subject, intent)?;
         let is_there = is_there(cx, policy, fit, &subject.name, intent);
         is_there.then_some(Grantee { kind, name: subject.name, entry, expires_at: reach.expires_at })

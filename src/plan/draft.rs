@@ -1,0 +1,278 @@
+//! Gathers a plan field by field: the change that each field needs, and what that means for each resource.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use foldhash::HashMap;
+use jiff::Timestamp;
+
+use super::intent::Stance;
+use super::merge::{Circumstances, Field, Grants, Position, Stake};
+use super::values::Interner;
+use super::{Change, Context, Direction, Outcome, Standing, StoredGrant, Target, Translate, Values, show};
+use crate::api::{DriftItem, InventoryGrant, InventoryItem, Key, Ownership, Reason};
+use crate::grants::{Problem, listing};
+
+/// Kind, id and field.
+pub(super) type Slot<'a> = (&'a str, &'a str, &'a str);
+
+/// One resource's outcome so far. Its intent holds only what planning finds.
+#[derive(Default)]
+struct Partial<'a> {
+    outcome: Outcome,
+    /// Targets with the same grants share an item.
+    inventory: BTreeMap<(&'a str, &'a str, Ownership, Grants<'a>), Vec<String>>,
+    /// Hand-made grants that it declares, and may not adopt.
+    not_adopted: Vec<String>,
+}
+
+/// Stands for the stakes in a field: the addresses of their inventory items, and whether limits allow the workflow.
+type Signature = Vec<(*const InventoryItem, bool)>;
+
+pub(super) struct Draft<'a> {
+    cx: Context<'a>,
+    engine: &'a dyn Translate,
+    unsettled: &'a dyn Fn(&Key) -> bool,
+    partials: BTreeMap<Key, Partial<'a>>,
+    /// Workflows with the same stakes are settled once, so that the work does not grow with workflows times subjects.
+    settled: HashMap<Signature, Rc<Field<'a>>>,
+    interner: Interner,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new<'k>(
+        cx: Context<'a>,
+        engine: &'a dyn Translate,
+        scope: impl Iterator<Item = &'k Key>,
+        unsettled: &'a dyn Fn(&Key) -> bool,
+    ) -> Self {
+        let partials = scope.map(|key| (key.clone(), Partial::default())).collect();
+        Self { cx, engine, unsettled, partials, settled: HashMap::default(), interner: Interner::default() }
+    }
+
+    /// Adds one field to the outcomes of the resources in scope, and returns the change that it needs.
+    pub fn add(&mut self, slot: Slot<'a>, stakes: Vec<Stake<'a>>) -> Option<Change> {
+        let (kind, id, name) = slot;
+        let target = Target::new(kind.to_owned(), id);
+        let observed = self.cx.observed.field(&target, name);
+        let field = self.settle(&target, name, observed, stakes);
+        let mut change = observed.and_then(|observed| self.change(&target, name, observed, field.desired(observed)));
+
+        for position in field.positions.iter().filter(|position| position.stake.in_scope) {
+            let (entry, owes) = (position.stake.entry, !position.owed.is_empty());
+            let drift = observed.and_then(|it| self.change(&target, name, it, position.desired_alone(it)));
+            let takes_part =
+                drift.is_some() && (position.writes() || owes) || position.ownership == Ownership::Whole && owes;
+            let changing = change.as_mut().filter(|_| takes_part).map(|change| {
+                let is_setting = position.ownership == Ownership::Setting;
+                let holds_the_same =
+                    if is_setting { position.held.is_empty() } else { position.held.keys().eq(position.kept.keys()) };
+                change.resources.push(entry.declared.key.clone());
+                change.restores &= holds_the_same && entry.has_matched(kind, id);
+            });
+            let still_owes =
+                owes && (changing.is_some() || observed.is_none() || (self.unsettled)(&entry.declared.key));
+            self.record(slot, &target, &field, position, still_owes);
+            self.report(&target, name, position, observed.is_some(), drift);
+        }
+        let mut change = change.filter(|change| !change.resources.is_empty())?;
+        change.revoked = self.revoked(&field, &change);
+        Some(change)
+    }
+
+    fn settle(
+        &mut self,
+        target: &Target,
+        name: &str,
+        observed: Option<&Values>,
+        stakes: Vec<Stake<'a>>,
+    ) -> Rc<Field<'a>> {
+        let (cx, engine) = (self.cx, self.engine);
+        let is_workflow = engine.support().is_workflow(&target.kind);
+        let may_govern = |stake: &Stake<'_>| {
+            let is_allowed = |text: &str| cx.view.catalog.tenancy(&stake.entry.declared.key).allows_workflow(text);
+            stake.entry.is_trusted
+                || !stake.claims.is_empty()
+                || !is_workflow
+                || is_allowed(&target.id)
+                || cx.observed.get(target).found().is_none_or(|workflow| is_allowed(&workflow.name))
+        };
+        let is_within_limits = |stake: &Stake<'_>, value: &str| {
+            may_govern(stake) && engine.is_within_limits(cx, stake.entry, StoredGrant { target, field: name, value })
+        };
+        let circumstances = Circumstances {
+            now: cx.view.now,
+            observed: observed.filter(|_| !is_workflow),
+            is_within_limits: &is_within_limits,
+        };
+        let items = stakes.iter().flat_map(|stake| {
+            let items = stake.claims.iter().map(|claim| &claim.item).chain(stake.held.iter().copied());
+            items.map(move |item| (item, stake))
+        });
+        if !is_workflow || items.clone().any(|(item, _)| item.targets.len() == 1) {
+            return Rc::new(Field::settle(stakes, &circumstances));
+        }
+        let signature = items.map(|(item, stake)| (std::ptr::from_ref(item), may_govern(stake))).collect();
+        self.settled.entry(signature).or_insert_with(|| Rc::new(Field::settle(stakes, &circumstances))).clone()
+    }
+
+    fn change(&mut self, target: &Target, field: &str, before: &Values, mut after: Values) -> Option<Change> {
+        if *before == after {
+            return None;
+        }
+        self.interner.intern(&mut after);
+        Some(Change {
+            target: target.clone(),
+            description: self.cx.observed.describe(target),
+            field: field.to_owned(),
+            before: before.clone(),
+            after,
+            resources: Vec::new(),
+            direction: Direction::default(),
+            step: Default::default(),
+            joint: false,
+            restores: true,
+            revoked: None,
+            inert: self.engine.is_inert(&target.kind),
+        })
+    }
+
+    /// See [`Change::revoked`]. Taking back a Deny gives access, so it is no revocation.
+    fn revoked(&mut self, field: &Field<'_>, change: &Change) -> Option<Values> {
+        let mut left = field.after_revocations(&change.before);
+        if change.inert || left == change.before || left == change.after {
+            return None;
+        }
+        self.interner.intern(&mut left);
+        let revocation = Change { after: left, ..change.clone() };
+        (self.engine.common_ground(self.cx, &revocation) == revocation.after).then_some(revocation.after)
+    }
+
+    /// Puts in a resource's inventory what it answers for in this field.
+    fn record(&mut self, slot: Slot<'a>, target: &Target, field: &Field<'a>, position: &Position<'a>, owes: bool) {
+        let (cx, engine, (kind, id, name)) = (self.cx, self.engine, slot);
+        let key = &position.stake.entry.declared.key;
+        let Some(partial) = self.partials.get_mut(key) else { return };
+        let is_setting = position.ownership == Ownership::Setting;
+        let mut grants = if is_setting { Grants::new() } else { position.kept.clone() };
+        match cx.observed.field(target, name) {
+            // Nothing is adopted unseen.
+            None => grants.retain(|value, _| position.held.contains_key(value)),
+            // Whoever adopts a grant can revoke it, and so lock out someone whom an admin let in.
+            Some(observed) if position.ownership != Ownership::Whole && !cx.view.catalog.tenancy(key).may_adopt() => {
+                let hand_made = grants.extract_if(.., |value, _| {
+                    observed.contains(value)
+                        && !position.held.contains_key(value)
+                        && !field.is_inventoried(value)
+                        && !engine.bears_our_marker(cx, StoredGrant { target, field: name, value })
+                });
+                let described = hand_made.map(|(value, _)| format!("{value} on {}", cx.observed.describe(target)));
+                partial.not_adopted.extend(described);
+            }
+            Some(_) => {}
+        }
+        if owes {
+            partial.outcome.revoking |= !engine.is_inert(kind);
+            grants.extend(&position.owed);
+        }
+        if !grants.is_empty() {
+            let held = position.stake.held.first().filter(|_| is_setting);
+            let ownership = held.map_or(position.ownership, |held| held.ownership);
+            partial.inventory.entry((kind, name, ownership, grants)).or_default().push(id.to_owned());
+        }
+    }
+
+    fn report(&mut self, target: &Target, field: &str, position: &Position<'_>, known: bool, drift: Option<Change>) {
+        let (entry, observed) = (position.stake.entry, self.cx.observed);
+        let Some(Partial { outcome, .. }) = self.partials.get_mut(&entry.declared.key) else { return };
+        let findings = &mut outcome.intent.findings;
+        if let Some(winner) = position.lost_to {
+            let (rival, object) = (&winner.declared.key, observed.describe(target));
+            let message = format!("{rival} sets the {field} of {object} differently, and comes first");
+            let help = entry.way_out(winner, "it can have only one: take it out of one of the two");
+            findings.problem(Reason::Conflict, "spec", message).help(help);
+        }
+        let is_readable = || observed.get(target).found().is_some() && observed.why_unreadable(target).is_none();
+        match position.standing {
+            Some(Standing::Manual(_)) if !known && is_readable() => outcome.unverifiable.push(DriftItem {
+                target: observed.describe(target),
+                field: field.to_owned(),
+                desired: show(&position.claimed_values()),
+                observed: "unknown".to_owned(),
+            }),
+            _ if !known => _ = outcome.intent.unknown.targets.insert(target.clone()),
+            Some(Standing::Manual(instruction)) if drift.is_some() && !observed.is_assumed() => {
+                let message = format!("{}: {}", observed.describe(target), shortened(instruction));
+                if position.stake.stance == Stance::Observe {
+                    findings.warn("spec", message);
+                } else {
+                    findings.problem(Reason::Unsupported, "", message);
+                }
+            }
+            _ => {}
+        }
+        outcome.drift.extend(drift.map(|change| Change { resources: vec![entry.declared.key.clone()], ..change }));
+    }
+
+    /// Drops the changes that the engine's rules forbid. Of one that also revokes, that part is still made.
+    pub fn without_vetoed(&mut self, changes: Vec<Change>) -> Vec<Change> {
+        let vetoes = |changes: &[Change]| -> BTreeMap<usize, Problem> {
+            self.engine.veto(self.cx, changes).into_iter().collect()
+        };
+        let (vetoed, mut vetoed_revocations) = (vetoes(&changes), BTreeSet::new());
+        if changes.iter().any(|change| change.revoked.is_some()) {
+            let revocations: Vec<Change> =
+                changes.iter().map(|it| it.revocation().unwrap_or_else(|| it.clone())).collect();
+            vetoed_revocations.extend(vetoes(&revocations).into_keys());
+        }
+        let allowed = changes.into_iter().enumerate().filter_map(|(i, mut change)| {
+            change.revoked.take_if(|_| vetoed_revocations.contains(&i));
+            let Some(problem) = vetoed.get(&i) else { return Some(change) };
+            for key in &change.resources {
+                self.partials
+                    .entry(key.clone())
+                    .and_modify(|it| it.outcome.intent.findings.problems.push(problem.clone()));
+            }
+            change.revocation()
+        });
+        allowed.collect()
+    }
+
+    /// In the order of the resources' keys.
+    pub fn into_outcomes(self) -> Vec<Outcome> {
+        self.partials.into_values().map(Partial::finish).collect()
+    }
+}
+
+/// An instruction may spell out a long list, and is repeated for each workflow.
+fn shortened(instruction: &str) -> String {
+    const MAX_LENGTH: usize = 1000;
+    match instruction.floor_char_boundary(MAX_LENGTH) {
+        end if end < instruction.len() => format!("{}...", &instruction[..end]),
+        _ => instruction.to_owned(),
+    }
+}
+
+impl Partial<'_> {
+    fn finish(mut self) -> Outcome {
+        let grant =
+            |(value, expires_at): (&str, Option<Timestamp>)| InventoryGrant { value: value.to_owned(), expires_at };
+        let items = self.inventory.into_iter().map(|((kind, field, ownership, grants), targets)| InventoryItem {
+            kind: kind.to_owned(),
+            targets,
+            field: field.to_owned(),
+            ownership,
+            grants: grants.into_iter().map(grant).collect(),
+        });
+        self.outcome.inventory = items.collect();
+        if !self.not_adopted.is_empty() {
+            let message = format!(
+                "granted outside Git, so neither an edit, an expiry nor a deletion here revokes it: {} (the Engine's \
+                 owner can set limits.adopt)",
+                listing(&self.not_adopted, 3)
+            );
+            self.outcome.intent.findings.warn("spec", message);
+        }
+        self.outcome
+    }
+}
