@@ -41,6 +41,15 @@ rbac:
   # Add the editor to edit and admin. Whoever can deploy in a tenant namespace can then grant workflow access.
   aggregateToEdit: false
 
+# Stops editors from leaving grants behind with deletionPolicy: Retain, by switching to mode: Observe, or by removing
+# the finalizer. It covers the whole cluster, so turn it on in one release only. See docs/multi-tenancy.md.
+admissionPolicy:
+  enabled: false
+  # All three stay allowed in these namespaces. Give exact names.
+  namespaces: []
+  # Members of these groups may do all three anywhere.
+  groups: []
+
 serviceAccount:
   create: true
   # Defaults to the release's full name.

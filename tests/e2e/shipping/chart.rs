@@ -11,7 +11,7 @@ use crate::contract::{Fixture, Scene};
 use crate::keep::Keep;
 use crate::support::*;
 
-async fn helm(arguments: &[&str], values: &Value) -> Output {
+pub(super) async fn helm(arguments: &[&str], values: &Value) -> Output {
     testbed_var("TESTBED");
     let values = with(json!({"image": {"repository": "localhost/flowgrant"}}), values.clone());
     let mut command = Command::new("helm");
@@ -25,6 +25,7 @@ fn everything() -> Value {
         "image": {"digest": format!("sha256:{}", "0".repeat(64)), "pullSecrets": [{"name": "pull"}]},
         "engineSelector": "shard in (a, b),tier!=test",
         "secretNamespaces": ["default"],
+        "admissionPolicy": {"enabled": true, "namespaces": ["platform"], "groups": ["platform \"admins\""]},
         "rbac": {"aggregateToView": true, "aggregateToEdit": true},
         "serviceAccount": {"annotations": {"azure.workload.identity/client-id": "0"}},
         "monitoring": {"serviceMonitor": on, "alerts": on, "dashboard": on},

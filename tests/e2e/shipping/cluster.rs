@@ -64,7 +64,7 @@ impl FreshCluster {
     }
 }
 
-fn edited(kubeconfig: &Path, edit: impl FnOnce(&mut Value)) -> NamedTempFile {
+pub fn edited(kubeconfig: &Path, edit: impl FnOnce(&mut Value)) -> NamedTempFile {
     let mut config: Value = serde_json::from_slice(&std::fs::read(kubeconfig).unwrap()).unwrap();
     edit(&mut config);
     let file = NamedTempFile::new().unwrap();

@@ -1,5 +1,6 @@
 //! What a platform team meets: the chart, GitOps tools, failover, monitoring, and installing the binary.
 
+mod admission;
 mod chart;
 mod cluster;
 mod examples;
@@ -12,6 +13,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use serde_json::{Value, json};
+use tempfile::NamedTempFile;
 
 use crate::support::*;
 
@@ -22,6 +24,24 @@ async fn declare_bot(bed: &Bed) {
         .await;
     let subject = json!({"kind": "ServiceUser", "name": name});
     bed.apply(ROLE, "bot", json!({"includes": [builtin("noc")], "subjects": [subject]})).await;
+}
+
+/// Applies the chart's ServiceAccount and RBAC under the bed's name, and returns a kubeconfig with that account's token.
+pub async fn install_rbac(bed: &Bed, values: &Value) -> NamedTempFile {
+    let values = with(json!({"fullnameOverride": bed.id, "crds": {"install": false}}), values.clone());
+    let rendered = chart::helm(&["template", "-n", &bed.id], &values).await.succeeded().stdout;
+    let is_about_rights =
+        |object: &&Value| ["Role", "Account", "Admission"].iter().any(|it| object["kind"].to_string().contains(it));
+    kubectl(&["apply", "-f", "-"], stream(documents(&rendered).iter().filter(is_about_rights))).await.succeeded();
+    token_of(&bed.id, &bed.id).await
+}
+
+/// A kubeconfig for the shared cluster with a ServiceAccount's token, and no other credentials.
+async fn token_of(namespace: &str, account: &str) -> NamedTempFile {
+    let token = kubectl(&["-n", namespace, "create", "token", account], "").await.succeeded().stdout;
+    cluster::edited(testbed_var("KUBECONFIG").as_ref(), |config| {
+        config["users"][0]["user"] = json!({"token": token.trim()})
+    })
 }
 
 fn checkout(path: &str) -> PathBuf {
