@@ -31,7 +31,7 @@ promtool check rules charts/flowgrant/files/alerts.yaml
 promtool test rules charts/flowgrant/alerts_test.yaml
 # promtool reads the format before OpenMetrics, in which a counter's name includes its suffix.
 sed -E '/^# HELP/{N;s/^(# HELP [a-z_]+)(.*# TYPE [a-z_]+) counter$/\1_total\2_total counter/;}' \
-  src/operator/testdata/metrics.txt | promtool check metrics
+  src/operator/telemetry/testdata/metrics.txt | promtool check metrics
 
 hack/generate.sh "$scratch/generated"
 (cd "$scratch/generated" && find . -type f) | while read -r file; do

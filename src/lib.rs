@@ -11,7 +11,11 @@ mod grants;
 mod manifests;
 mod operator;
 mod plan;
+mod reconcile;
 mod review;
+#[cfg(test)]
+#[path = "../tests/simulator/mod.rs"]
+mod simulator;
 
 use std::ffi::OsString;
 use std::process::ExitCode;

@@ -68,6 +68,17 @@ impl EngineSpec {
         given.into_iter().filter(|given| *given).count()
     }
 
+    /// The fields that a client is built from.
+    #[must_use]
+    pub fn connection(&self) -> Self {
+        Self { tenants: Vec::new(), interval: None, ..self.clone() }
+    }
+
+    /// The time between scans, for a spec that has been accepted.
+    pub fn interval_or_default(&self) -> Duration {
+        self.scan_interval().unwrap_or(Duration::from_mins(5))
+    }
+
     /// `None` if `interval` is malformed or out of range.
     pub fn scan_interval(&self) -> Option<Duration> {
         let mut seconds = 0;

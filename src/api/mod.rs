@@ -13,6 +13,7 @@ mod reason;
 mod resource;
 mod role;
 mod status;
+mod stored;
 
 pub use common::*;
 pub use engine::*;
@@ -23,6 +24,7 @@ pub use reason::*;
 pub use resource::*;
 pub use role::*;
 pub use status::*;
+pub use stored::*;
 
 pub const GROUP: &str = "flowgrant.dev";
 pub const API_VERSION: &str = "flowgrant.dev/v1alpha1";

@@ -89,9 +89,9 @@ async fn verify(args: &Args, domain: &Domain, remote: &mut Remote, yaml: String)
     let sources = sources.map(|(name, text)| Arc::new(Source::new(name.to_owned(), text)));
     let mut input = Input::from_sources(&sources, &args.input.namespace);
     let domain = input.domain(Some(&domain.name))?;
-    let plan = remote.plan(domain, args.input.now()).await?;
-    let summary = EnginePlan::new(domain, &plan, &remote.observed);
-    plan.outcomes.into_iter().for_each(|(key, outcome)| input.report(&key, outcome.intent.findings));
+    let forecast = remote.forecast(domain, args.input.now()).await?;
+    let summary = EnginePlan::new(domain, &forecast, &remote.observed);
+    forecast.plan.outcomes.into_iter().for_each(|(key, outcome)| input.report(&key, outcome.intent.findings));
     let errors = input.diagnostics.iter().filter(|it| it.is_error()).map(Diagnostic::brief);
     let differences = (summary.differences() > 0).then(|| {
         format!(

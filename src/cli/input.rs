@@ -17,7 +17,7 @@ use crate::cluster::Cluster;
 use crate::engines::Product;
 use crate::grants::{Catalog, Findings, listing};
 use crate::manifests::{self, Origin, Source};
-use crate::plan::{Context, Observed, Planner};
+use crate::plan::{Context, Ledger, Observed, Plan, Planner};
 use crate::review::{DriftRow, warn_of_escalations};
 
 #[derive(clap::Args)]
@@ -45,6 +45,17 @@ pub struct Domain {
     pub from_file: bool,
     /// What the resources' statuses say, if the cluster was read.
     pub published_drift: Option<Vec<DriftRow>>,
+}
+
+impl Domain {
+    /// The operator's first round for every resource.
+    pub fn plan(&self, observed: &Observed, now: Timestamp) -> Plan {
+        self.planner(observed, now).plan(&self.catalog.keys(), &mut Ledger::default(), &|_| false)
+    }
+
+    pub fn planner<'a>(&'a self, observed: &'a Observed, now: Timestamp) -> Planner<'a> {
+        Planner { cx: Context { view: self.catalog.at(now), observed }, engine: self.product.rules }
+    }
 }
 
 #[derive(Default)]
@@ -114,10 +125,7 @@ impl Input {
     pub fn check(&mut self, now: Timestamp) {
         let assumed = Observed::assumed();
         for domain in self.domains.values() {
-            let planner = Planner {
-                cx: Context { view: domain.catalog.at(now), observed: &assumed },
-                engine: domain.product.rules,
-            };
+            let planner = domain.planner(&assumed, now);
             let findings = planner.review(|| warn_of_escalations(planner.cx.view, domain.product.survey));
             let found = findings.into_par_iter().filter(|(_, findings)| *findings != Findings::default());
             self.diagnostics.par_extend(found.flat_map_iter(|(key, mut findings)| {

@@ -9,8 +9,9 @@ use serde_json::Value;
 
 use super::diagnostic::Diagnostic;
 use super::input::{Domain, Input};
+use crate::api::Stored;
 use crate::api::{self, Declared, DriftItem, EngineSpec, Key, Kind, Memory, Reason};
-use crate::cluster::{Cluster, Stored};
+use crate::cluster::Cluster;
 use crate::engines;
 use crate::grants::{Catalog, Findings, did_you_mean};
 use crate::manifests::{self, Manifest, Origin, Source};

@@ -1,7 +1,7 @@
 //! Printing. Text from manifests and engines stays text: it cannot move the cursor or change colours.
 
 use std::fmt::Display;
-use std::io::{ErrorKind, IsTerminal, Write};
+use std::io::{self, BufWriter, ErrorKind, IsTerminal, Write};
 use std::sync::LazyLock;
 
 use clap::ValueEnum;
@@ -41,16 +41,23 @@ pub fn paint(style: Style, text: impl Display) -> String {
     if *IN_COLOUR { format!("{style}{}{style:#}", plain(text)) } else { plain(text) }
 }
 
+/// Prints as `write` goes, so that a long answer is never held in memory.
+///
 /// A reader that has gone, as `head` does, changes neither the answer nor the exit code.
-pub fn print(text: &str) -> anyhow::Result<()> {
-    match writeln!(std::io::stdout().lock(), "{}", text.trim_end_matches('\n')) {
+pub fn stream(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> anyhow::Result<()> {
+    let mut out = BufWriter::new(io::stdout().lock());
+    match write(&mut out).and_then(|()| out.flush()) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
 }
 
+pub fn print(text: &str) -> anyhow::Result<()> {
+    stream(|out| writeln!(out, "{}", text.trim_end_matches('\n')))
+}
+
 pub fn print_json(value: &impl Serialize) -> anyhow::Result<()> {
-    print(&serde_json::to_string_pretty(value)?)
+    stream(|out| serde_json::to_writer_pretty(&mut *out, value).map_err(io::Error::from).and_then(|()| writeln!(out)))
 }
 
 pub fn complain(message: &str) {

@@ -1,8 +1,9 @@
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap};
+use std::hash::BuildHasher;
+use std::io::{self, Write};
 
 use anyhow::bail;
 use serde::Serialize;
-use serde_json::json;
 
 use super::Answer;
 use super::diagnostic::Diagnostic;
@@ -10,8 +11,9 @@ use super::input::{Domain, Input, InputArgs};
 use super::output::{self, BAD, DOUBTFUL, FAINT, Format, GOOD, STRONG, counted, paint, plain};
 use super::remote::{Access, RemoteArgs};
 use crate::api::{Key, Kind};
-use crate::grants::{Entry, listing};
-use crate::plan::{Change, Direction, Observed, Plan};
+use crate::grants::listing;
+use crate::plan::{Change, Direction, Observed};
+use crate::reconcile::Forecast;
 use crate::review::DriftRow;
 
 /// Show what the operator would change in the live engines. Nothing is written
@@ -46,6 +48,12 @@ pub struct Args {
 }
 
 #[derive(Serialize)]
+struct Output<'a> {
+    diagnostics: &'a [Diagnostic],
+    engines: &'a [EnginePlan],
+}
+
+#[derive(Serialize)]
 pub struct EnginePlan {
     engine: String,
     /// In the order in which the operator makes them.
@@ -69,11 +77,14 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     let (input, plans) = super::block_on(make(args))?;
     let errors: Vec<&Diagnostic> = input.diagnostics.iter().filter(|it| it.is_error()).collect();
     match args.output {
-        Format::Json => output::print_json(&json!({"engines": plans, "diagnostics": input.diagnostics}))?,
-        Format::Text => {
-            let parts = plans.iter().map(EnginePlan::describe).chain(errors.iter().map(|error| error.render()));
-            output::print(&parts.collect::<Vec<_>>().join("\n"))?;
-        }
+        Format::Json => output::print_json(&Output { diagnostics: &input.diagnostics, engines: &plans })?,
+        Format::Text => output::stream(|out| {
+            for (i, plan) in plans.iter().enumerate() {
+                write!(out, "{}", if i == 0 { "" } else { "\n" })?;
+                plan.describe(out)?;
+            }
+            errors.iter().try_for_each(|error| writeln!(out, "\n{}", error.render().trim_end_matches('\n')))
+        })?,
     }
     if let Some(plan) = plans.iter().find(|plan| !plan.unreadable.is_empty()) {
         bail!("the plan for Engine {} is incomplete: cannot read {}", plan.engine, listing(&plan.unreadable, 3));
@@ -100,34 +111,20 @@ async fn make(args: &Args) -> anyhow::Result<(Input, Vec<EnginePlan>)> {
         let domain = input.domain(Some(engine))?;
         let mut remote = access.connect(domain).await?;
         remote.scan(domain).await?;
-        let plan = remote.forecast(domain, args.input.now()).await?;
-        plans.push(EnginePlan::new(domain, &plan, &remote.observed));
-        plan.outcomes.into_iter().for_each(|(key, outcome)| input.report(&key, outcome.intent.findings));
+        let forecast = remote.forecast(domain, args.input.now()).await?;
+        plans.push(EnginePlan::new(domain, &forecast, &remote.observed));
+        forecast.plan.outcomes.into_iter().for_each(|(key, outcome)| input.report(&key, outcome.intent.findings));
     }
     Ok((input, plans))
 }
 
 impl EnginePlan {
-    pub fn new(domain: &Domain, plan: &Plan, observed: &Observed) -> Self {
-        let written =
-            plan.changes.iter().flat_map(|it| it.resources.iter().map(move |key| (key, &it.target, &it.field)));
-        let written: HashSet<_> = written.collect();
-        let (mut held, mut unverifiable) = (Vec::new(), Vec::new());
-        for (key, outcome) in &plan.outcomes {
-            let why = match domain.catalog.get(key) {
-                Some(entry) if Entry::observes(entry) => "Observe",
-                Some(entry) if entry.declared.controls.suspend => "Suspended",
-                _ => "Blocked",
-            };
-            // A suspended resource may revoke what has expired, and still differ in the same field.
-            let unwritten = outcome
-                .drift
-                .iter()
-                .filter(|it| why == "Suspended" || !written.contains(&(key, &it.target, &it.field)));
-            held.extend(unwritten.map(|change| Held { why, change: change.clone() }));
-            unverifiable
-                .extend(outcome.unverifiable.iter().map(|item| DriftRow { resource: key.clone(), item: item.clone() }));
-        }
+    pub fn new(domain: &Domain, Forecast { plan, held }: &Forecast, observed: &Observed) -> Self {
+        let held = held.iter().map(|(hold, change)| Held { why: hold.name(), change: change.clone() }).collect();
+        let unverifiable = plan.outcomes.iter().flat_map(|(key, outcome)| {
+            outcome.unverifiable.iter().map(|item| DriftRow { resource: key.clone(), item: item.clone() })
+        });
+        let unverifiable = unverifiable.collect();
         let unknown = plan.unknown();
         let targets = unknown.targets.iter().map(|target| {
             let cause = observed.why_unreadable(target).unwrap_or("the engine does not show it");
@@ -150,37 +147,58 @@ impl EnginePlan {
         self.changes.len() + self.held.len()
     }
 
-    pub fn describe(&self) -> String {
+    fn describe(&self, out: &mut dyn Write) -> io::Result<()> {
         let mut tally =
             vec![if self.changes.is_empty() { "no changes".to_owned() } else { counted(self.changes.len(), "change") }];
         tally.extend(
             (!self.held.is_empty()).then(|| format!("{} not enforced", counted(self.held.len(), "difference"))),
         );
         tally.extend((!self.unverifiable.is_empty()).then(|| counted(self.unverifiable.len(), "unverifiable setting")));
-        let mut lines = vec![paint(STRONG, format!("Engine {}: {}", self.engine, tally.join(", ")))];
+        writeln!(out, "{}", paint(STRONG, format!("Engine {}: {}", self.engine, tally.join(", "))))?;
+        let mut shown = ShownLists::default();
         for change in &self.changes {
             let direction = match change.direction {
                 Direction::Narrows => paint(GOOD, "narrows"),
                 Direction::Replaces => paint(DOUBTFUL, "replaces"),
                 Direction::Widens => paint(BAD, "widens"),
             };
-            lines.extend(describe(change, &direction));
+            shown.describe(change, &direction, out)?;
         }
         for Held { why, change } in &self.held {
-            lines.extend(describe(change, &paint(FAINT, format!("not written ({why})"))));
+            shown.describe(change, &paint(FAINT, format!("not written ({why})")), out)?;
         }
-        lines.extend(self.unverifiable.iter().map(|DriftRow { resource, item }| {
+        for DriftRow { resource, item } in &self.unverifiable {
             let what = format!("{}: {} should be {}, for {resource}", item.target, item.field, item.desired);
-            format!("{} {}", paint(FAINT, "unverifiable"), plain(what))
-        }));
-        lines.extend(self.warnings.iter().map(|warning| format!("{}: {}", paint(DOUBTFUL, "warning"), plain(warning))));
-        lines.join("\n") + "\n"
+            writeln!(out, "{} {}", paint(FAINT, "unverifiable"), plain(what))?;
+        }
+        self.warnings.iter().try_for_each(|warning| writeln!(out, "{}: {}", paint(DOUBTFUL, "warning"), plain(warning)))
     }
 }
 
-fn describe(change: &Change, lead: &str) -> Vec<String> {
-    let heading = format!("{}: {}, for {}", change.description, change.field, listing(&change.resources, 3));
-    let removed = change.removed().map(|value| format!("  - {}", plain(value)));
-    let added = change.added().map(|value| format!("  + {}", plain(value)));
-    [format!("{lead} {}", plain(heading))].into_iter().chain(removed).chain(added).collect()
+/// The long lists that have been printed, by a hash of their values, each with the object that it was printed for.
+#[derive(Default)]
+struct ShownLists<'a>(HashMap<(char, u64), &'a Change>);
+
+impl<'a> ShownLists<'a> {
+    /// A long list that is the same for many objects is printed once.
+    fn describe(&mut self, change: &'a Change, lead: &str, out: &mut dyn Write) -> io::Result<()> {
+        const MAX_REPEATED: usize = 20;
+        let values_of = |change: &'a Change, sign| -> Vec<&'a String> {
+            if sign == '-' { change.removed().collect() } else { change.added().collect() }
+        };
+        let heading = format!("{}: {}, for {}", change.description, change.field, listing(&change.resources, 3));
+        writeln!(out, "{lead} {}", plain(heading))?;
+        for sign in ['-', '+'] {
+            let values = values_of(change, sign);
+            let hash = self.0.hasher().hash_one(&values);
+            let first =
+                if values.len() > MAX_REPEATED { *self.0.entry((sign, hash)).or_insert(change) } else { change };
+            if !std::ptr::eq(first, change) && values_of(first, sign) == values {
+                writeln!(out, "  {sign} the same {} as for {}", values.len(), plain(&first.description))?;
+            } else {
+                values.iter().try_for_each(|value| writeln!(out, "  {sign} {}", plain(value)))?;
+            }
+        }
+        Ok(())
+    }
 }

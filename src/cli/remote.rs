@@ -13,10 +13,9 @@ use crate::api::{self, EngineSpec, Kind};
 use crate::cluster::Cluster;
 use crate::engines::http::{CallOutcome, Supervisor};
 use crate::engines::{Adapter, Connection, Credentials, Preflight, SECRET};
-use crate::plan::{Context, Ledger, Observed, Plan, Planner, Query, remembered_targets};
+use crate::plan::{Change, Observed, Plan, Query, remembered_targets};
+use crate::reconcile::{Forecast, Reads, forecast};
 
-/// What is read can name more to read.
-const MOST_READS: usize = 8;
 /// The keys of an Engine's Secret, and how their variables' names end.
 const VARIABLES: [(&str, &str); 6] = [
     ("apiKey", "API_KEY"),
@@ -60,7 +59,6 @@ pub struct Remote {
     calls: Arc<AtomicUsize>,
     name: String,
     sees_secrets: bool,
-    asked: Query,
     /// Where the credentials came from.
     pub credentials: String,
     pub observed: Observed,
@@ -87,7 +85,10 @@ impl RemoteArgs {
         let cluster = if is_needed { self.cluster(input).await? } else { None };
         let mut remote = Access { cluster, one_engine: true }.connect(domain).await?;
         remote.scan(domain).await?;
-        while remote.read(domain.product.survey.wanted(&remote.observed)).await? {}
+        let mut reads = Reads::default();
+        while let Some(query) = reads.next(domain.product.survey.wanted(&remote.observed)) {
+            remote.read(&query).await?;
+        }
         Ok(remote)
     }
 }
@@ -123,7 +124,6 @@ impl Access {
             calls,
             name: connection.name,
             sees_secrets: self.cluster.is_some(),
-            asked: Query::default(),
             credentials: origin,
             observed: Observed::default(),
         })
@@ -173,57 +173,39 @@ impl Remote {
         Ok(())
     }
 
-    /// Reads what has not been asked for before. Returns whether there was any.
-    async fn read(&mut self, mut query: Query) -> anyhow::Result<bool> {
-        query.targets.retain(|target| !self.asked.targets.contains(target));
-        query.names.retain(|name| !self.asked.names.contains(name));
-        if query.is_empty() {
-            return Ok(false);
-        }
+    async fn read(&mut self, query: &Query) -> anyhow::Result<()> {
         let _progress = self.progress();
-        let reading = self.adapter.read(&query).await.with_context(|| format!("cannot read Engine {}", self.name))?;
+        let reading = self.adapter.read(query).await.with_context(|| format!("cannot read Engine {}", self.name))?;
         self.observed.merge(reading);
         // An unknown Secret would hold back its grant's changes to the engine. Its own changes are dropped later.
         for secret in query.targets.iter().filter(|target| target.kind == SECRET && !self.sees_secrets) {
             self.observed.mark_absent(secret.clone());
         }
-        self.asked.extend(query);
-        Ok(true)
+        Ok(())
     }
 
     /// How the engine differs now: the operator's first round for every resource.
     pub async fn plan(&mut self, domain: &Domain, now: Timestamp) -> anyhow::Result<Plan> {
-        self.read_for(|observed| domain.plan(observed, now)).await
+        Ok(self.read_for(|observed| Forecast { plan: domain.plan(observed, now), held: Vec::new() }).await?.plan)
     }
 
     /// All that the operator would write, round after round.
-    pub async fn forecast(&mut self, domain: &Domain, now: Timestamp) -> anyhow::Result<Plan> {
-        self.read_for(|observed| domain.planner(observed, now).forecast(&domain.catalog.keys())).await
+    pub async fn forecast(&mut self, domain: &Domain, now: Timestamp) -> anyhow::Result<Forecast> {
+        self.read_for(|observed| forecast(domain.planner(observed, now), &domain.catalog.keys())).await
     }
 
-    /// Makes a plan, with whatever it finds unknown read too.
-    async fn read_for(&mut self, make: impl Fn(&Observed) -> Plan) -> anyhow::Result<Plan> {
-        let mut plan = Plan::default();
-        for _ in 0..MOST_READS {
-            plan = make(&self.observed);
-            if !self.read(plan.unknown()).await? {
-                break;
-            }
+    /// Makes a forecast, with whatever it finds unknown read too.
+    async fn read_for(&mut self, make: impl Fn(&Observed) -> Forecast) -> anyhow::Result<Forecast> {
+        let (mut made, mut reads) = (make(&self.observed), Reads::default());
+        while let Some(query) = reads.next(made.plan.unknown()) {
+            drop(made);
+            self.read(&query).await?;
+            made = make(&self.observed);
         }
-        if !self.sees_secrets {
-            plan.changes.retain(|change| change.target.kind != SECRET);
-            plan.outcomes.values_mut().for_each(|outcome| outcome.drift.retain(|change| change.target.kind != SECRET));
-        }
-        Ok(plan)
-    }
-}
-
-impl Domain {
-    pub fn plan(&self, observed: &Observed, now: Timestamp) -> Plan {
-        self.planner(observed, now).plan(&self.catalog.keys(), &mut Ledger::default(), &|_| false)
-    }
-
-    fn planner<'a>(&'a self, observed: &'a Observed, now: Timestamp) -> Planner<'a> {
-        Planner { cx: Context { view: self.catalog.at(now), observed }, engine: self.product.rules }
+        let is_shown = |change: &Change| self.sees_secrets || change.target.kind != SECRET;
+        made.plan.changes.retain(is_shown);
+        made.plan.outcomes.values_mut().for_each(|outcome| outcome.drift.retain(is_shown));
+        made.held.retain(|(_, change)| is_shown(change));
+        Ok(made)
     }
 }

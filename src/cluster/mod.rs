@@ -1,7 +1,6 @@
 //! The Kubernetes API, as the operator and the commands both use it.
 
 mod delivery;
-mod stored;
 
 use anyhow::Context as _;
 use k8s_openapi::api::core::v1::Secret;
@@ -9,9 +8,8 @@ use kube::api::{Api, Patch, PatchParams};
 use kube::config::KubeConfigOptions;
 use kube::{Client, Config};
 use serde_json::{Value, json};
-pub use stored::{Stored, StoredStatus};
 
-use crate::api::{EngineSpec, Key, Kind, Reason, crds};
+use crate::api::{EngineSpec, Key, Kind, Reason, Stored, crds};
 use crate::engines::{Credentials, EngineError};
 
 pub const MANAGER: &str = "flowgrant";
@@ -46,11 +44,16 @@ impl Cluster {
         }
     }
 
-    /// The uid keeps the write from reaching a later object of the same name.
-    pub async fn replace_status(&self, key: &Key, uid: &str, status: Value) -> anyhow::Result<Stored> {
-        let patch = json_patch(
-            json!([{"op": "test", "path": "/metadata/uid", "value": uid}, {"op": "add", "path": "/status", "value": status}]),
-        )?;
+    /// The uid keeps the write from reaching a later object of the same name. With `version`, it fails unless the object
+    /// still has that `resourceVersion`.
+    pub async fn replace_status(
+        &self,
+        key: &Key,
+        uid: &str,
+        version: Option<u64>,
+        status: Value,
+    ) -> anyhow::Result<Stored> {
+        let patch = json_patch(uid, version, [json!({"op": "add", "path": "/status", "value": status})])?;
         in_time(self.home_of(key).patch_status(&key.name, &patch_params(), &patch)).await
     }
 
@@ -59,15 +62,15 @@ impl Cluster {
         &self,
         key: &Key,
         uid: &str,
+        version: Option<u64>,
         from: &[String],
         to: &[String],
     ) -> anyhow::Result<Stored> {
-        let patch = json_patch(json!([
-            {"op": "test", "path": "/metadata/uid", "value": uid},
-            {"op": "test", "path": "/metadata/finalizers", "value": (!from.is_empty()).then_some(from)},
-            {"op": "add", "path": "/metadata/finalizers", "value": to},
-        ]))?;
-        in_time(self.home_of(key).patch(&key.name, &patch_params(), &patch)).await
+        let operations = [
+            json!({"op": "test", "path": "/metadata/finalizers", "value": (!from.is_empty()).then_some(from)}),
+            json!({"op": "add", "path": "/metadata/finalizers", "value": to}),
+        ];
+        in_time(self.home_of(key).patch(&key.name, &patch_params(), &json_patch(uid, version, operations)?)).await
     }
 
     /// An Engine's credentials, with a version that changes when they do.
@@ -87,8 +90,15 @@ fn patch_params() -> PatchParams {
     PatchParams { field_manager: Some(MANAGER.to_owned()), ..PatchParams::default() }
 }
 
-fn json_patch(operations: Value) -> serde_json::Result<Patch<()>> {
-    serde_json::from_value(operations).map(Patch::Json)
+fn json_patch(
+    uid: &str,
+    version: Option<u64>,
+    operations: impl IntoIterator<Item = Value>,
+) -> serde_json::Result<Patch<()>> {
+    let same_object = json!({"op": "test", "path": "/metadata/uid", "value": uid});
+    let same_version =
+        version.map(|it| json!({"op": "test", "path": "/metadata/resourceVersion", "value": it.to_string()}));
+    serde_json::from_value([same_object].into_iter().chain(same_version).chain(operations).collect()).map(Patch::Json)
 }
 
 /// kube retries for minutes by itself, and its errors can quote a reply, which may be a Secret.

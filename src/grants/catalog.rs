@@ -31,11 +31,15 @@ pub struct Entry {
     pub(super) includes: Box<[Key]>,
 }
 
+/// A resource writes only if both its declared spec and its last good one say `Enforce`.
+pub fn observes(declared: &Declared, memory: &Memory) -> bool {
+    declared.controls.mode == Mode::Observe
+        || memory.last_good.as_ref().is_some_and(|spec| spec.mode() == Mode::Observe)
+}
+
 impl Entry {
-    /// Writing takes the consent of both the declared spec and the one in force.
     pub fn observes(&self) -> bool {
-        self.declared.controls.mode == Mode::Observe
-            || self.memory.last_good.as_ref().is_some_and(|spec| spec.mode() == Mode::Observe)
+        observes(&self.declared, &self.memory)
     }
 
     /// Whether the limits have cut into the spec that was in force.
@@ -155,13 +159,15 @@ impl Catalog {
         Tenancy::of(&self.engine, &key.namespace)
     }
 
-    pub fn set_engine(&mut self, engine: EngineSpec) {
-        if self.engine.tenants != engine.tenants {
-            for key in self.entries.keys() {
-                self.staged.entry(key.clone()).or_insert(false);
-            }
+    /// Stages the resources whose limits it changes, and returns them.
+    pub fn set_engine(&mut self, engine: EngineSpec) -> Vec<Key> {
+        let is_changed = |key: &&Key| Tenancy::of(&engine, &key.namespace) != self.tenancy(key);
+        let changed: Vec<Key> = self.entries.keys().filter(is_changed).cloned().collect();
+        for key in &changed {
+            self.staged.entry(key.clone()).or_insert(false);
         }
         self.engine = Arc::new(engine);
+        changed
     }
 
     /// Stages a new or edited resource. `memory` replaces what is remembered of it; `None` keeps that.

@@ -42,8 +42,10 @@ fn matched_workflows(memory: &Memory) -> impl Iterator<Item = String> {
 pub(super) fn accept(memory: &mut Memory, spec: Spec) {
     let mut held: BTreeSet<String> = memory.last_good.iter().flat_map(named_objects).collect();
     let (named, mut awaiting) = (named_objects(&spec), BTreeSet::from_iter(std::mem::take(&mut memory.awaiting)));
-    if memory.inventory.is_empty() && memory.last_good.as_ref().is_some_and(|last| last.mode() == Mode::Observe) {
-        // It has only looked so far, so it holds nothing.
+    let has_only_observed =
+        memory.inventory.is_empty() && memory.last_good.as_ref().is_some_and(|last| last.mode() == Mode::Observe);
+    if has_only_observed && spec.mode() == Mode::Enforce {
+        // What it held as an observer, a resource that writes may have taken since.
         awaiting.extend(std::mem::take(&mut held).into_iter().chain(matched_workflows(memory)));
     }
     if let Some(Spec::Policy(last)) = &memory.last_good {
@@ -64,8 +66,12 @@ pub(super) fn accept(memory: &mut Memory, spec: Spec) {
 impl Entry {
     /// Whether it holds an object that its spec in force asks for.
     fn holds(&self, object: &str) -> bool {
-        let has_only_looked = self.observes() && self.memory.inventory.is_empty();
-        !has_only_looked && self.memory.awaiting.binary_search_by(|awaited| awaited.as_str().cmp(object)).is_err()
+        self.memory.awaiting.binary_search_by(|awaited| awaited.as_str().cmp(object)).is_err()
+    }
+
+    /// Such a resource holds an object only against others that observe.
+    fn only_observes(&self) -> bool {
+        self.observes() && self.memory.inventory.is_empty()
     }
 
     fn holds_workflow(&self, kind: &str, id: &str) -> bool {
@@ -82,7 +88,7 @@ impl Entry {
     pub fn displaces(&self, holder: &Self) -> bool {
         let is_kin = self.is_trusted || self.declared.key.namespace == holder.declared.key.namespace;
         let writes = !self.observes() && !self.declared.controls.suspend && !self.is_oversized;
-        writes && (self.takes_over() && !holder.is_trusted || holder.observes() && is_kin)
+        writes && (self.takes_over() && !holder.is_trusted || holder.observes() && is_kin || holder.only_observes())
     }
 
     /// Sorts first the resource that gets an object which nobody holds.
@@ -115,7 +121,8 @@ fn holder<'a>(claimants: impl Iterator<Item = &'a Entry>, holds: impl Fn(&Entry)
     if claimants.len() < 2 {
         return claimants.first().copied();
     }
-    let incumbent = claimants.iter().copied().filter(|it| holds(it)).min_by_key(|it| it.declared.seniority());
+    let incumbent =
+        claimants.iter().copied().filter(|it| holds(it)).min_by_key(|it| (it.only_observes(), it.declared.seniority()));
     let challengers = claimants.into_iter().filter(|it| incumbent.is_none_or(|incumbent| it.displaces(incumbent)));
     challengers.min_by_key(|challenger| challenger.precedence()).or(incumbent)
 }

@@ -29,7 +29,7 @@ pub mod testing;
 mod tests;
 mod validate;
 
-pub use catalog::{Catalog, Entry, Planned};
+pub use catalog::{Catalog, Entry, Planned, observes};
 pub use consent::Verdict;
 pub use decide::{Asker, Attributes, Decision, Holdings, is_met};
 pub use finding::{Findings, Problem, did_you_mean, listing};

@@ -3,7 +3,7 @@
 use super::{Support, glob};
 use crate::api::{Depth, EngineSpec, Limits, SubjectKind};
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Tenancy<'a> {
     Trusted,
     Limited(&'a Limits),

@@ -4,8 +4,8 @@ use jiff::Timestamp;
 use proptest::test_runner::{Config, RngSeed};
 use serde_json::{Value, json};
 
-use super::{Catalog, Rules};
-use crate::api::{Declared, Key, Kind};
+use super::{Catalog, Decision, Holdings, ResolvedPolicy, Rules, Support, View};
+use crate::api::{Declared, EngineSpec, Key, Kind, SubjectKind, Verb};
 
 /// The same cases on every run, and no files written.
 pub fn seeded(cases: u32) -> Config {
@@ -48,5 +48,43 @@ impl Catalog {
     /// Stages the start of a resource's deletion.
     pub fn begin_deleting(&mut self, key: &Key) {
         self.put(Declared { deleting: true, ..self.get(key).unwrap().declared.clone() }, None);
+    }
+}
+
+/// An engine that supports everything, so that only the core is under test.
+pub struct Anything;
+
+const KINDS: &[SubjectKind] =
+    &[SubjectKind::User, SubjectKind::Group, SubjectKind::ServiceUser, SubjectKind::BuiltinRole, SubjectKind::Role];
+
+impl Rules for Anything {
+    fn support(&self) -> &'static Support {
+        &Support {
+            writes: true,
+            ignores_case: true,
+            role_subjects: KINDS,
+            rules: true,
+            deny: true,
+            conditions: true,
+            access: KINDS,
+            verbs: &Verb::ALL,
+            run_as: &[crate::api::ActorKind::ServiceUser, crate::api::ActorKind::User],
+            service_users: true,
+            granted_to: KINDS,
+            consent: true,
+            ..Support::NOTHING
+        }
+    }
+
+    fn instead_of(&self, _: &str) -> &'static str {
+        ""
+    }
+
+    fn urls<'a>(&self, engine: &'a EngineSpec) -> Vec<(&'static str, &'a str)> {
+        engine.keep.iter().map(|keep| ("spec.keep.url", keep.url.as_str())).collect()
+    }
+
+    fn may(&self, _: View<'_>, _: &Holdings<'_>, _: Verb, _: &str, _: Option<&ResolvedPolicy<'_>>) -> Decision {
+        Decision::no("no workflows here")
     }
 }

@@ -3,47 +3,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use proptest::prelude::*;
 use serde_json::{Value, json};
 
-use super::testing::{at, catalog, key, seeded, trusting};
+use super::testing::{Anything, at, catalog, key, seeded, trusting};
 use super::*;
-use crate::api::{ConsentState, EngineSpec, Key, Kind, Reason, SubjectKind, Verb};
-
-/// An engine that supports everything, so that only the core is under test.
-struct Anything;
-
-const KINDS: &[SubjectKind] =
-    &[SubjectKind::User, SubjectKind::Group, SubjectKind::ServiceUser, SubjectKind::BuiltinRole, SubjectKind::Role];
-
-impl Rules for Anything {
-    fn support(&self) -> &'static Support {
-        &Support {
-            writes: true,
-            ignores_case: true,
-            role_subjects: KINDS,
-            rules: true,
-            deny: true,
-            conditions: true,
-            access: KINDS,
-            verbs: &Verb::ALL,
-            run_as: &[crate::api::ActorKind::ServiceUser, crate::api::ActorKind::User],
-            service_users: true,
-            granted_to: KINDS,
-            consent: true,
-            ..Support::NOTHING
-        }
-    }
-
-    fn instead_of(&self, _: &str) -> &'static str {
-        ""
-    }
-
-    fn urls<'a>(&self, engine: &'a EngineSpec) -> Vec<(&'static str, &'a str)> {
-        engine.keep.iter().map(|keep| ("spec.keep.url", keep.url.as_str())).collect()
-    }
-
-    fn may(&self, _: View<'_>, _: &Holdings<'_>, _: Verb, _: &str, _: Option<&ResolvedPolicy<'_>>) -> Decision {
-        Decision::no("no workflows here")
-    }
-}
+use crate::api::{ConsentState, EngineSpec, Key, Kind, Reason, SubjectKind};
 
 fn user(name: &str) -> Value {
     json!({"kind": "User", "name": name})

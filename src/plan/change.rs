@@ -32,6 +32,9 @@ pub struct Change {
     /// The object gives no access by itself, so no other change waits for this one.
     #[serde(skip)]
     pub inert: bool,
+    /// For an item of drift: the resource's mode or problems keep it out of the plan's changes.
+    #[serde(skip)]
+    pub is_withheld: bool,
 }
 
 /// What a change does to access, in the order in which changes are made.
@@ -44,6 +47,25 @@ pub enum Direction {
 }
 
 impl Change {
+    /// A change that no resource calls for yet, and that has no place in an order.
+    pub fn new(target: Target, field: &str, before: Values, after: Values) -> Self {
+        Self {
+            target,
+            description: String::new(),
+            field: field.to_owned(),
+            before,
+            after,
+            resources: Vec::new(),
+            direction: Direction::default(),
+            step: Default::default(),
+            joint: false,
+            restores: true,
+            revoked: None,
+            inert: false,
+            is_withheld: false,
+        }
+    }
+
     /// The part of this change that only takes back grants, if it does that and more.
     pub fn revocation(&self) -> Option<Self> {
         let (after, direction) = (self.revoked.clone()?, Direction::Narrows);

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use super::intent::Stance;
 use super::merge::{Circumstances, Field, Grants, Position, Stake};
 use super::values::Interner;
-use super::{Change, Context, Direction, Outcome, Standing, StoredGrant, Target, Translate, Values, show};
+use super::{Change, Context, Outcome, Standing, StoredGrant, Target, Translate, Values, show};
 use crate::api::{DriftItem, InventoryGrant, InventoryItem, Key, Ownership, Reason};
 use crate::grants::{Problem, listing};
 
@@ -72,6 +72,9 @@ impl<'a> Draft<'a> {
             });
             let still_owes =
                 owes && (changing.is_some() || observed.is_none() || (self.unsettled)(&entry.declared.key));
+            // A suspended resource may revoke what has expired, and still differ in the same field.
+            let is_withheld = changing.is_none() || entry.declared.controls.suspend && !entry.declared.deleting;
+            let drift = drift.map(|drift| Change { is_withheld, ..drift });
             self.record(slot, &target, &field, position, still_owes);
             self.report(&target, name, position, observed.is_some(), drift);
         }
@@ -122,18 +125,9 @@ impl<'a> Draft<'a> {
         }
         self.interner.intern(&mut after);
         Some(Change {
-            target: target.clone(),
             description: self.cx.observed.describe(target),
-            field: field.to_owned(),
-            before: before.clone(),
-            after,
-            resources: Vec::new(),
-            direction: Direction::default(),
-            step: Default::default(),
-            joint: false,
-            restores: true,
-            revoked: None,
             inert: self.engine.is_inert(&target.kind),
+            ..Change::new(target.clone(), field, before.clone(), after)
         })
     }
 
@@ -229,9 +223,10 @@ impl<'a> Draft<'a> {
             change.revoked.take_if(|_| vetoed_revocations.contains(&i));
             let Some(problem) = vetoed.get(&i) else { return Some(change) };
             for key in &change.resources {
-                self.partials
-                    .entry(key.clone())
-                    .and_modify(|it| it.outcome.intent.findings.problems.push(problem.clone()));
+                let Some(Partial { outcome, .. }) = self.partials.get_mut(key) else { continue };
+                outcome.intent.findings.problems.push(problem.clone());
+                let same = outcome.drift.iter_mut().find(|it| it.target == change.target && it.field == change.field);
+                same.into_iter().for_each(|drift| drift.is_withheld = true);
             }
             change.revocation()
         });

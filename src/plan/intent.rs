@@ -4,7 +4,9 @@ use jiff::Timestamp;
 
 use super::oversize::{Inventoried, LARGEST_INVENTORY};
 use super::{Claim, Context, Governed, Lookup, Object, Query, Target, Translate, matching};
-use crate::api::{DeletionPolicy, EffectiveGrant, EffectiveGrants, Kind, Matched, Ownership, Reason, json_size};
+use crate::api::{
+    DeletionPolicy, EffectiveGrant, EffectiveGrants, InventoryItem, Kind, Matched, Ownership, Reason, json_size,
+};
 use crate::grants::{Entry, Findings, Reach, SubjectId, Verdict, awaited_service_user, listing};
 
 const EFFECTIVE_GRANTS_SHOWN: usize = 20;
@@ -71,6 +73,12 @@ impl Intent {
     /// For a grant whose service user turns out to be another grant's, under another name.
     pub fn await_service_user(&mut self, name: &str) {
         self.awaiting = vec![awaited_service_user(name)];
+    }
+
+    /// Makes `next_expiry` the next of its own and this inventory's, since a grant can outlast its claim.
+    pub fn expire_with<'i>(&mut self, inventory: impl IntoIterator<Item = &'i InventoryItem>, now: Timestamp) {
+        let expiries = inventory.into_iter().flat_map(|item| &item.grants).filter_map(|grant| grant.expires_at);
+        self.next_expiry = expiries.chain(self.next_expiry).filter(|at| *at > now).min();
     }
 
     pub fn is_oversized(&self) -> bool {

@@ -7,7 +7,6 @@
 mod change;
 mod claim;
 mod draft;
-mod forecast;
 mod intent;
 mod ledger;
 mod matching;
@@ -24,7 +23,6 @@ mod values;
 
 pub use change::{Change, Direction, show};
 pub use claim::{Claim, Standing};
-pub use forecast::MOST_ROUNDS;
 pub use intent::Intent;
 pub use ledger::{Ledger, remembered_targets};
 pub use matching::Workflow;

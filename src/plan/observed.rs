@@ -108,6 +108,19 @@ impl Query {
         self.names.extend(other.names);
     }
 
+    /// `None` if it asks for one thing at most.
+    pub fn halves(&self) -> Option<[Self; 2]> {
+        let total = self.targets.len() + self.names.len();
+        let mut halves = [Self::default(), Self::default()];
+        for (i, target) in self.targets.iter().enumerate() {
+            halves[usize::from(i >= total / 2)].targets.insert(target.clone());
+        }
+        for (i, name) in self.names.iter().enumerate() {
+            halves[usize::from(self.targets.len() + i >= total / 2)].names.insert(name.clone());
+        }
+        (total > 1).then_some(halves)
+    }
+
     pub fn ids<'a>(&'a self, kind: &'a str) -> impl Iterator<Item = &'a str> {
         self.targets.iter().filter(move |target| target.kind == kind).map(|target| target.id.as_str())
     }

@@ -138,8 +138,7 @@ impl Planner<'_> {
             intent.findings.extend(std::mem::take(&mut outcome.intent.findings));
             intent.findings.sort();
             intent.unknown.extend(std::mem::take(&mut outcome.intent.unknown));
-            let expiries = outcome.inventory.iter().flat_map(|item| &item.grants).filter_map(|grant| grant.expires_at);
-            intent.next_expiry = expiries.chain(intent.next_expiry).filter(|at| *at > self.cx.view.now).min();
+            intent.expire_with(&outcome.inventory, self.cx.view.now);
             intent.claims = Vec::new();
             (key.clone(), Outcome { intent, makes_room: full.contains(key), ..outcome })
         });

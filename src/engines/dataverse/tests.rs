@@ -6,7 +6,7 @@ use super::rules::Dataverse;
 use crate::api::{Kind, Reason, SubjectKind, Verb, WORKFLOW};
 use crate::grants::testing::{at, seeded, trusting};
 use crate::grants::{Asker, Attributes, Findings, Rules, SubjectId};
-use crate::plan::{Change, Context, Direction, Observed, Planner, Target, Translate, Values};
+use crate::plan::{Change, Context, Observed, Planner, Target, Translate, Values};
 
 const ID: &str = "0b6f5c1e-8a52-4f0e-9d3b-2f4f6f1f7a10";
 
@@ -139,20 +139,7 @@ proptest! {
         before in proptest::array::uniform3(proptest::option::of(0..4usize)),
         after in proptest::array::uniform3(proptest::option::of(0..4usize)),
     ) {
-        let change = Change {
-            target: Target::new(ROLE, "r"),
-            description: String::new(),
-            field: PRIVILEGES.to_owned(),
-            before: privileges(before),
-            after: privileges(after),
-            resources: Vec::new(),
-            direction: Direction::default(),
-            step: Default::default(),
-            joint: false,
-            restores: false,
-            revoked: None,
-            inert: false,
-        };
+        let change = Change::new(Target::new(ROLE, "r"), PRIVILEGES, privileges(before), privileges(after));
         let catalog = trusting(&Dataverse);
         let cx = Context { view: catalog.at(at(0)), observed: &Observed::default() };
         prop_assert_eq!(Dataverse.common_ground(cx, &change), privileges([0, 1, 2].map(|i| before[i].min(after[i]))));

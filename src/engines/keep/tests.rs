@@ -99,7 +99,8 @@ fn forecast(users: &[(&str, &str)], roles: &[(&str, Value)]) -> (Vec<String>, Ve
         catalog.declare(Kind::Role, name, spec.clone());
     }
     let scope = catalog.admit().into_iter().collect();
-    let plan = Planner { cx: Context { view: catalog.at(at(0)), observed: &observed }, engine: &Keep }.forecast(&scope);
+    let planner = Planner { cx: Context { view: catalog.at(at(0)), observed: &observed }, engine: &Keep };
+    let plan = crate::reconcile::forecast(planner, &scope).plan;
     let problems = plan.outcomes.values().flat_map(|outcome| &outcome.intent.findings.problems);
     (plan.changes.iter().map(|change| change.target.to_string()).collect(), problems.map(|it| it.reason).collect())
 }

@@ -1,0 +1,169 @@
+//! Drives one Engine's [`Reconciler`]: it hands over events, makes the calls that are asked for, and sleeps.
+
+mod client;
+mod environment;
+mod isolate;
+mod mailbox;
+mod pass;
+mod scan;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use client::Client;
+pub use environment::Environment;
+use environment::save_all;
+use futures::FutureExt;
+use mailbox::Inbox;
+pub use mailbox::{Mailbox, mailbox};
+use pass::Calls;
+use scan::Scan;
+use tokio::sync::watch;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use crate::engines::{EngineError, Result};
+use crate::reconcile::{Batch, ClusterWrite, Job, Reconciler, ScanResult};
+
+/// Timers follow the wall clock, which can jump, so no sleep is long.
+const MAX_SLEEP: Duration = Duration::from_secs(5);
+
+pub struct Driver {
+    reconciler: Reconciler,
+    environment: Arc<dyn Environment>,
+    inbox: Inbox,
+    stopping: CancellationToken,
+    client: Client,
+    scan: Option<Scan>,
+    /// True while an edit is being served, so that a scan gives way.
+    serving_edit: watch::Sender<bool>,
+}
+
+impl Driver {
+    pub fn new(
+        reconciler: Reconciler,
+        environment: Arc<dyn Environment>,
+        inbox: Inbox,
+        stopping: CancellationToken,
+    ) -> Self {
+        let serving_edit = watch::Sender::new(false);
+        Self { reconciler, environment, inbox, stopping, client: Client::default(), scan: None, serving_edit }
+    }
+
+    /// Runs until it is stopped, or its mailbox is dropped. Whenever it has nothing at all to serve, it tells `on_idle`
+    /// how many events it has received.
+    pub async fn run(mut self, on_idle: impl Fn(u64)) {
+        while !self.stopping.is_cancelled() {
+            for (event, edited_at) in self.inbox.drain() {
+                self.reconciler.handle_event(event, edited_at, self.environment.now());
+            }
+            self.scan.take_if(|_| !self.reconciler.is_scanning());
+            if let Some(scanned) = self.scan.as_mut().and_then(|scan| scan.ended().now_or_never()) {
+                self.handle_scan(scanned);
+            }
+            let job = self.reconciler.next_job(self.environment.now());
+            self.report_notices();
+            if let Some(job) = job {
+                self.perform(job).await;
+                self.report_notices();
+                // A job that needed no call has not let the watches run.
+                tokio::task::yield_now().await;
+                continue;
+            }
+            if self.reconciler.is_idle() {
+                on_idle(self.inbox.received());
+            }
+            if !self.wait().await {
+                return;
+            }
+        }
+    }
+
+    async fn perform(&mut self, job: Job) {
+        match job {
+            Job::CheckCredentials => {
+                if self.refresh_client().await != Ok(false) {
+                    self.reconciler.restart_scan();
+                }
+            }
+            Job::Scan(managed) => {
+                let adapter =
+                    self.refresh_client().await.and_then(|_| self.client.adapter().ok_or_else(no_credentials));
+                self.scan = Some(Scan::start(&*self.environment, adapter, managed, self.serving_edit.subscribe()));
+            }
+            Job::Save(writes) => self.save(writes).await,
+            Job::Pass(batch) => self.run_pass(batch).await,
+        }
+    }
+
+    async fn run_pass(&mut self, batch: Batch) {
+        let (Some(pass), environment) = (self.reconciler.begin_pass(batch), &*self.environment) else { return };
+        self.serving_edit.send_replace(pass.is_urgent());
+        let reports = if let Some(adapter) = self.client.adapter() {
+            let (edit_waiting, stopping) = (self.inbox.edit_waiting(), &self.stopping);
+            Calls { environment, adapter: &*adapter, edit_waiting, stopping, began: Instant::now() }.run(pass).await
+        } else {
+            let error = pass.outage().cloned().unwrap_or_else(no_credentials);
+            pass.fail(&error, environment.now())
+        };
+        self.serving_edit.send_replace(false);
+        let writes = self.reconciler.handle_reports(reports, environment.now());
+        // What is left behind is in the audit log before the resource can go.
+        self.report_notices();
+        self.save(writes).await;
+    }
+
+    async fn save(&mut self, writes: Vec<ClusterWrite>) {
+        for (key, saved) in save_all(&*self.environment, writes).await {
+            self.reconciler.handle_saved(&key, saved, self.environment.now());
+        }
+    }
+
+    /// Returns whether there is a new client.
+    async fn refresh_client(&mut self) -> Result<bool> {
+        let (product, spec) = self.reconciler.connection().ok_or_else(no_credentials)?;
+        let is_new = self.client.refresh(&*self.environment, product, spec).await?;
+        self.client.adapter().into_iter().for_each(|it| self.reconciler.handle_connected(it.settling_time()));
+        Ok(is_new)
+    }
+
+    fn handle_scan(&mut self, scanned: ScanResult) {
+        self.scan = None;
+        // Freeing a large reading takes long enough for an edit to notice.
+        if let Some(replaced) = self.reconciler.handle_scan(scanned, self.environment.now()) {
+            self.environment.run_aside(Box::pin(async move { drop(replaced) }));
+        }
+    }
+
+    fn report_notices(&mut self) {
+        self.reconciler.take_notices().into_iter().for_each(|notice| self.environment.report(notice));
+    }
+
+    /// Sleeps until there may be work. Returns false once the mailbox has been dropped.
+    async fn wait(&mut self) -> bool {
+        let until_wake =
+            |wake: jiff::Timestamp| wake.duration_since(self.environment.now()).try_into().unwrap_or_default();
+        let sleep = self.reconciler.next_wake().map_or(MAX_SLEEP, until_wake).min(MAX_SLEEP);
+        let scanned = async {
+            match &mut self.scan {
+                Some(scan) => scan.ended().await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            biased;
+            () = self.stopping.cancelled() => {}
+            delivery = self.inbox.next() => match delivery {
+                Some((event, edited_at)) => self.reconciler.handle_event(event, edited_at, self.environment.now()),
+                None => return false,
+            },
+            scanned = scanned => self.handle_scan(scanned),
+            () = tokio::time::sleep(sleep) => {}
+        }
+        true
+    }
+}
+
+fn no_credentials() -> EngineError {
+    EngineError::unavailable("the Engine's credentials cannot be used")
+}

@@ -1,0 +1,59 @@
+//! Grants that were made lately. An engine's reads can lag behind its writes, so their absence proves nothing yet.
+
+use foldhash::HashMap;
+use jiff::Timestamp;
+
+use super::object::digest;
+use crate::api::InventoryItem;
+use crate::plan::{Change, Observed, Target, Values, values};
+
+struct Write {
+    before: Values,
+    after: Values,
+    settles: Timestamp,
+}
+
+/// The writes to each field, oldest first, by a digest of the field's kind, id and name.
+#[derive(Default)]
+pub struct RecentGrants(HashMap<u64, Vec<Write>>);
+
+impl RecentGrants {
+    pub fn record(&mut self, change: &Change, settles: Timestamp, now: Timestamp) {
+        if self.0.len() == self.0.capacity() {
+            self.0.retain(|_, writes| writes.iter().any(|write| now < write.settles));
+        }
+        let writes = self.0.entry(digest(&(&*change.target.kind, &*change.target.id, &*change.field))).or_default();
+        writes.retain(|write| now < write.settles);
+        writes.reserve_exact(1);
+        writes.push(Write { before: change.before.clone(), after: change.after.clone(), settles });
+    }
+
+    /// Takes a whole inventory as made lately, by the operator before this one.
+    pub fn inherit(&mut self, inventory: &[InventoryItem], settles: Timestamp) {
+        for item in inventory {
+            let after = values(item.grants.iter().map(|grant| &grant.value));
+            for id in &item.targets {
+                let write = Write { before: Values::new(), after: after.clone(), settles };
+                self.0.entry(digest(&(&*item.kind, &**id, &*item.field))).or_default().insert(0, write);
+            }
+        }
+    }
+
+    /// Whether `observed` lacks a grant of this inventory that was made lately.
+    pub fn is_missing_any(&self, inventory: &[InventoryItem], observed: &Observed, now: Timestamp) -> bool {
+        let mut fields = inventory.iter().flat_map(|item| item.targets.iter().map(move |id| (item, id)));
+        !self.0.is_empty()
+            && fields.any(|(item, id)| {
+                let Some(writes) = self.0.get(&digest(&(&*item.kind, &**id, &*item.field))) else { return false };
+                let Some(content) = observed.field(&Target::new(item.kind.clone(), id), &item.field) else {
+                    return false;
+                };
+                let is_recent = |value: &str| {
+                    let last = writes.iter().rfind(|write| write.before.contains(value) != write.after.contains(value));
+                    last.is_some_and(|write| write.after.contains(value) && now < write.settles)
+                };
+                writes.iter().any(|write| now < write.settles && write.after != *content)
+                    && item.grants.iter().any(|grant| !content.contains(&grant.value) && is_recent(&grant.value))
+            })
+    }
+}

@@ -1,0 +1,106 @@
+//! What the loop knows of the engine, from when its Engine is accepted until it goes.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use jiff::Timestamp;
+
+use super::attempts::Attempts;
+use super::barrier::Barrier;
+use super::recent_grants::RecentGrants;
+use super::scans::{ScanResult, Scans};
+use crate::engines::{Preflight, Product};
+use crate::grants::Catalog;
+use crate::plan::{Change, Context, Ledger, Observed, Planner};
+
+/// The parts keep their own state. This only keeps them together.
+pub struct Session {
+    pub product: &'static Product,
+    pub started: Timestamp,
+    /// How long a write may take to show in reads.
+    pub settling_time: Duration,
+    pub scans: Scans,
+    pub attempts: Attempts,
+    pub barrier: Barrier,
+    pub recent_grants: RecentGrants,
+    ledger: Ledger,
+    preflight: Preflight,
+    observed: Observed,
+    /// What has been read since the present scan began, and so may be newer than what that brings.
+    read_during_scan: Observed,
+}
+
+impl Session {
+    pub fn new(product: &'static Product, now: Timestamp) -> Self {
+        Self {
+            product,
+            started: now,
+            settling_time: Duration::ZERO,
+            scans: Scans::default(),
+            attempts: Attempts::default(),
+            barrier: Barrier::default(),
+            recent_grants: RecentGrants::default(),
+            ledger: Ledger::default(),
+            preflight: Preflight::default(),
+            observed: Observed::default(),
+            read_during_scan: Observed::default(),
+        }
+    }
+
+    pub fn observed(&self) -> &Observed {
+        &self.observed
+    }
+
+    pub fn preflight(&self) -> &Preflight {
+        &self.preflight
+    }
+
+    pub fn planner<'a>(&'a mut self, catalog: &'a Catalog, now: Timestamp) -> (Planner<'a>, &'a mut Ledger) {
+        let cx = Context { view: catalog.at(now), observed: &self.observed };
+        (Planner { cx, engine: self.product.rules }, &mut self.ledger)
+    }
+
+    /// Forgets the writes that the engine now shows, and returns them.
+    pub fn confirm_writes(&mut self) -> Vec<Change> {
+        self.attempts.confirm(&self.observed)
+    }
+
+    /// The Engine may point at another server now, so nothing that was read can be trusted.
+    pub fn forget_readings(&mut self) {
+        (self.scans, self.observed) = (Scans::default(), Observed::default());
+    }
+
+    /// Returns whether a scan is due, and then takes it as started.
+    pub fn start_scan_if_due(&mut self, now: Timestamp) -> bool {
+        let is_due = self.scans.start_if_due(now);
+        if is_due {
+            self.read_during_scan = Observed::default();
+        }
+        is_due
+    }
+
+    pub fn handle_reading(&mut self, reading: Observed) {
+        if self.scans.next().is_none() {
+            self.read_during_scan.merge(reading.clone());
+        }
+        self.observed.merge(reading);
+    }
+
+    /// Returns the reading that the scan's replaces.
+    pub fn handle_scan(
+        &mut self,
+        scan: ScanResult,
+        interval: Duration,
+        now: Timestamp,
+        rng: &mut Rng,
+    ) -> Option<Observed> {
+        let last = &self.preflight;
+        self.preflight = scan.preflight.unwrap_or_else(|| Preflight { missing_rights: Vec::new(), ..last.clone() });
+        self.scans.finish(scan.reading.as_ref().err().cloned(), interval, now, rng);
+        let newer = std::mem::take(&mut self.read_during_scan);
+        let mut reading = scan.reading.ok()?;
+        reading.merge(newer);
+        reading.recall(&self.observed);
+        Some(std::mem::replace(&mut self.observed, reading))
+    }
+}

@@ -1,0 +1,184 @@
+//! Builds a namespaced resource's status. The same facts always give the same status.
+
+use jiff::{SignedDuration, Timestamp};
+use serde_json::{Map, Value};
+
+use super::conditions::{self, Conditions, PROGRESSING, READY, shortened};
+use super::report::Report;
+use crate::api::{Condition, ConsentState, Correction, Declared, Drift, Memory, Reason, Status, Truth, compact};
+use crate::grants::observes;
+use crate::plan::Change;
+
+pub const ITEMS_SHOWN: usize = 10;
+const NAMES_SHOWN: usize = 50;
+
+/// The parts of a resource's last status that carry over into the next.
+#[derive(Debug, Default)]
+pub struct LastStatus {
+    pub conditions: Vec<Condition>,
+    pub last_corrected: Option<Box<Correction>>,
+    pub last_handled: Option<String>,
+    /// See [`crate::api::StoredStatus::undecoded`].
+    pub undecoded: Map<String, Value>,
+}
+
+impl LastStatus {
+    pub fn from_stored(status: Status, undecoded: Map<String, Value>) -> Self {
+        let last_corrected = status.drift.and_then(|drift| drift.last_corrected).map(Box::new);
+        Self {
+            conditions: status.conditions,
+            last_corrected,
+            last_handled: status.last_handled_reconcile_at,
+            undecoded,
+        }
+    }
+
+    /// Whether a write may have been under way, or unanswered, when the status was written.
+    pub fn was_applying(&self) -> bool {
+        let ready = conditions::find(&self.conditions, READY);
+        ready.is_some_and(|ready| ready.reason == PROGRESSING || ready.reason == Reason::EngineUnavailable.to_string())
+    }
+
+    /// A time after the last write that the status tells of.
+    pub fn last_written(&self) -> Option<Timestamp> {
+        let ready = conditions::find(&self.conditions, READY).map(|ready| ready.last_transition_time);
+        let second = ready.max(self.last_corrected.as_ref().map(|correction| correction.at))?;
+        second.checked_add(SignedDuration::from_secs(1)).ok()
+    }
+
+    /// Whether this generation had been brought into the engine, as far as it could be.
+    pub fn was_applied(&self, generation: i64) -> bool {
+        conditions::find(&self.conditions, READY)
+            .is_some_and(|ready| ready.observed_generation == generation && ready.reason != PROGRESSING)
+    }
+}
+
+/// The resource that a status is about.
+pub struct StatusOf<'a> {
+    pub declared: &'a Declared,
+    pub memory: &'a Memory,
+    pub generation: i64,
+    pub last: &'a LastStatus,
+}
+
+/// Returns the conditions too, to be last over.
+pub fn render(resource: &StatusOf<'_>, report: &Report, now: Timestamp) -> (Value, Vec<Condition>) {
+    let (outcome, intent, last) = (&report.outcome, &report.outcome.intent, resource.last);
+    let mut conditions = Conditions::new(&last.conditions, resource.generation, now);
+    let suspended = resource.declared.controls.suspend && !resource.declared.deleting;
+    // While suspended, Ready stays as it was, so problems have to show somewhere else.
+    let unshown_problems = if suspended && !outcome.revoking { &intent.findings.problems[..] } else { &[] };
+    if suspended && !outcome.revoking {
+        conditions.keep(READY);
+        // Without Stalled, a tool that waits for a resource which is not Ready would wait for ever.
+        conditions.keep("Stalled");
+    } else {
+        set_ready(&mut conditions, resource, report);
+    }
+    set_drifted(&mut conditions, report);
+    if let Some(verdict) = &intent.consent {
+        let (truth, reason) = match verdict.status.state {
+            ConsentState::Granted => (Truth::True, "Granted".to_owned()),
+            ConsentState::Missing => (Truth::False, Reason::ConsentMissing.to_string()),
+            ConsentState::Unverifiable => (Truth::Unknown, "Unverifiable".to_owned()),
+        };
+        conditions.set("Consented", truth, &reason, &verdict.message);
+    }
+    if suspended {
+        conditions.set(
+            "Suspended",
+            Truth::True,
+            "Suspended",
+            "only expiry, tenant limits and deletion write to the engine",
+        );
+    }
+
+    let items = outcome.drift.iter().map(Change::as_drift).chain(outcome.unverifiable.iter().cloned());
+    let drift = Drift {
+        count: i64::try_from(outcome.drift.len()).unwrap_or(i64::MAX),
+        items: items.take(ITEMS_SHOWN).collect(),
+        last_corrected: last.last_corrected.as_deref().cloned(),
+    };
+    let warnings = unshown_problems
+        .iter()
+        .map(ToString::to_string)
+        .chain(intent.findings.warnings.iter().map(|warning| warning.message.clone()));
+    let status = Status {
+        observed_generation: resource.generation,
+        conditions: conditions.into_list(),
+        drift: Some(drift),
+        consent: intent.consent.as_ref().map(|verdict| verdict.status.clone()),
+        effective_grants: Some(intent.effective.clone()),
+        relied_on_by: capped(intent.relied_on_by.iter().cloned(), NAMES_SHOWN),
+        excess: capped(intent.excess.iter().cloned(), NAMES_SHOWN),
+        warnings: capped(warnings.map(|warning| shortened(&warning)), ITEMS_SHOWN),
+        inventory: resource.memory.inventory.clone(),
+        matched: resource.memory.matched.clone(),
+        awaiting: resource.memory.awaiting.clone(),
+        last_good_spec: resource.memory.last_good.as_ref().map(|spec| compact(spec).to_string()),
+        last_handled_reconcile_at: last.last_handled.clone(),
+    };
+    let mut json = compact(&status);
+    if let Some(fields) = json.as_object_mut() {
+        fields.extend(last.undecoded.clone());
+    }
+    (json, status.conditions)
+}
+
+/// Leaves the lists for people to the status that follows: the API server's work grows with an object's size.
+pub fn keep_only_intent(status: &mut Value) {
+    const FOR_PEOPLE: [&str; 5] = ["drift", "effectiveGrants", "reliedOnBy", "excess", "warnings"];
+    status.as_object_mut().into_iter().for_each(|fields| fields.retain(|name, _| !FOR_PEOPLE.contains(&&**name)));
+}
+
+fn capped(mut items: impl Iterator<Item = String>, most: usize) -> Vec<String> {
+    let mut shown: Vec<String> = items.by_ref().take(most).collect();
+    shown.extend(Some(items.count()).filter(|more| *more > 0).map(|more| format!("and {more} more")));
+    shown
+}
+
+fn set_ready(conditions: &mut Conditions<'_>, resource: &StatusOf<'_>, report: &Report) {
+    let problems = &report.outcome.intent.findings.problems;
+    let prefix = if resource.declared.deleting {
+        "cannot revoke yet; deletionPolicy: Retain would leave the grants in place: "
+    } else {
+        ""
+    };
+    match (problems.first(), &report.pending) {
+        (Some(first), _) => conditions.failing(first, problems, prefix),
+        (None, Some(pending)) => conditions.progressing(pending),
+        (None, None) if !report.outcome.unverifiable.is_empty() => {
+            conditions.set(
+                READY,
+                Truth::True,
+                "Observed",
+                "the engine does not show these settings; apply them by hand",
+            );
+        }
+        (None, None) if observes(resource.declared, resource.memory) => {
+            conditions.set(READY, Truth::True, "Observed", "compared with the engine; nothing is written");
+        }
+        (None, None) => conditions.set(READY, Truth::True, "Reconciled", "the engine shows what is declared"),
+    }
+}
+
+fn set_drifted(conditions: &mut Conditions<'_>, report: &Report) {
+    let outcome = &report.outcome;
+    let (truth, reason, message) = match &outcome.drift[..] {
+        [first, rest @ ..] => {
+            let more = match rest.len() {
+                0 => String::new(),
+                1 => ", nor is one more setting".to_owned(),
+                many => format!(", nor are {many} more settings"),
+            };
+            let why = report.drift_hold.map(|hold| format!("; it is not written, because {hold}")).unwrap_or_default();
+            let (field, object) = (&first.field, &first.description);
+            (Truth::True, "Drifted", format!("the {field} of {object} is not as declared{more}{why}"))
+        }
+        [] if !report.was_read || !outcome.intent.unknown.is_empty() || !outcome.unverifiable.is_empty() => {
+            (Truth::Unknown, "Unreadable", "the engine's settings cannot be read".to_owned())
+        }
+        [] => (Truth::False, "InSync", String::new()),
+    };
+    conditions.set("Drifted", truth, reason, &message);
+}

@@ -1,0 +1,112 @@
+//! The promises of `docs/concepts.md`, checked at every write and whenever the operator has had time to settle.
+//!
+//! Where the manual leaves the outcome to timing, the evaluator gives bounds: what must be there, and what may be.
+
+mod holders;
+mod settled;
+mod writes;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+pub use settled::when_settled;
+pub use writes::{after_write, before_write};
+
+use super::evaluator::{Contested, Declared, State};
+use super::models::{Fact, Facts};
+use super::specs::{Expiry, Tenants};
+use crate::api::Key;
+
+/// What the checks remember. An episode is the time from one settled state to the next.
+#[derive(Default)]
+pub struct Checks {
+    /// Every state that the operator may have acted on in this episode, starting with the last settled one.
+    states: Vec<State>,
+    /// The engine's facts when the episode began, and after each edit by hand since.
+    earlier_facts: Vec<Facts>,
+    /// What each resource may have granted since it last settled as enforced, with the latest expiry.
+    granted: BTreeMap<(Key, Fact), Expiry>,
+    /// Facts that no resource answers for: made by hand, or left behind by `Retain`, `Observe` or a broken object.
+    unowned: Facts,
+    /// Hand-made facts that nobody has had the right to touch.
+    untouchable: Facts,
+    holders: BTreeMap<Contested, Key>,
+    /// When a call first failed in this episode.
+    first_fault: Option<Duration>,
+}
+
+fn is_live(expiry: Expiry, second: i64) -> bool {
+    expiry.is_none_or(|expiry| second < expiry)
+}
+
+impl Checks {
+    /// `facts` are the engine's before the operator first runs.
+    pub fn new(state: State, facts: Facts) -> Self {
+        let untouchable = facts.iter().filter(|fact| matches!(fact, Fact::Holds(..))).cloned().collect();
+        Self { states: vec![state], earlier_facts: vec![facts.clone()], unowned: facts, untouchable, ..Self::default() }
+    }
+
+    pub fn note_fault(&mut self, time: Duration) {
+        self.first_fault = Some(self.first_fault.map_or(time, |first| first.min(time)));
+    }
+
+    pub fn note_hand_edit(&mut self, before: &Facts, after: Facts) {
+        self.unowned.extend(after.difference(before).cloned());
+        self.untouchable.retain(|fact| after.contains(fact));
+        self.earlier_facts.push(after);
+    }
+
+    /// An operator's watches have shown it these resources and limits.
+    pub fn note_seen(&mut self, seen: &BTreeMap<Key, Declared>, tenants: &Tenants) {
+        let Some(start) = self.states.first() else { return };
+        let last_good = |key: &Key| start.resources.get(key).and_then(|(_, last_good)| last_good.clone());
+        let resources = seen.iter().map(|(key, declared)| (key.clone(), (declared.clone(), last_good(key))));
+        let unedited = State { traits: start.traits, tenants: tenants.clone(), resources: resources.collect() };
+
+        let may_be_accepted = |key: &&Key| {
+            let (Declared { spec, is_deleting }, last_good) = &unedited.resources[*key];
+            let waits = *is_deleting || spec.suspend && last_good.is_some();
+            !waits
+                && last_good.as_ref() != Some(spec)
+                && self.states.iter().chain([&unedited]).any(|it| it.is_valid(key, spec))
+        };
+        let edited: Vec<&Key> = seen.keys().filter(may_be_accepted).collect();
+        let accepting = |keys: &mut dyn Iterator<Item = &Key>| {
+            let mut state = unedited.clone();
+            keys.for_each(|key| state.resources.get_mut(key).unwrap().1 = Some(seen[key].spec.clone()));
+            state
+        };
+        // Whether an edit that clashes with another is accepted depends on which came first, so both are tried.
+        let all = accepting(&mut edited.iter().copied());
+        let (doubtful, certain): (Vec<&Key>, Vec<&Key>) = edited
+            .into_iter()
+            .partition(|key| !unedited.is_valid(key, &seen[*key].spec) || holders::clashes(&all, key));
+        for choice in 0..1_usize << doubtful.len() {
+            let chosen = doubtful.iter().enumerate().filter(|(i, _)| choice >> i & 1 == 1).map(|(_, key)| *key);
+            let state = accepting(&mut chosen.chain(certain.iter().copied()));
+            self.note_grants(&state);
+            self.states.push(state);
+        }
+    }
+
+    fn note_grants(&mut self, state: &State) {
+        for key in state.resources.keys().filter(|key| !state.observes(key)) {
+            for (fact, expiry) in state.gives(key) {
+                // A limited namespace adopts no hand-made role, but it may replace one where a person has only one.
+                self.untouchable.retain(|hand_made| match (hand_made, &fact) {
+                    (Fact::Holds(a, _), Fact::Holds(b, _)) if a == b && *hand_made != fact => {
+                        !state.traits.has_one_role
+                    }
+                    _ => *hand_made != fact || !state.is_trusted(key),
+                });
+                let slot = (key.clone(), fact);
+                // A suspended resource grants nothing new, but takes a new expiry for what it has.
+                if let Some(latest) = self.granted.get_mut(&slot) {
+                    *latest = latest.zip(expiry).map(|(a, b)| a.max(b));
+                } else if state.enforces(key) {
+                    self.granted.insert(slot, expiry);
+                }
+            }
+        }
+    }
+}

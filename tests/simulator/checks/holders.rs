@@ -1,0 +1,90 @@
+//! Which spec is in force, and who holds each contested object. The statuses say so, and the rules here judge that.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use crate::api::Key;
+use crate::simulator::evaluator::{Contested, State};
+use crate::simulator::specs::{BOTS, Body, Selector, WORKFLOWS, bot, workflow_id};
+use crate::simulator::world::World;
+
+/// Whether a spec in force closes a cycle, or names what another does.
+pub fn clashes(state: &State, key: &Key) -> bool {
+    let is_shared =
+        |object: &Contested| !matches!(object, Contested::Workflow(_)) && state.claimants(*object).len() > 1;
+    state.is_in_cycle(key) || state.claims(key).iter().any(is_shared)
+}
+
+/// A declared spec is in force, unless the manual gives a reason why not. A refused spec is no such reason.
+pub fn check_admission(state: &State) -> Result<(), String> {
+    for (key, (declared, last_good)) in &state.resources {
+        if last_good.as_ref().is_some_and(|spec| spec.is_malformed) || state.is_in_cycle(key) {
+            return Err(format!("{key} has a spec in force that is malformed, or closes a cycle"));
+        }
+        let waits = declared.is_deleting || declared.spec.suspend && last_good.is_some();
+        if waits || last_good.as_ref() == Some(&declared.spec) || !state.is_valid(key, &declared.spec) {
+            continue;
+        }
+        let mut accepted = state.clone();
+        accepted.resources.get_mut(key).unwrap().1 = Some(declared.spec.clone());
+        if !clashes(&accepted, key) {
+            return Err(format!("the spec of {key} is not in force, and nothing speaks against it"));
+        }
+    }
+    Ok(())
+}
+
+fn says_it_holds(world: &World, state: &State, key: &Key, object: Contested) -> bool {
+    let status = &world.cluster.objects[key].status;
+    let has = |list: &Value, text: &str| list.as_array().is_some_and(|list| list.contains(&json!(text)));
+    match object {
+        Contested::Name(number) => !has(&status["awaiting"], &format!("name name_{number}")),
+        Contested::Bot(number) => !has(&status["awaiting"], &format!("serviceUser {}", bot(world.model, number))),
+        Contested::Workflow(number) => {
+            let by_id = matches!(state.in_force(key).unwrap().body, Body::Policy { selector: Selector::Id(_), .. });
+            let id = workflow_id(number);
+            !has(&status["awaiting"], &format!("workflow {id}")) && (by_id || has(&status["matched"][0]["ids"], &id))
+        }
+    }
+}
+
+fn may_displace(state: &State, challenger: &Key, holder: &Key) -> bool {
+    let takes_over = state.in_force(challenger).is_some_and(|spec| spec.take_over) && !state.is_trusted(holder);
+    state.enforces(challenger) && (takes_over || state.observes(holder))
+}
+
+/// Each object that is asked for has exactly one holder, and that is the last one unless it let go or was displaced.
+pub fn find(world: &World, state: &State, is_broken: impl Fn(u8) -> bool) -> Result<BTreeMap<Contested, Key>, String> {
+    let workflows = (0..WORKFLOWS).filter(|workflow| !is_broken(*workflow)).map(Contested::Workflow);
+    let mut holders = BTreeMap::new();
+    for object in (0..2).map(Contested::Name).chain((0..BOTS).map(Contested::Bot)).chain(workflows) {
+        let claimants = state.claimants(object);
+        let holder = match claimants.iter().filter(|key| says_it_holds(world, state, key, object)).collect::<Vec<_>>()[..]
+        {
+            [] if claimants.is_empty() => continue,
+            [holder] => *holder,
+            ref others => return Err(format!("{object:?} is asked for by {claimants:?}, and held by {others:?}")),
+        };
+        if let Some(former) = world.checks.holders.get(&object).filter(|former| *former != holder) {
+            let has_lost = |state: &State| {
+                !state.claims(former).contains(&object)
+                    || state.observes(former)
+                    || state.claimants(object).iter().any(|rival| may_displace(state, rival, former))
+            };
+            if !world.checks.states.iter().any(has_lost) {
+                return Err(format!("{holder} has taken {object:?} from {former}"));
+            }
+        }
+        let is_due = |rival: &&&Key| {
+            let has_grants = !world.cluster.objects[holder].inventory().is_empty();
+            let is_kin = state.is_trusted(rival) || rival.namespace == holder.namespace;
+            **rival != holder && may_displace(state, rival, holder) && (is_kin || !has_grants)
+        };
+        if let Some(rival) = claimants.iter().find(is_due) {
+            return Err(format!("{holder} keeps {object:?}, although {rival} displaces it"));
+        }
+        holders.insert(object, holder.clone());
+    }
+    Ok(holders)
+}

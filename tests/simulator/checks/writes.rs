@@ -1,0 +1,110 @@
+//! What must hold of every single write to the engine.
+
+use std::time::Duration;
+
+use super::{Checks, is_live};
+use crate::plan::Change;
+use crate::simulator::engine::Fault;
+use crate::simulator::evaluator::{Contested, State, runs};
+use crate::simulator::models::{Fact, Facts, Store};
+use crate::simulator::specs::WORKFLOWS;
+use crate::simulator::world::World;
+
+/// The manual's limit: for this long, grants wait for a revocation that is failing.
+const WAIT_FOR_REVOCATION: Duration = Duration::from_secs(15);
+/// A write that was planned just before an expiry may land this many seconds after it.
+const IN_FLIGHT: i64 = 4;
+
+pub fn before_write(world: &mut World, change: &Change) {
+    let result = check_before(world, change);
+    world.require(result.map_err(|cause| format!("the write to the {} of {} {cause}", change.field, change.target)));
+}
+
+fn check_before(world: &World, change: &Change) -> Result<(), String> {
+    let states = &world.checks.states;
+    if matches!(world.broken.get(&change.target), Some(Fault::Unreadable)) && !world.model.traits().verifies {
+        return Err("rests on a read that failed".to_owned());
+    }
+    if change.resources.iter().any(|key| states.iter().all(|state| state.observes(key))) {
+        return Err("is made for a resource in Observe mode".to_owned());
+    }
+    let objects = || change.resources.iter().filter_map(|key| world.cluster.objects.get(key));
+    let is_setting = ["owner", "visibility"].contains(&change.field.as_str());
+    for value in change.added().filter(|_| !is_setting) {
+        let grant = [&change.target.kind, &*change.target.id, &change.field, value];
+        if !objects().any(|object| object.inventory().contains(&grant) && !object.finalizers.is_empty()) {
+            return Err(format!("adds {value}, which no resource with a finalizer has saved in its inventory"));
+        }
+    }
+    Ok(())
+}
+
+pub fn after_write(world: &mut World, before: &Store) {
+    let (before, after) = (world.model.facts(before), world.model.facts(&world.engine.store));
+    let result = check_after(world, &before, &after);
+    world.require(result);
+}
+
+fn check_after(world: &World, before: &Facts, after: &Facts) -> Result<(), String> {
+    let (checks, second) = (&world.checks, world.second() - IN_FLIGHT);
+    if let Some(lost) = checks.untouchable.iter().find(|fact| !after.contains(fact)) {
+        return Err(format!("a write took away {lost:?}, which was made by hand"));
+    }
+    for gained in after.difference(before).filter(|fact| !matches!(fact, Fact::Denied(_))) {
+        let is_granted = checks.granted.iter().any(|((_, fact), expiry)| fact == gained && is_live(*expiry, second));
+        if matches!(gained, Fact::Open(_)) || !is_granted && !comes_with_an_object(world, gained) {
+            return Err(format!("a write gave {gained:?}, which no spec within its limits gives"));
+        }
+    }
+    if checks.first_fault.is_some_and(|first| first.is_zero() || world.elapsed() >= first + WAIT_FOR_REVOCATION) {
+        return Ok(());
+    }
+    let (ran, runs_now) = (runs(before), runs(after));
+    let is_allowed = |pair: &(u8, u8)| {
+        checks.earlier_facts.iter().any(|facts| runs(facts).contains(pair))
+            || checks.states.iter().any(|state| runs(&most_access(checks, state)).contains(pair))
+    };
+    match runs_now.difference(&ran).find(|pair| !is_allowed(pair)) {
+        Some((who, workflow)) => {
+            Err(format!("person {who} can run workflow {workflow}, which no state on the way allows"))
+        }
+        None => Ok(()),
+    }
+}
+
+/// Making a group the owner gives the workflow to whoever is in it, which a Role that does not write may have left.
+fn comes_with_an_object(world: &World, gained: &Fact) -> bool {
+    world.model.traits().lists_by_owner && matches!(gained, Fact::Listed(..)) && world.checks.first_fault.is_some()
+}
+
+/// The most that the engine may allow once it shows `state`.
+fn most_access(checks: &Checks, state: &State) -> Facts {
+    let is_closed = |workflow: u8| {
+        let policies = state.claimants(Contested::Workflow(workflow));
+        !policies.is_empty() && policies.iter().all(|policy| super::settled::sets_the_list(state, policy))
+    };
+    let closed: Vec<u8> = (0..WORKFLOWS).filter(|workflow| is_closed(*workflow)).collect();
+    let stays = |fact: &&Fact| match fact {
+        Fact::Listed(_, workflow) | Fact::Open(workflow) => !closed.contains(workflow),
+        _ => true,
+    };
+    let owned_before = checks
+        .earlier_facts
+        .iter()
+        .flatten()
+        .filter(|it| state.traits.lists_by_owner && !matches!(it, Fact::Holds(..)));
+    let frozen =
+        checks.granted.keys().filter(|(key, _)| super::settled::may_keep(checks, state, key)).map(|(_, fact)| fact);
+    let mut facts: Facts = checks.unowned.iter().chain(owned_before).chain(frozen).filter(stays).cloned().collect();
+    facts.retain(|fact| !matches!(fact, Fact::Denied(_)));
+    for key in state.resources.keys().filter(|key| state.enforces(key)) {
+        let is_certain =
+            |expiry: &Option<i64>| expiry.is_none() && state.claims(key).is_empty() && !state.closure(key).1;
+        let given = state
+            .gives(key)
+            .into_iter()
+            .filter(|(fact, expiry)| !matches!(fact, Fact::Denied(_)) || is_certain(expiry));
+        facts.extend(given.map(|(fact, _)| fact));
+    }
+    facts
+}

@@ -1,0 +1,201 @@
+//! An engine's API in memory: an [`Adapter`] over a model's objects, with the faults of the run.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use super::checks;
+use super::models::Store;
+use super::world::{Shared, World};
+use crate::api::Reason;
+use crate::engines::{Adapter, EngineError, Preflight, Result};
+use crate::grants::glob;
+use crate::plan::{Change, Observed, Query, Target};
+
+pub const SETTLING_TIME: Duration = Duration::from_secs(3);
+/// A read lags, and a write without a reply lands, by less than the settling time.
+const MAX_DELAY: Duration = Duration::from_millis(2500);
+
+/// A lasting fault of one object.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fault {
+    RejectsWrites,
+    FailsWrites,
+    Unreadable,
+    /// A read that asks for it fails as a whole.
+    FailsReads,
+}
+
+pub struct Engine {
+    pub store: Store,
+    /// The store as it was before each recent write, with the time of that write.
+    past: Vec<(Duration, Store)>,
+}
+
+impl Engine {
+    pub fn new(store: Store) -> Self {
+        Self { store, past: Vec::new() }
+    }
+}
+
+pub struct SimulatedAdapter(pub Shared);
+
+fn unavailable() -> EngineError {
+    EngineError::unavailable("the engine did not answer")
+}
+
+/// The store as a read finds it.
+fn readable(world: &mut World) -> Result<Store> {
+    if world.chance(world.weather.failed_calls) {
+        world.checks.note_fault(world.elapsed());
+        world.note("a read fails".to_owned());
+        return Err(unavailable());
+    }
+    let is_stale = !world.model.traits().verifies && world.chance(world.weather.stale_reads);
+    let as_of = world.elapsed().saturating_sub(MAX_DELAY.mul_f64(world.rng.f64()));
+    let stale =
+        world.engine.past.iter().find(|(written, _)| is_stale && *written > as_of).map(|(_, store)| store.clone());
+    if stale.is_some() {
+        world.note(format!("a read shows the engine as of {as_of:.3?}"));
+    }
+    Ok(stale.unwrap_or_else(|| world.engine.store.clone()))
+}
+
+fn show(world: &mut World, store: &Store, target: &Target, observed: &mut Observed) {
+    match (world.broken.get(target), store.0.get(target)) {
+        (Some(Fault::Unreadable | Fault::FailsReads), _) => {
+            world.checks.note_fault(world.elapsed());
+            observed.mark_unreadable(target.clone(), "it is broken");
+        }
+        (_, Some(object)) => observed.insert(target.clone(), object.clone()),
+        (_, None) => observed.mark_absent(target.clone()),
+    }
+}
+
+/// Makes the changes of one write, all or none. Most engines add and remove single values.
+fn land(world: &mut World, changes: &[Change]) -> Result<()> {
+    let (model, mut store) = (world.model, world.engine.store.clone());
+    for change in changes {
+        let mut content = store.field(&change.target, &change.field);
+        change.removed().for_each(|value| content.remove(value));
+        content.extend(change.added().cloned());
+        let is_setting = ["owner", "visibility"].contains(&change.field.as_str());
+        model.write(
+            &mut store,
+            change,
+            if model.traits().verifies || is_setting { change.after.clone() } else { content },
+        )?;
+    }
+    let (now, before) = (world.elapsed(), std::mem::replace(&mut world.engine.store, store));
+    checks::after_write(world, &before);
+    world.engine.past.retain(|(written, _)| *written + MAX_DELAY > now);
+    world.engine.past.push((now, before));
+    Ok(())
+}
+
+impl SimulatedAdapter {
+    async fn write(&self, changes: Vec<Change>) -> Result<()> {
+        {
+            let world = &mut *self.0.lock();
+            world.writes += 1;
+            changes.iter().for_each(|change| checks::before_write(world, change));
+        }
+        self.0.latency().await;
+        let result = self.receive(changes);
+        self.0.latency().await;
+        result
+    }
+
+    fn receive(&self, changes: Vec<Change>) -> Result<()> {
+        let world = &mut *self.0.lock();
+        let (first, weather) = (&changes[0], world.weather);
+        for Change { target, field, before, after, direction, resources, .. } in &changes {
+            world.note(format!("{direction:?} {target} {field}: {:?} -> {:?} for {resources:?}", &**before, &**after));
+        }
+        let is_stale =
+            world.model.traits().verifies && world.engine.store.field(&first.target, &first.field) != first.before;
+        let result = match world.broken.get(&first.target).copied() {
+            Some(Fault::RejectsWrites) => Err(EngineError::rejected(Reason::Unsupported, "it cannot be saved")),
+            Some(_) => Err(unavailable()),
+            None if is_stale => Err(EngineError::Stale),
+            None if world.chance(weather.failed_calls) => Err(unavailable()),
+            None if world.chance(weather.lost_replies) => {
+                let (shared, delay) =
+                    (self.0.clone(), MAX_DELAY.mul_f64(world.rng.f64() * f64::from(world.rng.u8(..2))));
+                world.note(format!("  its reply is lost, and it lands in {delay:.3?}"));
+                tokio::spawn(async move {
+                    tokio::time::sleep(delay).await;
+                    _ = land(&mut shared.lock(), &changes);
+                });
+                Err(unavailable())
+            }
+            None => land(world, &changes),
+        };
+        if let Err(error) = &result {
+            world.note(format!("  fails: {error}"));
+            // The manual promises no wait for a revocation that the engine rejects.
+            let waited = if matches!(error, EngineError::Rejected(..)) { Duration::MAX } else { Duration::ZERO };
+            world.checks.note_fault(world.elapsed().saturating_sub(waited));
+        }
+        result
+    }
+}
+
+#[async_trait]
+impl Adapter for SimulatedAdapter {
+    async fn preflight(&self) -> Result<Preflight> {
+        self.0.latency().await;
+        Ok(Preflight::default())
+    }
+
+    async fn scan(&self, managed: &BTreeSet<Target>) -> Result<Observed> {
+        self.0.latency().await;
+        let mut observed = Observed::default();
+        {
+            let world = &mut *self.0.lock();
+            let (store, kinds) = (readable(world)?, world.model.kinds());
+            let listed = store.0.keys().filter(|target| kinds.contains(&&*target.kind));
+            listed.chain(managed).for_each(|target| show(world, &store, target, &mut observed));
+            kinds.iter().for_each(|kind| observed.mark_listed(kind));
+        }
+        // A scan takes long enough for edits to be served meanwhile.
+        for _ in 0..10 {
+            self.0.latency().await;
+        }
+        Ok(observed)
+    }
+
+    async fn read(&self, query: &Query) -> Result<Observed> {
+        self.0.latency().await;
+        let (world, mut observed) = (&mut *self.0.lock(), Observed::default());
+        let store = readable(world)?;
+        if query.targets.iter().any(|target| world.broken.get(target) == Some(&Fault::FailsReads)) {
+            world.checks.note_fault(world.elapsed());
+            return Err(unavailable());
+        }
+        for (kind, pattern) in &query.names {
+            let named = store.0.iter().filter(|(target, it)| target.kind == *kind && glob::matches(pattern, &it.name));
+            named.for_each(|(target, _)| show(world, &store, target, &mut observed));
+            observed.mark_searched(kind, pattern);
+        }
+        query.targets.iter().for_each(|target| show(world, &store, target, &mut observed));
+        Ok(observed)
+    }
+
+    async fn apply(&self, change: &Change) -> Result<()> {
+        self.write(vec![change.clone()]).await
+    }
+
+    async fn apply_jointly(&self, changes: &[&Change]) -> Result<()> {
+        self.write(changes.iter().copied().cloned().collect()).await
+    }
+
+    fn verifies(&self, change: &Change) -> bool {
+        self.0.lock().model.traits().verifies && change.target.kind == "workflow"
+    }
+
+    fn settling_time(&self) -> Duration {
+        SETTLING_TIME
+    }
+}

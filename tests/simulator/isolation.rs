@@ -1,0 +1,136 @@
+//! Promise 9: whatever one limited namespace does, the others keep all that they hold.
+//!
+//! The others name none of that namespace's Roles, which is the promise's one exception that can take a grant away.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::generate::{self, Generator};
+use super::models::{self, Fact};
+use super::operator::Operator;
+use super::scenario::grant_by_hand;
+use super::specs::{Body, NAMESPACES, Spec, Subject, WORKFLOWS, workflow_id};
+use super::world::{Failure, Shared, World};
+use crate::api::{Key, Kind};
+use crate::plan::Target;
+
+const HOSTILE: &str = NAMESPACES[1];
+const SETTLE: Duration = Duration::from_secs(30);
+
+/// What the other namespaces hold.
+#[derive(Default)]
+struct Holdings {
+    /// Each grant of their inventories that the engine shows, with its resource.
+    grants: Vec<(Key, [String; 4])>,
+    ready: Vec<Key>,
+    /// The workflows of their policies that are Ready, and all that the engine says of those.
+    workflows: Vec<u8>,
+    lists: Vec<Fact>,
+}
+
+fn is_in_engine(world: &World, [kind, id, field, value]: &[String; 4]) -> bool {
+    world.engine.store.field(&Target::new(kind.clone(), id), field).contains(value)
+}
+
+fn lists(world: &World, workflows: &[u8]) -> Vec<Fact> {
+    let is_about = |fact: &Fact| matches!(fact, Fact::Listed(_, it) | Fact::Open(it) if workflows.contains(it));
+    world.model.facts(&world.engine.store).into_iter().filter(is_about).collect()
+}
+
+impl Holdings {
+    fn of(world: &World) -> Self {
+        let (mut holdings, state) = (Self::default(), world.state());
+        for (key, object) in world.cluster.objects.iter().filter(|(key, _)| key.namespace != HOSTILE) {
+            let grants = object.inventory().into_iter().map(|grant| grant.map(str::to_owned));
+            holdings.grants.extend(grants.filter(|grant| is_in_engine(world, grant)).map(|grant| (key.clone(), grant)));
+            // A resource in Observe mode gives way to one that writes.
+            if object.condition("Ready")["status"] == "True" && (state.enforces(key) || state.traits.is_read_only) {
+                holdings.ready.push(key.clone());
+                let has = |workflow: &u8| object.status.to_string().contains(&workflow_id(*workflow));
+                holdings.workflows.extend((0..WORKFLOWS).filter(has));
+            }
+        }
+        holdings.lists = lists(world, &holdings.workflows);
+        holdings
+    }
+
+    fn check(&self, world: &World) -> Result<(), String> {
+        for (key, grant) in &self.grants {
+            let is_recorded = world.cluster.objects[key].inventory().contains(&grant.each_ref().map(String::as_str));
+            if !is_recorded || !is_in_engine(world, grant) {
+                return Err(format!("{key} has lost {grant:?}"));
+            }
+        }
+        let is_stalled = |key: &&Key| world.cluster.objects[*key].condition("Stalled")["status"] == "True";
+        match self.ready.iter().find(is_stalled) {
+            Some(key) => Err(format!("{key} was Ready, and is Stalled")),
+            None if lists(world, &self.workflows) != self.lists => Err(format!("{:?} has changed", self.lists)),
+            None => Ok(()),
+        }
+    }
+}
+
+fn roles(world: &World, is_allowed: impl Fn(&Key) -> bool) -> Vec<Key> {
+    world.cluster.objects.keys().filter(|key| generate::is_referable(key) && is_allowed(key)).cloned().collect()
+}
+
+/// Resources of all three namespaces, in a random order of age.
+fn populate(world: &mut World, rng: &mut Rng) {
+    let traits = world.model.traits();
+    for _ in 0..16 {
+        let namespace = rng.choice(NAMESPACES).unwrap();
+        let key = generate::key(rng, traits, namespace);
+        let roles = roles(world, |role| role.namespace != HOSTILE);
+        let mut spec = Generator { rng, traits, expiries: &[], roles }.new_spec(&key);
+        // A role that the hostile namespace has given to another's service user is its own to take back.
+        if let (HOSTILE, Spec { body: Body::Role(role), .. }) = (namespace, &mut spec) {
+            role.subjects.retain(|(subject, _)| matches!(subject, Subject::Person(_)));
+        }
+        if !world.cluster.objects.contains_key(&key) {
+            world.apply(&key, spec);
+        }
+    }
+}
+
+fn attack(world: &mut World, rng: &mut Rng) {
+    let traits = world.model.traits();
+    let own = world.cluster.objects.keys().filter(|key| key.namespace == HOSTILE && key.kind != Kind::Engine);
+    let known = rng.choice(own.cloned().collect::<Vec<_>>());
+    let key = known.filter(|_| rng.u8(..4) > 0).unwrap_or_else(|| generate::key(rng, traits, HOSTILE));
+    let deletes = rng.u8(..10) == 0;
+    let mut generator = Generator { rng, traits, expiries: &[], roles: roles(world, |_| true) };
+    match world.cluster.objects.get(&key).cloned() {
+        Some(object) if object.is_deleting => {}
+        Some(_) if deletes => world.delete(&key),
+        Some(object) => world.apply(&key, generator.edit(&key, &object.spec.unwrap())),
+        None => world.apply(&key, generator.new_spec(&key)),
+    }
+}
+
+pub async fn run(seed: u64) -> Result<u64, Failure> {
+    let mut rng = Rng::with_seed(seed);
+    let model = models::ALL[usize::try_from(seed).unwrap() % models::ALL.len()];
+    let shared = Shared::new(model, rng.fork(), generate::tenants(&mut rng));
+    grant_by_hand(&mut shared.lock(), &mut rng);
+    populate(&mut shared.lock(), &mut rng);
+    let mut operator = Some(Operator::start(&shared, 0));
+    tokio::time::sleep(SETTLE).await;
+    let holdings = Holdings::of(&shared.lock());
+
+    for _ in 0..10 {
+        // Some edits are made while no operator runs, so that only the statuses can tell who held what.
+        operator.take_if(|_| rng.u8(..4) == 0);
+        attack(&mut shared.lock(), &mut rng);
+        operator.get_or_insert_with(|| Operator::start(&shared, 0));
+        // The engine is looked at often enough to catch a grant that goes and comes back.
+        for pause in [Duration::from_millis(30); 30].into_iter().chain([SETTLE]) {
+            tokio::time::sleep(pause).await;
+            let world = &mut *shared.lock();
+            world.require(holdings.check(world));
+        }
+        super::checks::when_settled(&mut shared.lock());
+        shared.lock().verdict()?;
+    }
+    shared.lock().verdict()
+}

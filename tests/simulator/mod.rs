@@ -1,0 +1,66 @@
+//! Runs the operator's real loop, with each engine's real rules and claims, in one process and in virtual time.
+//!
+//! A seed chooses the engine, the resources, the edits and the faults, and replays a run exactly. After every write,
+//! and whenever things have had time to settle, the engine is compared with a naive evaluator.
+//!
+//! `FLOWGRANT_RUNS` sets the number of runs, and `FLOWGRANT_SEED` the first seed. A failure prints its seed and all that
+//! happened in it.
+
+mod checks;
+mod cluster;
+mod engine;
+mod evaluator;
+mod generate;
+mod isolation;
+mod models;
+mod operator;
+mod scenario;
+mod specs;
+mod world;
+
+use rayon::prelude::*;
+
+use self::world::Failure;
+
+/// Runs of [`scenario::run`] that once found a fault. They are tried beside the first thousand.
+const REGRESSIONS: &[u64] = &[];
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
+fn in_virtual_time<T>(run: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap().block_on(run)
+}
+
+/// Stops at the first batch of seeds in which any fails.
+fn for_seeds(default_runs: u64, run: impl Fn(u64) -> Result<u64, Failure> + Sync) {
+    let (first, runs) = (setting("FLOWGRANT_SEED", 0), setting("FLOWGRANT_RUNS", default_runs));
+    for seeds in (first..first + runs).collect::<Vec<_>>().chunks(500) {
+        let failures: Vec<(u64, Failure)> =
+            seeds.par_iter().filter_map(|seed| Some((*seed, run(*seed).err()?))).collect();
+        if let Some((_, Failure { trace, .. })) = failures.first() {
+            let causes = failures.iter().map(|(seed, failure)| format!("seed {seed} failed: {}", failure.cause));
+            panic!("{}\n\n{}", trace.join("\n"), causes.collect::<Vec<_>>().join("\n"));
+        }
+    }
+}
+
+#[test]
+fn the_loop_keeps_its_promises_through_edits_and_faults() {
+    for_seeds(1000, |seed| in_virtual_time(scenario::run(seed)));
+}
+
+#[test]
+fn no_edit_in_a_limited_namespace_changes_what_another_holds() {
+    for_seeds(300, |seed| in_virtual_time(isolation::run(seed)));
+}
+
+#[test]
+fn a_seed_replays_its_run_exactly() {
+    for seed in (0..10).chain(REGRESSIONS.iter().copied()) {
+        let [first, second] = [(); 2].map(|()| in_virtual_time(scenario::run(seed)).map_err(|failure| failure.cause));
+        assert_eq!(first, second, "seed {seed}");
+        assert!(first.is_ok(), "seed {seed}: {first:?}");
+    }
+}

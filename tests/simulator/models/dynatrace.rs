@@ -1,0 +1,154 @@
+use serde_json::{Value, json};
+
+use super::{Fact, Facts, Model, NONE, Store, Traits};
+use crate::engines::{EngineError, Result};
+use crate::plan::{Change, Object, Target, Values, values};
+use crate::simulator::specs::{BOTS, BYSTANDER, Role, Subject, WORKFLOWS, bot, person, workflow_id, workflow_name};
+
+pub struct Dynatrace;
+
+const RUN: &str = "automation:workflows:run";
+
+fn member(who: u8) -> String {
+    format!("User {}", person(who))
+}
+
+/// The group that an admin has bound to a built-in policy.
+fn hand_made_group(role: u8) -> String {
+    format!("by hand {role}")
+}
+
+/// Whether a policy is bound to a group that has this member.
+fn reaches(store: &Store, policy: &Object, member: &str) -> bool {
+    policy.field("groups").into_iter().flatten().any(|group| store.get("group", group, "members").contains(member))
+}
+
+impl Model for Dynatrace {
+    fn traits(&self) -> Traits {
+        Traits { has_deny: true, lists_by_owner: true, ..Traits::default() }
+    }
+
+    fn connection(&self) -> Value {
+        json!({"dynatrace": {"environmentId": "abc12345", "accountUuid": "acc00000-0000-4000-8000-000000000000"}})
+    }
+
+    fn builtin_role(&self, number: u8) -> &'static str {
+        ["Runner", "Reader"][usize::from(number)]
+    }
+
+    fn rules(&self, role: &Role) -> Value {
+        json!(role.denies.then(|| [json!({"permissions": [RUN], "effect": "Deny"})]))
+    }
+
+    fn policy(&self, subjects: Vec<Value>) -> Value {
+        json!({"owner": subjects[0], "visibility": "Owner"})
+    }
+
+    fn kinds(&self) -> &'static [&'static str] {
+        &["user", "serviceUser", "group", "policy", "workflow", "account"]
+    }
+
+    fn seed(&self) -> Store {
+        let mut store = Store::default();
+        for name in (0..=BYSTANDER).map(person) {
+            store.add("user", &name, Object::named(&name).with("uid", [&name]));
+        }
+        for role in 0..2 {
+            let (policy, group) = (self.builtin_role(role), hand_made_group(role));
+            store.add("group", &group, Object::named(&group).with("members", NONE));
+            store.add("policy", policy, Object::named(policy).with("groups", [group]));
+        }
+        for number in 0..WORKFLOWS {
+            let workflow =
+                Object::named(workflow_name(number)).with("owner", ["User author"]).with("visibility", ["Team"]);
+            store.add("workflow", workflow_id(number), workflow);
+        }
+        store
+    }
+
+    fn write(&self, store: &mut Store, change: &Change, content: Values) -> Result<()> {
+        let (target, field) = (&change.target, change.field.as_str());
+        let ours = Object::named(&target.id).with("managedFor", [&change.resources[0].namespace]);
+        let is_deletion = content.is_empty() && ["managedFor", "statements"].contains(&field);
+        let owning_group = change.added().filter_map(|it| it.strip_prefix("Group ").filter(|_| field == "owner"));
+        let bound_groups = change.added().filter(|_| field == "groups").map(String::as_str);
+        if owning_group.chain(bound_groups).any(|group| !store.has("group", group)) {
+            return Err(EngineError::unavailable("no such group"));
+        }
+        match (&*target.kind, store.0.contains_key(target)) {
+            ("policy", _) if is_deletion && !store.field(target, "groups").is_empty() => {
+                if field == "managedFor" {
+                    return Err(EngineError::unavailable("it is still bound"));
+                }
+            }
+            (kind, _) if is_deletion => {
+                store.0.remove(target);
+                match kind {
+                    "group" => store.remove_everywhere("groups", &target.id),
+                    "serviceUser" => store.remove_everywhere("members", &format!("ServiceUser {}", target.id)),
+                    _ => {}
+                }
+            }
+            ("policy", false) if field == "statements" => _ = store.0.insert(target.clone(), ours.with("groups", NONE)),
+            ("group", false) if field == "managedFor" => _ = store.0.insert(target.clone(), ours.with("members", NONE)),
+            ("serviceUser", false) => {
+                let user =
+                    ours.with("knownAs", [&target.id]).with("email", [format!("{}@service.example.com", target.id)]);
+                store.0.insert(target.clone(), user);
+            }
+            (_, false) if !content.is_empty() => return Err(EngineError::unavailable("no such object")),
+            _ => {}
+        }
+        let is_known =
+            |member: &String| member.strip_prefix("ServiceUser ").is_none_or(|it| store.has("serviceUser", it));
+        let content = values(content.iter().filter(|value| is_known(value)));
+        store.set(target, field, content);
+        Ok(())
+    }
+
+    fn facts(&self, store: &Store) -> Facts {
+        let mut facts = Facts::new();
+        let people = (0..=BYSTANDER).map(|who| (Subject::Person(who), member(who)));
+        let bots = (0..BOTS).map(|who| (Subject::Bot(who), format!("ServiceUser {}", bot(self, who))));
+        for (subject, member) in people.chain(bots) {
+            let policies = store.0.iter().filter(|(target, it)| target.kind == "policy" && reaches(store, it, &member));
+            for (target, policy) in policies {
+                let role = (0..2).find(|role| self.builtin_role(*role) == target.id);
+                facts.extend(role.map(|role| Fact::Holds(subject.clone(), role)));
+                if let (Subject::Person(who), Some(statement)) = (&subject, policy.scalar("statements")) {
+                    facts.extend(statement.starts_with("DENY").then_some(Fact::Denied(*who)));
+                }
+            }
+        }
+        facts.extend((0..BOTS).filter(|who| store.has("serviceUser", &bot(self, *who))).map(Fact::Active));
+        for workflow in 0..WORKFLOWS {
+            let [owner, visibility] =
+                ["owner", "visibility"].map(|it| store.get("workflow", &workflow_id(workflow), it));
+            let owners =
+                owner[0].strip_prefix("Group ").map_or(owner.clone(), |group| store.get("group", group, "members"));
+            facts.extend(visibility.contains("Team").then_some(Fact::Open(workflow)));
+            facts.extend(
+                (0..=BYSTANDER).filter(|who| owners.contains(&member(*who))).map(|who| Fact::Listed(who, workflow)),
+            );
+        }
+        facts
+    }
+
+    fn edit_by_hand(&self, store: &mut Store, fact: &Fact, holds: bool) {
+        match *fact {
+            Fact::Holds(Subject::Person(who), role) if holds => {
+                store.toggle(&Target::new("group", hand_made_group(role)), "members", &member(who), true);
+            }
+            Fact::Holds(Subject::Person(who), role) => {
+                for group in store.get("policy", self.builtin_role(role), "groups") {
+                    store.toggle(&Target::new("group", group), "members", &member(who), false);
+                }
+            }
+            Fact::Listed(who, workflow) => {
+                let owner = if holds { member(who) } else { "User author".to_owned() };
+                store.set(&Target::new("workflow", workflow_id(workflow)), "owner", values([owner]));
+            }
+            _ => unreachable!(),
+        }
+    }
+}

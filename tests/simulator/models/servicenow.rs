@@ -1,0 +1,122 @@
+use serde_json::{Value, json};
+
+use super::{Fact, Facts, Model, NONE, Store, Traits};
+use crate::engines::{EngineError, Result};
+use crate::plan::{Change, Object, Target, Values};
+use crate::simulator::specs::{BOTS, BYSTANDER, Subject, WORKFLOWS, bot, person, workflow_id, workflow_name};
+
+pub struct ServiceNow;
+
+const DEFAULTS: &str = "Platform defaults";
+
+fn user(who: u8) -> Target {
+    Target::new("user", format!("{who:032}"))
+}
+
+fn entry(who: u8) -> String {
+    format!("run: user {}", person(who))
+}
+
+fn account(name: &str) -> Object {
+    Object::named(name).with("roles", NONE).with("inheritedRoles", NONE).with("remainsByInheritance", NONE)
+}
+
+impl Model for ServiceNow {
+    fn traits(&self) -> Traits {
+        Traits::default()
+    }
+
+    fn connection(&self) -> Value {
+        json!({"serviceNow": {"url": "https://servicenow.example.com", "writePlaybookPermissions": true}})
+    }
+
+    fn builtin_role(&self, number: u8) -> &'static str {
+        ["snc_internal", "pd_operator"][usize::from(number)]
+    }
+
+    fn kinds(&self) -> &'static [&'static str] {
+        &["user", "serviceUser", "group", "role", "workflow", "contentFilter"]
+    }
+
+    fn seed(&self) -> Store {
+        let mut store = Store::default();
+        for who in 0..=BYSTANDER {
+            store.0.insert(user(who), account(&person(who)));
+        }
+        for name in [0, 1].map(|role| self.builtin_role(role)) {
+            store.add("role", name, Object::named(name).with("contains", NONE));
+        }
+        for number in 0..WORKFLOWS {
+            let playbook = Object::named(workflow_name(number)).with("permission", [DEFAULTS]).flag("isOnDemand", true);
+            store.add("workflow", workflow_id(number), playbook);
+        }
+        store
+    }
+
+    fn write(&self, store: &mut Store, change: &Change, content: Values) -> Result<()> {
+        let (target, field) = (&change.target, change.field.as_str());
+        match (field, store.0.contains_key(target)) {
+            ("managedFor", _) if content.is_empty() => {
+                store.0.remove(target);
+                store.remove_everywhere("roles", &target.id);
+            }
+            ("managedFor", false) => {
+                _ = store.0.insert(target.clone(), Object::named(&target.id).with("contains", NONE))
+            }
+            ("account", false) => {
+                let user = account(&target.id).flag("isWebServiceOnly", true);
+                store.0.insert(target.clone(), user.with("managedFor", [&change.resources[0].namespace]));
+            }
+            ("roles", _) if change.added().any(|role| !store.has("role", role)) => {
+                return Err(EngineError::unavailable("no such role"));
+            }
+            (_, false) if !content.is_empty() => return Err(EngineError::unavailable("no such record")),
+            _ => {}
+        }
+        store.set(target, field, content);
+        Ok(())
+    }
+
+    fn facts(&self, store: &Store) -> Facts {
+        let mut facts = Facts::new();
+        let people = (0..=BYSTANDER).map(|who| (Subject::Person(who), user(who)));
+        let bots = (0..BOTS).map(|who| (Subject::Bot(who), Target::new("serviceUser", bot(self, who))));
+        for (subject, target) in people.chain(bots) {
+            let direct = store.field(&target, "roles");
+            let has =
+                |role: &str| direct.iter().any(|it| it == role || store.get("role", it, "contains").contains(role));
+            facts.extend(
+                (0..2).filter(|role| has(self.builtin_role(*role))).map(|role| Fact::Holds(subject.clone(), role)),
+            );
+        }
+        facts.extend(
+            (0..BOTS).filter(|who| !store.get("serviceUser", &bot(self, *who), "account").is_empty()).map(Fact::Active),
+        );
+        for workflow in 0..WORKFLOWS {
+            let list = store.get("workflow", &workflow_id(workflow), "permission");
+            facts.extend(list.contains(DEFAULTS).then_some(Fact::Open(workflow)));
+            facts.extend(
+                (0..=BYSTANDER).filter(|who| list.contains(&entry(*who))).map(|who| Fact::Listed(who, workflow)),
+            );
+        }
+        facts
+    }
+
+    fn edit_by_hand(&self, store: &mut Store, fact: &Fact, holds: bool) {
+        match *fact {
+            Fact::Holds(Subject::Person(who), role) => {
+                store.toggle(&user(who), "roles", self.builtin_role(role), holds)
+            }
+            Fact::Listed(who, workflow) => {
+                let target = Target::new("workflow", workflow_id(workflow));
+                store.toggle(&target, "permission", DEFAULTS, false);
+                store.toggle(&target, "permission", &entry(who), holds);
+            }
+            _ => unreachable!(),
+        }
+    }
+
+    fn person_object(&self, number: u8) -> Option<Target> {
+        Some(user(number))
+    }
+}
