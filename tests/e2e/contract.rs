@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::*;
+pub use crate::tenancy::contract::*;
 
 /// An engine for one test, and the means to set it up and to ask it, behind the operator's back.
 pub trait Fixture: Sized {
@@ -28,6 +29,11 @@ pub trait Fixture: Sized {
 
     /// Makes a workflow, and returns its id.
     async fn add_workflow(&self, name: &str) -> String;
+
+    /// What the engine calls a workflow that was added under `name`.
+    fn workflow_name(&self, name: &str) -> String {
+        name.to_owned()
+    }
 
     /// The spec of a Role, without subjects, that gives the general right to run workflows.
     fn runner_role(&self) -> Value;
@@ -298,7 +304,15 @@ macro_rules! contract {
             deleting_a_role_revokes_before_it_goes,
             retain_leaves_the_grants_and_records_them,
             an_unreadable_engine_shows_in_status_and_revokes_nothing,
-            wrong_credentials_revoke_nothing_and_rotation_needs_no_restart
+            wrong_credentials_revoke_nothing_and_rotation_needs_no_restart,
+            a_tenant_cannot_take_a_name_even_in_observe_mode,
+            a_tenant_cannot_empower_a_service_user_beyond_its_actors,
+            a_role_that_is_refused_as_a_cycle_holds_up_no_revocation,
+            a_workflow_stays_with_its_holder_across_a_restart_until_it_is_taken_over,
+            tighter_limits_reach_the_inventory_of_a_suspended_role,
+            limits_on_subjects_cover_whom_a_named_role_stands_for,
+            one_unwritable_workflow_holds_back_no_revocation_on_another,
+            a_shard_takes_over_from_what_the_cluster_holds_now
         );
     };
     ($fixture:ty: $($test:ident),+) => {

@@ -17,3 +17,5 @@ mod magpai;
 mod servicenow;
 mod shipping;
 mod support;
+mod tenancy;
+mod upgrade;

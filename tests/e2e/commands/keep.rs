@@ -67,6 +67,11 @@ async fn credentials_go_only_to_the_engine_that_they_are_for() {
 
     let from_cluster = folder.run(&format!("plan -f both/other.json --operator-namespace {}", bed.id)).await;
     assert_fails(&from_cluster, 2, "for another address than the file gives");
+    bed.put(SECRET, "unused", json!({"stringData": {"apiKey": "another program's"}})).await.unwrap();
+    engine["spec"]["credentialsRef"]["name"] = json!("unused");
+    folder.write("unused.json", engine.to_string());
+    let unused = folder.run(&format!("plan -f unused.json --operator-namespace {}", bed.id)).await;
+    assert_fails(&unused, 2, "no Engine in the cluster uses the Secret");
     let mut command = folder.command("check -f both -o json");
     command.env("KUBECONFIG", "/dev/null").env("FLOWGRANT_API_KEY", "unnamed");
     command.env(format!("FLOWGRANT_{}_API_KEY", bed.id.to_uppercase()), testbed_var("KEEP_API_KEY"));

@@ -135,3 +135,39 @@ async fn one_tenants_failing_resources_back_off_and_leave_the_budget_to_others()
     assert_eq!(writes.len(), broken.len() + 1, "each was tried once");
     assert_eq!(keep.permissions(&sound).await, Value::from(["alice"]));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watch_that_keeps_failing_makes_the_operator_unready_until_it_works_again() {
+    let (bed, cluster) = (Bed::new().await, Proxy::default());
+    cluster.answer(|call| call.path.contains("/roles?") && call.path.contains("watch=true"), || html_page(403));
+    let kubeconfig = cluster.before_cluster().await;
+    let operator =
+        Operator::spawn(bed.operator_command().arg("--listen=127.0.0.1:0").env("KUBECONFIG", kubeconfig.path()));
+    operator.until_readiness(503, "cannot watch the kind Role").await;
+    cluster.heal();
+    operator.until_readiness(200, "leading").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_status_or_a_list_that_keeps_failing_is_tried_ever_less_often() {
+    type Picks = fn(&Call) -> bool;
+    // Without a backoff, each number of calls is reached in less than the time beside it.
+    let cases: [(Picks, usize, u64); 2] = [
+        (|call| call.path.contains("/workflowpolicies/p/status"), 10, 7),
+        (|call| call.path.contains("/roles?") && !call.path.contains("watch=true"), 5, 11),
+    ];
+    for (fails, calls, least_seconds) in cases {
+        let Scene { bed, workflow, .. } = &Scene::<Keep>::bare(Bed::new().await).await;
+        bed.apply(POLICY, "p", listing(workflow, &["ann"])).await;
+        let (cluster, start, mut seen) = (Proxy::default(), std::time::Instant::now(), 0);
+        cluster.answer(fails, || html_page(403));
+        let kubeconfig = cluster.before_cluster().await;
+        let _operator = Operator::spawn(bed.operator_command().env("KUBECONFIG", kubeconfig.path()));
+        eventually("it has tried often enough", async || {
+            seen += cluster.take_calls().into_iter().filter(fails).count();
+            seen >= calls
+        })
+        .await;
+        assert!(start.elapsed().as_secs() >= least_seconds, "{calls} calls came within {:?}", start.elapsed());
+    }
+}

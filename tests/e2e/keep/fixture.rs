@@ -149,6 +149,10 @@ impl Fixture for Keep {
         self.upload(&self.definition(name, "")).await
     }
 
+    fn workflow_name(&self, name: &str) -> String {
+        self.named(name)
+    }
+
     fn runner_role(&self) -> Value {
         json!({"includes": [builtin("noc")]})
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use axum::Router;
 use axum::body::{Body, Bytes};
 use axum::extract::Request;
-use axum::http::{Method, StatusCode, header};
+use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -19,6 +19,7 @@ pub struct Call {
     pub method: Method,
     /// With the query.
     pub path: String,
+    pub headers: HeaderMap,
     pub body: Bytes,
 }
 
@@ -91,7 +92,7 @@ impl Proxy {
             let Ok(body) = axum::body::to_bytes(body, usize::MAX).await else {
                 return StatusCode::BAD_REQUEST.into_response();
             };
-            let call = Call { method: parts.method, path: parts.uri.to_string(), body };
+            let call = Call { method: parts.method, path: parts.uri.to_string(), headers: parts.headers.clone(), body };
             state.calls.lock().unwrap().push(call.clone());
             let request = client.request(call.method.clone(), format!("{upstream}{}", call.path));
             let forward = relay(request.headers(parts.headers).body(call.body.clone())).boxed();
