@@ -3,18 +3,16 @@
 use std::process::{Command, ExitCode, Stdio};
 use std::time::Instant;
 
-use serde::Deserialize;
 use serde_json::json;
 use tempfile::NamedTempFile;
 
-use crate::process::{cpu_seconds, peak_memory};
+use crate::process::peak_memory;
 use crate::standin::{CLIENT_ID, CLIENT_SECRET};
 use crate::support::with;
 use crate::{compare, population};
 
 struct Cost {
     milliseconds: f64,
-    cpu_milliseconds: f64,
     mebibytes: f64,
 }
 
@@ -23,16 +21,9 @@ pub fn run_as_child(arguments: &[String]) -> Option<ExitCode> {
     let code = match arguments {
         [job, file] if job == "child-validate" => flowgrant::run(["flowgrant", "validate", "-f", file]),
         [job, file] if job == "child-plan" => flowgrant::run(["flowgrant", "plan", "--no-cluster", "-f", file]),
-        [job, file] if job == "child-parse" => {
-            let text = std::fs::read_to_string(file).unwrap();
-            let documents = serde_yaml::Deserializer::from_str(&text)
-                .map(|document| serde_yaml::Value::deserialize(document).unwrap());
-            assert!(documents.map(std::hint::black_box).count() > 1);
-            ExitCode::SUCCESS
-        }
         _ => return None,
     };
-    eprintln!("{} {}", cpu_seconds("self") * 1000.0, peak_memory("self"));
+    eprintln!("{}", peak_memory("self"));
     Some(code)
 }
 
@@ -60,8 +51,7 @@ fn measure((job, file): (&str, &NamedTempFile)) -> Cost {
     let milliseconds = start.elapsed().as_secs_f64() * 1000.0;
     assert!(output.status.success(), "{output:?}");
     let report = String::from_utf8(output.stderr).unwrap();
-    let (cpu, memory) = report.lines().last().unwrap().split_once(' ').unwrap();
-    Cost { milliseconds, cpu_milliseconds: cpu.parse().unwrap(), mebibytes: memory.parse().unwrap() }
+    Cost { milliseconds, mebibytes: report.lines().last().unwrap().parse().unwrap() }
 }
 
 /// Each job's run with the median time. They take turns, so that a slow moment of the machine falls on both.
@@ -79,10 +69,6 @@ pub async fn run() {
         (manifests(total, engine.url()), engine)
     };
     let ((small, _small_engine), (large, _large_engine)) = (site(10_000).await, site(100_000).await);
-    let [ours, parsing] = side_by_side(21, [("child-validate", &small), ("child-parse", &small)]);
-    let measure = "validate on 10,000 resources, beside parsing their YAML";
-    compare(measure, ours.milliseconds, parsing.milliseconds, "ms", 2.0);
-    println!("  CPU time: {:.0} ms beside {:.0} ms", ours.cpu_milliseconds, parsing.cpu_milliseconds);
     for command in ["validate", "plan"] {
         let job = format!("child-{command}");
         let [large, small] = side_by_side(5, [(&job, &large), (&job, &small)]);

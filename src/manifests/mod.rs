@@ -4,7 +4,6 @@ mod decoding;
 pub mod git;
 mod layout;
 mod schema;
-mod simple;
 mod source;
 #[cfg(test)]
 mod tests;

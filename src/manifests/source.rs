@@ -9,7 +9,7 @@ use anyhow::{Context as _, ensure};
 
 use super::decoding;
 
-const LARGEST_FILE: u64 = 128 * 1024 * 1024;
+const MAX_FILE_BYTES: u64 = 128 * 1024 * 1024;
 
 #[derive(Debug)]
 pub struct Source {
@@ -40,8 +40,8 @@ impl Source {
 
 pub fn read_bytes(reader: impl Read) -> anyhow::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    reader.take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= LARGEST_FILE, "it is larger than {} MiB; split it", LARGEST_FILE >> 20);
+    reader.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "it is larger than {} MiB; split it", MAX_FILE_BYTES >> 20);
     Ok(bytes)
 }
 

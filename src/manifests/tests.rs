@@ -191,60 +191,6 @@ fn a_folder_gives_each_visible_manifest_once_in_order() {
     assert_eq!(found, ["a/z.json", "a.yaml", "b.YML"].map(|name| folder.path().join(name)));
 }
 
-fn parsed_in_full(text: &str) -> Vec<Result<yaml::Node, yaml::Error>> {
-    yaml::parse((7, text), &mut { usize::MAX })
-}
-
-/// Every construct that the quick reader takes.
-const SIMPLE: &str = "\
----
-# A comment
-a: b c # another
-list:
-- k: 'v' # quoted
-  l:
-    - 1
-    - no
-
-    - \"x: y\"
-  m:
--   {n1: [o, {p: q:r}], s: []}
-empty:
-url:   https://a.example.com/*
-nested: # c
-  t:
-     u: {}
-  v: w
-";
-
-#[test]
-fn what_tools_write_is_read_without_the_full_parser() {
-    let object: Value = serde_yaml::from_str(&CLEAN.replace(['ë', '😀'], "e")).unwrap();
-    let texts = [SIMPLE.to_owned(), serde_yaml::to_string(&object).unwrap(), to_yaml(&object, &|_| None)];
-    for text in texts {
-        assert_eq!(Vec::from_iter(simple::document((7, &text)).map(Ok)), parsed_in_full(&text), "{text}");
-    }
-}
-
-proptest! {
-    #![proptest_config(seeded(20_000))]
-
-    #[test]
-    fn the_quick_reader_agrees_with_the_full_parser_or_gives_up(edits in prop::collection::vec(
-        (any::<prop::sample::Index>(), 0..4_usize, "(| |  |\n|\n  |- |: |y|a1|---|[-\\[\\]{}&*!|>%:,?#<'\"\\\\.~@\t])"),
-        1..4,
-    )) {
-        let mut text = SIMPLE.to_owned();
-        for (at, cut, noise) in edits {
-            let at = at.index(text.len());
-            text.replace_range(at..text.len().min(at + cut), &noise);
-        }
-        if let Some(document) = simple::document((7, &text)) {
-            prop_assert_eq!(vec![Ok(document)], parsed_in_full(&text), "{}", text);
-        }
-    }
-}
-
 proptest! {
     #![proptest_config(seeded(300))]
 

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use serde_json::{Map, Value};
 
-const WIDEST: usize = 110;
+const MAX_WIDTH: usize = 110;
 /// Any other field comes after these.
 const ORDER: [&str; 20] = [
     "apiVersion",
@@ -55,7 +55,8 @@ fn block(
     let margin = " ".repeat(indent);
     for (i, (name, value)) in ordered(fields).into_iter().enumerate() {
         _ = write!(text, "{}{name}:", if i == 0 { lead } else { &margin });
-        let fits = |value: &Value, used: usize| Some(flow(value)).filter(|line| indent + used + line.len() <= WIDEST);
+        let fits =
+            |value: &Value, used: usize| Some(flow(value)).filter(|line| indent + used + line.len() <= MAX_WIDTH);
         match value {
             Value::Object(fields) if !fields.is_empty() && (indent == 0 || fits(value, name.len()).is_none()) => {
                 block(fields, &format!("\n{margin}  "), indent + 2, comment, text);

@@ -7,11 +7,10 @@ use granit_parser::{Event, Parser, ScalarStyle, Span, StrInput, Tag};
 use serde_json::{Map, Number, Value};
 
 use super::layout::{Layout, Position};
-use super::simple;
 
-const DEEPEST: usize = 100;
+const MAX_DEPTH: usize = 100;
 /// Per file, in nodes and in bytes of text: a few lines of aliases can otherwise stand for gigabytes.
-const MOST_COPIED_BY_ALIASES: usize = 64 * 1024 * 1024;
+const MAX_BYTES_COPIED_BY_ALIASES: usize = 64 * 1024 * 1024;
 const COST_OF_NODE: usize = 64;
 
 #[derive(Debug, PartialEq)]
@@ -24,7 +23,7 @@ pub struct Error {
 fn too_deep(position: Position) -> Error {
     Error {
         position,
-        message: format!("this is nested more than {DEEPEST} levels deep"),
+        message: format!("this is nested more than {MAX_DEPTH} levels deep"),
         help: "no Kubernetes object needs that",
     }
 }
@@ -41,15 +40,12 @@ pub fn pieces(text: &str) -> Vec<Piece<'_>> {
 
 /// Each document of a piece. As for kubectl, `---` always parts documents, so an error in one spares the others.
 pub fn documents((offset, text): Piece<'_>) -> impl Iterator<Item = Result<Node, Error>> {
-    let mut budget = MOST_COPIED_BY_ALIASES;
-    parts(text).flat_map(move |(lines_before, part)| {
-        let part = (lines_before.saturating_add(offset), part);
-        simple::document(part).map_or_else(|| parse(part, &mut budget), |document| vec![Ok(document)])
-    })
+    let mut budget = MAX_BYTES_COPIED_BY_ALIASES;
+    parts(text).flat_map(move |(lines_before, part)| parse((lines_before.saturating_add(offset), part), &mut budget))
 }
 
 /// `budget` is what aliases may still copy.
-pub(super) fn parse((lines_before, text): Piece<'_>, budget: &mut usize) -> Vec<Result<Node, Error>> {
+fn parse((lines_before, text): Piece<'_>, budget: &mut usize) -> Vec<Result<Node, Error>> {
     let events = Parser::new_from_str(text);
     let mut builder = Builder { events, anchors: HashMap::new(), budget, lines_before, size: 0, deepest: 0 };
     let mut documents = Vec::new();
@@ -144,7 +140,7 @@ impl<'a> Builder<'a, '_> {
     fn node(&mut self, event: Event<'a>, span: Span, depth: usize) -> Result<Node, Error> {
         let position = self.locate(&span.start);
         let refuse = |message: String, help| Err(Error { position, message, help });
-        if depth > DEEPEST {
+        if depth > MAX_DEPTH {
             return Err(too_deep(position));
         }
         let (anchor, size_before, deepest_outside) =
@@ -158,14 +154,14 @@ impl<'a> Builder<'a, '_> {
             Event::SequenceStart(..) => self.sequence(depth)?,
             Event::MappingStart(..) => self.mapping(depth)?,
             Event::Alias(id) => match self.anchors.get(&id) {
-                Some((_, _, height)) if depth + height > DEEPEST => return Err(too_deep(position)),
+                Some((_, _, height)) if depth + height > MAX_DEPTH => return Err(too_deep(position)),
                 Some(((value, layout), size, height)) if *size <= *self.budget => {
                     (*self.budget, self.size, self.deepest) = (*self.budget - size, self.size + size, depth + height);
                     (value.clone(), layout.children.to_vec())
                 }
                 Some(_) => {
                     return refuse(
-                        format!("the file's aliases expand to more than {} MiB", MOST_COPIED_BY_ALIASES >> 20),
+                        format!("the file's aliases expand to more than {} MiB", MAX_BYTES_COPIED_BY_ALIASES >> 20),
                         "use fewer aliases",
                     );
                 }
