@@ -112,7 +112,7 @@ impl Controls {
 
 /// What a resource's status remembers from earlier passes.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Memory {
+pub struct SavedState {
     pub last_good: Option<Spec>,
     pub inventory: Vec<InventoryItem>,
     pub matched: Vec<Matched>,

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::blocks::{DataverseRole, DynatraceRole, ServiceNowRole};
 use super::{Subject, SubjectKind, cel, compact, namespace_rule, namespaced_spec};
 
-pub const MOST_SUBJECTS: usize = 1000;
+pub const MAX_SUBJECTS: usize = 1000;
 
 namespaced_spec! {
     /// What the Role allows, and who holds it.
@@ -22,7 +22,7 @@ namespaced_spec! {
         pub includes: Vec<Include>,
         /// Who holds this Role.
         #[serde(default)]
-        #[schemars(length(max = MOST_SUBJECTS))]
+        #[schemars(length(max = MAX_SUBJECTS))]
         pub subjects: Vec<Subject>,
         /// The role's name in the engine. Defaults to `flowgrant.<namespace>.<name>`.
         #[schemars(length(min = 1, max = 100))]

@@ -1,4 +1,4 @@
-//! What the operator writes back. `inventory`, `matched`, `awaiting` and `lastGoodSpec` are its memory: every later
+//! What the operator writes back. `inventory`, `matched`, `awaiting` and `lastGoodSpec` are its saved state: every later
 //! release must be able to read them.
 
 use jiff::Timestamp;

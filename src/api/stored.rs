@@ -11,7 +11,7 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use super::{Declared, Key, Kind, Memory, RECONCILE_ANNOTATIONS, Spec, Status};
+use super::{Declared, Key, Kind, RECONCILE_ANNOTATIONS, SavedState, Spec, Status};
 
 #[derive(Clone, Debug, Deserialize)]
 pub struct Stored {
@@ -70,10 +70,10 @@ fn parse<'a, T: Deserialize<'a> + Default>(raw: Option<&'a RawValue>) -> T {
 
 /// A namespaced resource's status, decoded.
 pub struct StoredStatus {
-    /// Without what went into `memory`.
+    /// Without what went into `saved`.
     pub rest: Status,
-    pub memory: Memory,
-    /// If the memory is damaged, its fields as they were, to be written back untouched.
+    pub saved: SavedState,
+    /// If the saved state is damaged, its fields as they were, to be written back untouched.
     pub undecoded: Map<String, Value>,
 }
 
@@ -147,18 +147,22 @@ impl Stored {
             .filter_map(|name| fields.remove_entry(name))
             .collect();
         let rest = Status::deserialize(fields).unwrap_or_default();
-        let memory = Status::deserialize(&remembered).ok().and_then(|status| {
+        let saved = Status::deserialize(&remembered).ok().and_then(|status| {
             let decode = |json: &str| Spec::decode(declared.key.kind, &serde_json::from_str(json).ok()?).ok();
             let last_good = status.last_good_spec.as_deref().map_or(Some(None), |json| decode(json).map(Some))?;
             // Nearly always the two are equal, and then they share their memory.
             let last_good =
                 last_good.map(|spec| declared.spec.clone().ok().filter(|declared| *declared == spec).unwrap_or(spec));
             let Status { inventory, matched, awaiting, .. } = status;
-            Some(Memory { last_good, inventory, matched, awaiting, damaged: false })
+            Some(SavedState { last_good, inventory, matched, awaiting, damaged: false })
         });
-        match memory {
-            Some(memory) => StoredStatus { rest, memory, undecoded: Map::new() },
-            None => StoredStatus { rest, memory: Memory { damaged: true, ..Memory::default() }, undecoded: remembered },
+        match saved {
+            Some(saved) => StoredStatus { rest, saved, undecoded: Map::new() },
+            None => StoredStatus {
+                rest,
+                saved: SavedState { damaged: true, ..SavedState::default() },
+                undecoded: remembered,
+            },
         }
     }
 }
@@ -215,9 +219,9 @@ mod tests {
         let object = json!({"metadata": {"name": "p", "namespace": "ns"}, "spec": {"workflows": 0}, "status": status});
         let stored: Stored = serde_json::from_str(&object.to_string()).unwrap();
 
-        let memory = stored.decode_status(&stored.declared(Kind::WorkflowPolicy)).memory;
-        assert_eq!(crate::api::compact(&(&memory.last_good, &memory.inventory)), json!([spec, inventory]));
-        let Some(Spec::Policy(policy)) = &memory.last_good else { panic!("not a policy") };
-        assert_eq!(memory.matched[0].selector, policy.workflows[0].to_string());
+        let saved = stored.decode_status(&stored.declared(Kind::WorkflowPolicy)).saved;
+        assert_eq!(crate::api::compact(&(&saved.last_good, &saved.inventory)), json!([spec, inventory]));
+        let Some(Spec::Policy(policy)) = &saved.last_good else { panic!("not a policy") };
+        assert_eq!(saved.matched[0].selector, policy.workflows[0].to_string());
     }
 }

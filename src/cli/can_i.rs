@@ -44,7 +44,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
             Format::Json => output::print_json(&json!({
                 "allowed": ruling.allowed,
                 "basis": ruling.basis,
-                "engine": inquiry.domain.name,
+                "engine": inquiry.engine_input.name,
                 "subject": {"kind": asker.subject.kind, "name": asker.subject.name},
                 "because": ruling.because,
             }))?,

@@ -2,7 +2,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::Answer;
-use super::input::{Domain, InputArgs};
+use super::input::{EngineInput, InputArgs};
 use super::output::{self, BAD, DOUBTFUL, Format, GOOD, STRONG, paint, plain};
 use super::remote::{Access, RemoteArgs};
 use crate::api::WORKFLOW;
@@ -53,17 +53,18 @@ struct Examined {
 pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     let input = args.input.load()?;
     input.require_readable()?;
-    let domains = input.chosen(args.engine.as_deref())?;
+    let engine_inputs = input.chosen(args.engine.as_deref())?;
     let engines = super::block_on(async {
-        let access = Access { cluster: args.remote.cluster(&args.input).await?, one_engine: domains.len() == 1 };
+        let access = Access { cluster: args.remote.cluster(&args.input).await?, one_engine: engine_inputs.len() == 1 };
         let mut engines = Vec::new();
-        for domain in domains {
+        for engine_input in engine_inputs {
             let mut checks = Vec::new();
-            examine(&access, domain, &mut |name, status, message| checks.push(Check { name, status, message })).await;
+            examine(&access, engine_input, &mut |name, status, message| checks.push(Check { name, status, message }))
+                .await;
             let ok = checks.iter().all(|check| check.status != Status::Failed);
             engines.push(Examined {
-                engine: domain.name.clone(),
-                product: domain.product.rules.support().product,
+                engine: engine_input.name.clone(),
+                product: engine_input.product.rules.support().product,
                 ok,
                 checks,
             });
@@ -78,8 +79,8 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
 }
 
 /// Stops at the first failure that the later checks would only repeat.
-async fn examine(access: &Access, domain: &Domain, record: &mut impl FnMut(&'static str, Status, String)) {
-    let mut remote = match access.connect(domain).await {
+async fn examine(access: &Access, engine_input: &EngineInput, record: &mut impl FnMut(&'static str, Status, String)) {
+    let mut remote = match access.connect(engine_input).await {
         Ok(remote) => remote,
         Err(error) => return record("credentials", Status::Failed, format!("{error:#}")),
     };
@@ -94,7 +95,7 @@ async fn examine(access: &Access, domain: &Domain, record: &mut impl FnMut(&'sta
         record("rights", Status::Ok, "none is known to be missing".to_owned());
     }
     preflight.missing_rights.into_iter().for_each(|right| record("rights", Status::Failed, right));
-    match remote.scan(domain).await {
+    match remote.scan(engine_input).await {
         Ok(()) => record("scan", Status::Ok, output::counted(remote.observed.all(WORKFLOW).count(), "workflow")),
         Err(error) => record("scan", Status::Failed, error.root_cause().to_string()),
     }

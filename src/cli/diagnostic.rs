@@ -10,7 +10,7 @@ use crate::api::{Key, Reason};
 use crate::grants::{Findings, Problem};
 use crate::manifests::{Origin, Position, Source, Unreadable};
 
-const WIDEST_EXCERPT: usize = 120;
+const MAX_EXCERPT_WIDTH: usize = 120;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -131,9 +131,9 @@ impl Diagnostic {
     fn excerpt(&self) -> Option<(u32, String, String)> {
         let (number, column) = (self.line?, (self.column? as usize).saturating_sub(1));
         let line = self.source.as_ref()?.line(number as usize)?;
-        let skipped = column.saturating_sub(WIDEST_EXCERPT / 2);
+        let skipped = column.saturating_sub(MAX_EXCERPT_WIDTH / 2);
         let before: String = line.chars().skip(skipped).take(column - skipped).collect();
-        let rest: String = line.chars().skip(column).take(WIDEST_EXCERPT - (column - skipped)).collect();
+        let rest: String = line.chars().skip(column).take(MAX_EXCERPT_WIDTH - (column - skipped)).collect();
         Some((number, plain(before), plain(rest)))
     }
 }

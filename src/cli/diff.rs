@@ -8,16 +8,16 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::Answer;
-use super::input::{Domain, Input};
+use super::input::{EngineInput, Input};
 use super::output::{self, BAD, DOUBTFUL, GOOD, STRONG, counted, paint, plain};
 use super::progress::Progress;
 use crate::api::{EngineSpec, GROUP};
 use crate::grants::{Catalog, listing};
 use crate::manifests::{self, git};
-use crate::review::{self, Effect, Shift};
+use crate::review::{self, AccessChange, Effect};
 
 /// GitHub refuses a comment of more than 65,536 characters.
-const LARGEST_COMMENT: usize = 60_000;
+const MAX_COMMENT_BYTES: usize = 60_000;
 const OBJECTS_SHOWN: usize = 8;
 
 /// Show who gains and loses what between two versions of the manifests
@@ -69,7 +69,7 @@ enum Format {
 struct Change {
     engine: String,
     #[serde(flatten)]
-    shift: Shift,
+    access_change: AccessChange,
 }
 
 enum Version<'a> {
@@ -101,15 +101,17 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     let (old, new) = load(args)?;
     let now = args.at.unwrap_or_else(Timestamp::now);
     let mut changes = Vec::new();
-    for engine in old.domains.keys().chain(new.domains.keys()).collect::<BTreeSet<_>>() {
-        let (before, after) = (old.domains.get(engine), new.domains.get(engine));
-        let Some(Domain { product, catalog, .. }) = after.or(before) else { continue };
+    for engine in old.engine_inputs.keys().chain(new.engine_inputs.keys()).collect::<BTreeSet<_>>() {
+        let (before, after) = (old.engine_inputs.get(engine), new.engine_inputs.get(engine));
+        let Some(EngineInput { product, catalog, .. }) = after.or(before) else { continue };
         let nothing = Catalog::new(EngineSpec { tenants: Vec::new(), ..catalog.engine().clone() }, product.rules);
-        let [before, after] = [before, after].map(|domain| domain.map_or(&nothing, |domain| &domain.catalog));
-        let shifts = review::compare(before, after, product.survey, now);
-        changes.extend(shifts.into_iter().map(|shift| Change { engine: engine.clone(), shift }));
+        let [before, after] =
+            [before, after].map(|engine_input| engine_input.map_or(&nothing, |engine_input| &engine_input.catalog));
+        let access_changes = review::compare(before, after, product.access_reader, now);
+        changes
+            .extend(access_changes.into_iter().map(|access_change| Change { engine: engine.clone(), access_change }));
     }
-    changes.sort_by_key(|change| change.shift.effect);
+    changes.sort_by_key(|change| change.access_change.effect);
     drop(progress);
 
     match args.output {
@@ -117,10 +119,10 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
         Format::Text => output::print(&text(&changes))?,
         Format::Markdown => output::print(&markdown(&changes))?,
     }
-    let fails = |Change { shift, .. }: &Change| match args.fail_on {
+    let fails = |Change { access_change, .. }: &Change| match args.fail_on {
         None => false,
-        Some(Gate::Escalation) => shift.effect == Effect::Widens && shift.escalation,
-        Some(Gate::Widening) => shift.effect == Effect::Widens,
+        Some(Gate::Escalation) => access_change.effect == Effect::Widens && access_change.escalation,
+        Some(Gate::Widening) => access_change.effect == Effect::Widens,
         Some(Gate::Any) => true,
     };
     Ok((!changes.iter().any(fails)).into())
@@ -151,7 +153,7 @@ fn load(args: &Args) -> anyhow::Result<(Input, Input)> {
 }
 
 fn tally(changes: &[Change]) -> String {
-    let count = |effect| changes.iter().filter(|change| change.shift.effect == effect).count();
+    let count = |effect| changes.iter().filter(|change| change.access_change.effect == effect).count();
     let parts = [(Effect::Widens, "widening"), (Effect::Narrows, "narrowing"), (Effect::Enforcement, "other change")];
     let parts = parts.into_iter().filter(|(effect, _)| count(*effect) > 0);
     let parts: Vec<String> = parts.map(|(effect, noun)| counted(count(effect), noun)).collect();
@@ -167,14 +169,14 @@ fn sign(effect: Effect) -> &'static str {
 }
 
 /// What the summary only counts.
-fn details(shift: &Shift) -> Option<String> {
-    (shift.objects.len() > 1 && !shift.escalation)
-        .then(|| format!("    {}", plain(listing(&shift.objects, OBJECTS_SHOWN))))
+fn details(access_change: &AccessChange) -> Option<String> {
+    (access_change.objects.len() > 1 && !access_change.escalation)
+        .then(|| format!("    {}", plain(listing(&access_change.objects, OBJECTS_SHOWN))))
 }
 
 fn sections(changes: &[Change]) -> impl Iterator<Item = (String, &[Change])> {
-    changes.chunk_by(|a, b| (a.shift.effect, &a.engine) == (b.shift.effect, &b.engine)).map(|section| {
-        let what = match section[0].shift.effect {
+    changes.chunk_by(|a, b| (a.access_change.effect, &a.engine) == (b.access_change.effect, &b.engine)).map(|section| {
+        let what = match section[0].access_change.effect {
             Effect::Widens => "Widenings",
             Effect::Narrows => "Narrowings",
             Effect::Enforcement => "Enforcement",
@@ -187,14 +189,15 @@ fn text(changes: &[Change]) -> String {
     let mut lines = Vec::new();
     for (heading, section) in sections(changes) {
         lines.push(paint(STRONG, heading));
-        for Change { shift, .. } in section {
-            let style = [(Effect::Widens, BAD), (Effect::Narrows, GOOD)].into_iter().find(|it| it.0 == shift.effect);
+        for Change { access_change, .. } in section {
+            let style =
+                [(Effect::Widens, BAD), (Effect::Narrows, GOOD)].into_iter().find(|it| it.0 == access_change.effect);
             lines.push(format!(
                 "{} {}",
-                paint(style.map_or(DOUBTFUL, |it| it.1), sign(shift.effect)),
-                plain(&shift.summary)
+                paint(style.map_or(DOUBTFUL, |it| it.1), sign(access_change.effect)),
+                plain(&access_change.summary)
             ));
-            lines.extend(details(shift));
+            lines.extend(details(access_change));
         }
         lines.push(String::new());
     }
@@ -208,11 +211,13 @@ fn markdown(changes: &[Change]) -> String {
     let (mut lines, mut size, mut shown) = (Vec::new(), 0, 0);
     'sections: for (heading, section) in sections(changes) {
         lines.push(format!("@@ {heading} @@"));
-        for Change { shift, .. } in section {
-            let entry = [format!("{} {}", sign(shift.effect), plain(&shift.summary))].into_iter().chain(details(shift));
+        for Change { access_change, .. } in section {
+            let entry = [format!("{} {}", sign(access_change.effect), plain(&access_change.summary))]
+                .into_iter()
+                .chain(details(access_change));
             let entry = entry.collect::<Vec<_>>().join("\n");
             size += entry.len() + 1;
-            if size > LARGEST_COMMENT {
+            if size > MAX_COMMENT_BYTES {
                 break 'sections;
             }
             lines.push(entry);

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::Answer;
 use super::diagnostic::Diagnostic;
-use super::input::{Domain, Input, InputArgs};
+use super::input::{EngineInput, Input, InputArgs};
 use super::output::{self, counted};
 use super::plan::EnginePlan;
 use super::remote::{Remote, RemoteArgs};
@@ -37,15 +37,15 @@ pub struct Args {
 pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     let input = args.input.load()?;
     input.require_readable()?;
-    let domain = input.domain(args.engine.as_deref())?;
+    let engine_input = input.engine_input(args.engine.as_deref())?;
     super::block_on(async {
-        let mut remote = args.remote.survey(&args.input, domain).await?;
-        let imported = domain.product.survey.import(&remote.observed);
-        let adopted = adopt(&imported, &domain.name, domain.product.rules.support(), &remote.observed);
+        let mut remote = args.remote.access_reader(&args.input, engine_input).await?;
+        let imported = engine_input.product.access_reader.import(&remote.observed);
+        let adopted = adopt(&imported, &engine_input.name, engine_input.product.rules.support(), &remote.observed);
         let left_out = [imported.left_out, remote.observed.warnings.clone()].concat();
         let manifests: Vec<Value> = adopted.iter().map(|it| manifest(it, &args.input.namespace)).collect();
-        let yaml = yaml(&domain.name, &adopted, &manifests, &left_out);
-        let mismatches = verify(args, domain, &mut remote, yaml.clone()).await?;
+        let yaml = yaml(&engine_input.name, &adopted, &manifests, &left_out);
+        let mismatches = verify(args, engine_input, &mut remote, yaml.clone()).await?;
 
         if args.output == "json" {
             output::print_json(&json!({"apiVersion": "v1", "kind": "List", "items": manifests, "leftOut": left_out}))?;
@@ -54,7 +54,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
         }
         let (resources, workflows) = (counted(adopted.len(), "resource"), counted(imported.policies.len(), "workflow"));
         output::note(&format!("{resources} for {workflows}; {} left out, as the output lists", left_out.len()));
-        if let existing @ 1.. = domain.catalog.entries().count() {
+        if let existing @ 1.. = engine_input.catalog.entries().count() {
             output::note(&format!(
                 "note: the Engine has {} already, which these may overlap",
                 counted(existing, "resource")
@@ -82,16 +82,22 @@ fn yaml(engine: &str, adopted: &[Adopted], manifests: &[Value], left_out: &[Stri
 }
 
 /// Reads the text back, and plans it. Returns all that keeps it from matching the engine.
-async fn verify(args: &Args, domain: &Domain, remote: &mut Remote, yaml: String) -> anyhow::Result<Vec<String>> {
-    let spec = compact(domain.catalog.engine());
-    let engine = manifest(&Adopted { kind: Kind::Engine, name: domain.name.clone(), spec, names_by_id: [].into() }, "");
+async fn verify(
+    args: &Args,
+    engine_input: &EngineInput,
+    remote: &mut Remote,
+    yaml: String,
+) -> anyhow::Result<Vec<String>> {
+    let spec = compact(engine_input.catalog.engine());
+    let engine =
+        manifest(&Adopted { kind: Kind::Engine, name: engine_input.name.clone(), spec, names_by_id: [].into() }, "");
     let sources = [("<output>", yaml), ("<engine>", engine.to_string())];
     let sources = sources.map(|(name, text)| Arc::new(Source::new(name.to_owned(), text)));
     let mut input = Input::from_sources(&sources, &args.input.namespace);
-    let domain = input.domain(Some(&domain.name))?;
-    let forecast = remote.forecast(domain, args.input.now()).await?;
-    let summary = EnginePlan::new(domain, &forecast, &remote.observed);
-    forecast.plan.outcomes.into_iter().for_each(|(key, outcome)| input.report(&key, outcome.intent.findings));
+    let engine_input = input.engine_input(Some(&engine_input.name))?;
+    let forecast = remote.forecast(engine_input, args.input.now()).await?;
+    let summary = EnginePlan::new(engine_input, &forecast, &remote.observed);
+    forecast.plan.outcomes.into_iter().for_each(|(key, outcome)| input.report(&key, outcome.desired.findings));
     let errors = input.diagnostics.iter().filter(|it| it.is_error()).map(Diagnostic::brief);
     let differences = (summary.differences() > 0).then(|| {
         format!(

@@ -17,7 +17,7 @@ use crate::cluster::Cluster;
 use crate::engines::Product;
 use crate::grants::{Catalog, Findings, listing};
 use crate::manifests::{self, Origin, Source};
-use crate::plan::{Context, Ledger, Observed, Plan, Planner};
+use crate::plan::{Context, Observed, Plan, Planner, TargetIndex};
 use crate::review::{DriftRow, warn_of_escalations};
 
 #[derive(clap::Args)]
@@ -37,7 +37,7 @@ pub struct InputArgs {
 }
 
 /// One Engine, with its resources admitted.
-pub struct Domain {
+pub struct EngineInput {
     pub name: String,
     pub product: &'static Product,
     pub catalog: Catalog,
@@ -47,10 +47,10 @@ pub struct Domain {
     pub published_drift: Option<Vec<DriftRow>>,
 }
 
-impl Domain {
+impl EngineInput {
     /// The operator's first round for every resource.
     pub fn plan(&self, observed: &Observed, now: Timestamp) -> Plan {
-        self.planner(observed, now).plan(&self.catalog.keys(), &mut Ledger::default(), &|_| false)
+        self.planner(observed, now).plan(&self.catalog.keys(), &mut TargetIndex::default(), &|_| false)
     }
 
     pub fn planner<'a>(&'a self, observed: &'a Observed, now: Timestamp) -> Planner<'a> {
@@ -60,7 +60,7 @@ impl Domain {
 
 #[derive(Default)]
 pub struct Input {
-    pub domains: BTreeMap<String, Domain>,
+    pub engine_inputs: BTreeMap<String, EngineInput>,
     /// What was found while reading. [`Self::check`] adds the rest.
     pub diagnostics: Vec<Diagnostic>,
     pub resources: usize,
@@ -124,13 +124,14 @@ impl Input {
     /// Adds all that the operator would say without asking an engine, and sorts the diagnostics by place.
     pub fn check(&mut self, now: Timestamp) {
         let assumed = Observed::assumed();
-        for domain in self.domains.values() {
-            let planner = domain.planner(&assumed, now);
-            let findings = planner.review(|| warn_of_escalations(planner.cx.view, domain.product.survey));
+        for engine_input in self.engine_inputs.values() {
+            let planner = engine_input.planner(&assumed, now);
+            let findings = planner.review(|| warn_of_escalations(planner.cx.view, engine_input.product.access_reader));
             let found = findings.into_par_iter().filter(|(_, findings)| *findings != Findings::default());
             self.diagnostics.par_extend(found.flat_map_iter(|(key, mut findings)| {
                 let origin = self.origins.get(&key);
-                if origin.is_some() && domain.catalog.get(&key).is_some_and(|entry| entry.declared.spec.is_err()) {
+                if origin.is_some() && engine_input.catalog.get(&key).is_some_and(|entry| entry.declared.spec.is_err())
+                {
                     // The schema check has said better why it cannot be decoded.
                     findings.problems.clear();
                 }
@@ -147,7 +148,7 @@ impl Input {
         let unreadable = self.diagnostics.iter().find(|it| it.is_error() && it.file.is_some()).map(Diagnostic::brief);
         unreadable.or_else(|| {
             // A conflict with what the cluster holds is an answer to report, and no fault in the file.
-            let catalogs = self.domains.values().map(|domain| &domain.catalog);
+            let catalogs = self.engine_inputs.values().map(|engine_input| &engine_input.catalog);
             let entries = catalogs.flat_map(|it| it.entries().filter(|entry| !it.is_refused_for_conflict(entry)));
             let refused = entries.filter_map(|entry| Some((&entry.declared.key, entry.findings.problems.first()?)));
             let (key, problem) = refused.filter(|(key, _)| self.origins.contains_key(key)).min()?;
@@ -164,22 +165,27 @@ impl Input {
     }
 
     /// The Engine with this name, or else all that were asked about.
-    pub fn chosen(&self, name: Option<&str>) -> anyhow::Result<Vec<&Domain>> {
-        if name.is_some() || self.domains.is_empty() {
-            return Ok(vec![self.domain(name)?]);
+    pub fn chosen(&self, name: Option<&str>) -> anyhow::Result<Vec<&EngineInput>> {
+        if name.is_some() || self.engine_inputs.is_empty() {
+            return Ok(vec![self.engine_input(name)?]);
         }
-        Ok(self.domains.values().filter(|it| self.mentioned.is_empty() || self.mentioned.contains(&it.name)).collect())
+        Ok(self
+            .engine_inputs
+            .values()
+            .filter(|it| self.mentioned.is_empty() || self.mentioned.contains(&it.name))
+            .collect())
     }
 
     /// The Engine with this name, or the only one.
-    pub fn domain(&self, name: Option<&str>) -> anyhow::Result<&Domain> {
-        let known = || listing(self.domains.keys(), 10);
-        match (name, self.domains.first_key_value()) {
+    pub fn engine_input(&self, name: Option<&str>) -> anyhow::Result<&EngineInput> {
+        let known = || listing(self.engine_inputs.keys(), 10);
+        match (name, self.engine_inputs.first_key_value()) {
             (_, None) => bail!("there is no Engine"),
-            (Some(name), _) => {
-                self.domains.get(name).with_context(|| format!("there is no Engine {name}; there are {}", known()))
-            }
-            (None, Some((_, only))) if self.domains.len() == 1 => Ok(only),
+            (Some(name), _) => self
+                .engine_inputs
+                .get(name)
+                .with_context(|| format!("there is no Engine {name}; there are {}", known())),
+            (None, Some((_, only))) if self.engine_inputs.len() == 1 => Ok(only),
             (None, _) => bail!("there are several Engines: choose one of {} with --engine", known()),
         }
     }

@@ -8,9 +8,9 @@ use kube::api::ListParams;
 use serde_json::Value;
 
 use super::diagnostic::Diagnostic;
-use super::input::{Domain, Input};
+use super::input::{EngineInput, Input};
 use crate::api::Stored;
-use crate::api::{self, Declared, DriftItem, EngineSpec, Key, Kind, Memory, Reason};
+use crate::api::{self, Declared, DriftItem, EngineSpec, Key, Kind, Reason, SavedState};
 use crate::cluster::Cluster;
 use crate::engines;
 use crate::grants::{Catalog, Findings, did_you_mean};
@@ -22,7 +22,7 @@ use crate::review::DriftRow;
 pub struct Loader {
     pub input: Input,
     engines: BTreeMap<String, Option<EngineSpec>>,
-    resources: Vec<(Declared, Memory)>,
+    resources: Vec<(Declared, SavedState)>,
     /// By Engine, once the cluster has been read.
     drift: Option<BTreeMap<String, Vec<DriftRow>>>,
 }
@@ -79,7 +79,7 @@ impl Loader {
         }
     }
 
-    /// Lays the cluster under the files that have been added, which keep the age and memory of what they replace.
+    /// Lays the cluster under the files that have been added, which keep the age and saved state of what they replace.
     /// With `prune`, the other resources of the files' Engines are taken to be deleted.
     pub async fn add_cluster(&mut self, cluster: &Cluster, prune: bool) -> anyhow::Result<()> {
         let in_files: HashMap<Key, usize> =
@@ -101,17 +101,17 @@ impl Loader {
                 let mut declared = object.declared(kind);
                 let status = object.decode_status(&declared);
                 self.add_drift(&declared, status.rest.drift.unwrap_or_default());
-                if let Some((replacement, memory)) = in_files.get(&key).map(|i| &mut self.resources[*i]) {
+                if let Some((replacement, saved)) = in_files.get(&key).map(|i| &mut self.resources[*i]) {
                     anyhow::ensure!(
                         replacement.engine == declared.engine,
                         "{key} is applied with another engineRef, which cannot be changed"
                     );
-                    (replacement.created, replacement.deleting, *memory) =
-                        (declared.created, declared.deleting, status.memory);
+                    (replacement.created, replacement.deleting, *saved) =
+                        (declared.created, declared.deleting, status.saved);
                 } else {
                     declared.deleting |= prune && mentioned.contains(&declared.engine);
                     self.input.resources += 1;
-                    self.resources.push((declared, status.memory));
+                    self.resources.push((declared, status.saved));
                 }
             }
         }
@@ -153,7 +153,7 @@ impl Loader {
                 if let Some(cause) = declared.spec.as_ref().err().filter(|_| !explained) {
                     findings.problem(Reason::InvalidSpec, "spec", format!("cannot be read: {cause}"));
                 }
-                self.resources.push((declared, Memory::default()));
+                self.resources.push((declared, SavedState::default()));
             }
         }
         self.input.report(&key, findings);
@@ -173,19 +173,19 @@ impl Loader {
     pub fn finish(mut self) -> Input {
         for (name, spec) in &self.engines {
             if let Some((spec, product)) = spec.as_ref().and_then(|spec| Some((spec, engines::product_of(spec)?))) {
-                let domain = Domain {
+                let engine_input = EngineInput {
                     name: name.clone(),
                     product,
                     catalog: Catalog::new(spec.clone(), product.rules),
                     from_file: self.input.origins.contains_key(&Key::engine(name)),
                     published_drift: self.drift.as_mut().map(|drift| drift.remove(name).unwrap_or_default()),
                 };
-                self.input.domains.insert(name.clone(), domain);
+                self.input.engine_inputs.insert(name.clone(), engine_input);
             }
         }
-        for (declared, memory) in self.resources {
-            if let Some(domain) = self.input.domains.get_mut(&declared.engine) {
-                domain.catalog.put(declared, Some(memory));
+        for (declared, saved) in self.resources {
+            if let Some(engine_input) = self.input.engine_inputs.get_mut(&declared.engine) {
+                engine_input.catalog.put(declared, Some(saved));
                 continue;
             }
             let mut findings = declared.spec.as_ref().map(crate::grants::check_spec).unwrap_or_default();
@@ -201,8 +201,8 @@ impl Loader {
             }
             self.input.report(&declared.key, findings);
         }
-        for domain in self.input.domains.values_mut() {
-            domain.catalog.admit();
+        for engine_input in self.input.engine_inputs.values_mut() {
+            engine_input.catalog.admit();
         }
         self.input
     }

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::Answer;
 use super::diagnostic::Diagnostic;
-use super::input::{Domain, Input, InputArgs};
+use super::input::{EngineInput, Input, InputArgs};
 use super::output::{self, BAD, DOUBTFUL, FAINT, Format, GOOD, STRONG, counted, paint, plain};
 use super::remote::{Access, RemoteArgs};
 use crate::api::{Key, Kind};
@@ -108,18 +108,18 @@ async fn make(args: &Args) -> anyhow::Result<(Input, Vec<EnginePlan>)> {
     let is_concerned = |key: &Key| key.kind == Kind::Engine && engines.contains(&key.name);
     input.diagnostics.retain(|it| it.file.is_some() || it.resource.as_ref().is_some_and(is_concerned));
     for engine in &engines {
-        let domain = input.domain(Some(engine))?;
-        let mut remote = access.connect(domain).await?;
-        remote.scan(domain).await?;
-        let forecast = remote.forecast(domain, args.input.now()).await?;
-        plans.push(EnginePlan::new(domain, &forecast, &remote.observed));
-        forecast.plan.outcomes.into_iter().for_each(|(key, outcome)| input.report(&key, outcome.intent.findings));
+        let engine_input = input.engine_input(Some(engine))?;
+        let mut remote = access.connect(engine_input).await?;
+        remote.scan(engine_input).await?;
+        let forecast = remote.forecast(engine_input, args.input.now()).await?;
+        plans.push(EnginePlan::new(engine_input, &forecast, &remote.observed));
+        forecast.plan.outcomes.into_iter().for_each(|(key, outcome)| input.report(&key, outcome.desired.findings));
     }
     Ok((input, plans))
 }
 
 impl EnginePlan {
-    pub fn new(domain: &Domain, Forecast { plan, held }: &Forecast, observed: &Observed) -> Self {
+    pub fn new(engine_input: &EngineInput, Forecast { plan, held }: &Forecast, observed: &Observed) -> Self {
         let held = held.iter().map(|(hold, change)| Held { why: hold.name(), change: change.clone() }).collect();
         let unverifiable = plan.outcomes.iter().flat_map(|(key, outcome)| {
             outcome.unverifiable.iter().map(|item| DriftRow { resource: key.clone(), item: item.clone() })
@@ -134,7 +134,7 @@ impl EnginePlan {
             format!("{key} is too large to revoke and grant at once: its new grants follow, and are not shown")
         });
         Self {
-            engine: domain.name.clone(),
+            engine: engine_input.name.clone(),
             changes: plan.changes.clone(),
             held,
             unverifiable,

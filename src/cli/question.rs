@@ -2,7 +2,7 @@
 
 use anyhow::{Context as _, bail};
 
-use super::input::{Domain, InputArgs};
+use super::input::{EngineInput, InputArgs};
 use super::remote::RemoteArgs;
 use crate::api::{Verb, WORKFLOW};
 use crate::grants::{Findings, View, did_you_mean, listing};
@@ -38,7 +38,7 @@ fn attribute(text: &str) -> anyhow::Result<(String, String)> {
 
 /// A question, with all that it takes to answer it.
 pub struct Inquiry<'a> {
-    pub domain: &'a Domain,
+    pub engine_input: &'a EngineInput,
     pub view: View<'a>,
     pub question: Question<'a>,
     pub live: Option<Live<'a>>,
@@ -48,11 +48,13 @@ impl QuestionArgs {
     pub fn inquire<T>(&self, answer: impl FnOnce(&Inquiry<'_>) -> anyhow::Result<T>) -> anyhow::Result<T> {
         let input = self.input.load()?;
         input.require_readable()?;
-        let domain = input.domain(self.engine.as_deref())?;
-        let remote = self.live.then(|| super::block_on(self.remote.survey(&self.input, domain))).transpose()?;
-        let (view, observed) = (domain.catalog.at(self.input.now()), remote.as_ref().map(|remote| &remote.observed));
-        let live = observed.map(|observed| Live::new(domain.product.survey, observed));
-        answer(&Inquiry { domain, view, question: self.resolve(view, observed)?, live })
+        let engine_input = input.engine_input(self.engine.as_deref())?;
+        let remote =
+            self.live.then(|| super::block_on(self.remote.access_reader(&self.input, engine_input))).transpose()?;
+        let (view, observed) =
+            (engine_input.catalog.at(self.input.now()), remote.as_ref().map(|remote| &remote.observed));
+        let live = observed.map(|observed| Live::new(engine_input.product.access_reader, observed));
+        answer(&Inquiry { engine_input, view, question: self.resolve(view, observed)?, live })
     }
 
     fn resolve<'a>(&self, view: View<'a>, observed: Option<&Observed>) -> anyhow::Result<Question<'a>> {

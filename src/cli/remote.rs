@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use anyhow::{Context as _, bail, ensure};
 use jiff::Timestamp;
 
-use super::input::{Domain, InputArgs};
+use super::input::{EngineInput, InputArgs};
 use super::progress::Progress;
 use crate::api::{self, EngineSpec, Kind};
 use crate::cluster::Cluster;
@@ -80,13 +80,13 @@ impl RemoteArgs {
     }
 
     /// Connects to one Engine, and reads all that reviewing it takes.
-    pub async fn survey(&self, input: &InputArgs, domain: &Domain) -> anyhow::Result<Remote> {
-        let is_needed = input.files.is_empty() || from_environment(&domain.name, true).is_none();
+    pub async fn access_reader(&self, input: &InputArgs, engine_input: &EngineInput) -> anyhow::Result<Remote> {
+        let is_needed = input.files.is_empty() || from_environment(&engine_input.name, true).is_none();
         let cluster = if is_needed { self.cluster(input).await? } else { None };
-        let mut remote = Access { cluster, one_engine: true }.connect(domain).await?;
-        remote.scan(domain).await?;
+        let mut remote = Access { cluster, one_engine: true }.connect(engine_input).await?;
+        remote.scan(engine_input).await?;
         let mut reads = Reads::default();
-        while let Some(query) = reads.next(domain.product.survey.wanted(&remote.observed)) {
+        while let Some(query) = reads.next(engine_input.product.access_reader.wanted(&remote.observed)) {
             remote.read(&query).await?;
         }
         Ok(remote)
@@ -108,17 +108,18 @@ fn from_environment(engine: &str, one_engine: bool) -> Option<(Credentials, Stri
 }
 
 impl Access {
-    pub async fn connect(&self, domain: &Domain) -> anyhow::Result<Remote> {
-        let (name, spec, calls) = (domain.name.clone(), domain.catalog.engine().clone(), Arc::<AtomicUsize>::default());
+    pub async fn connect(&self, engine_input: &EngineInput) -> anyhow::Result<Remote> {
+        let (name, spec, calls) =
+            (engine_input.name.clone(), engine_input.catalog.engine().clone(), Arc::<AtomicUsize>::default());
         let (credentials, origin) = match from_environment(&name, self.one_engine) {
             Some(given) => given,
-            None => self.secret(domain).await.with_context(|| {
+            None => self.secret(engine_input).await.with_context(|| {
                 let prefix = if self.one_engine { "FLOWGRANT_".to_owned() } else { prefix_of(&name) };
                 format!("no credentials for Engine {name} in variables such as {prefix}API_KEY, nor in the cluster")
             })?,
         };
         let connection = Connection { name, spec, credentials, supervisor: Arc::new(ReadOnly(calls.clone())) };
-        let adapter = (domain.product.connect)(&connection).with_context(|| format!("cannot use {origin}"))?;
+        let adapter = (engine_input.product.connect)(&connection).with_context(|| format!("cannot use {origin}"))?;
         Ok(Remote {
             adapter: if let Some(cluster) = &self.cluster { cluster.delivering(adapter) } else { adapter },
             calls,
@@ -129,13 +130,14 @@ impl Access {
         })
     }
 
-    async fn secret(&self, domain: &Domain) -> anyhow::Result<(Credentials, String)> {
-        let (cluster, spec) = (self.cluster.as_ref().context("there is no kubeconfig")?, domain.catalog.engine());
+    async fn secret(&self, engine_input: &EngineInput) -> anyhow::Result<(Credentials, String)> {
+        let (cluster, spec) = (self.cluster.as_ref().context("there is no kubeconfig")?, engine_input.catalog.engine());
         let origin = format!("the Secret {}/{}", cluster.namespace, spec.credentials_ref.name);
         // Files may come from a pull request, which must not be able to send a Secret to a server of its choice.
-        if domain.from_file {
-            let urls =
-                |spec| (domain.product.rules.urls(spec), crate::engines::product_of(spec).map(std::ptr::from_ref));
+        if engine_input.from_file {
+            let urls = |spec| {
+                (engine_input.product.rules.urls(spec), crate::engines::product_of(spec).map(std::ptr::from_ref))
+            };
             let applied = super::loader::list(cluster, Kind::Engine).await?;
             let applied: Vec<EngineSpec> =
                 applied.iter().filter_map(|engine| api::decode(&engine.spec()).ok()).collect();
@@ -166,8 +168,9 @@ impl Remote {
         self.adapter.preflight().await
     }
 
-    pub async fn scan(&mut self, domain: &Domain) -> anyhow::Result<()> {
-        let (_progress, managed) = (self.progress(), remembered_targets(&domain.catalog).collect::<BTreeSet<_>>());
+    pub async fn scan(&mut self, engine_input: &EngineInput) -> anyhow::Result<()> {
+        let (_progress, managed) =
+            (self.progress(), remembered_targets(&engine_input.catalog).collect::<BTreeSet<_>>());
         self.observed =
             self.adapter.scan(&managed).await.with_context(|| format!("cannot read Engine {}", self.name))?;
         Ok(())
@@ -185,13 +188,13 @@ impl Remote {
     }
 
     /// How the engine differs now: the operator's first round for every resource.
-    pub async fn plan(&mut self, domain: &Domain, now: Timestamp) -> anyhow::Result<Plan> {
-        Ok(self.read_for(|observed| Forecast { plan: domain.plan(observed, now), held: Vec::new() }).await?.plan)
+    pub async fn plan(&mut self, engine_input: &EngineInput, now: Timestamp) -> anyhow::Result<Plan> {
+        Ok(self.read_for(|observed| Forecast { plan: engine_input.plan(observed, now), held: Vec::new() }).await?.plan)
     }
 
     /// All that the operator would write, round after round.
-    pub async fn forecast(&mut self, domain: &Domain, now: Timestamp) -> anyhow::Result<Forecast> {
-        self.read_for(|observed| forecast(domain.planner(observed, now), &domain.catalog.keys())).await
+    pub async fn forecast(&mut self, engine_input: &EngineInput, now: Timestamp) -> anyhow::Result<Forecast> {
+        self.read_for(|observed| forecast(engine_input.planner(observed, now), &engine_input.catalog.keys())).await
     }
 
     /// Makes a forecast, with whatever it finds unknown read too.

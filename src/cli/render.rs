@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::Answer;
-use super::input::{Domain, InputArgs};
+use super::input::{EngineInput, InputArgs};
 use super::output::{self, DOUBTFUL, FAINT, Format, GOOD, STRONG, paint, plain};
 use crate::api::{Key, Kind, WORKFLOW};
 use crate::grants::listing;
@@ -69,21 +69,22 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     // A list with an entry missing, or from the wrong one of two policies, must not reach a file.
     input.check(now);
     input.require_readable()?;
-    let domain = input.domain(args.engine.as_deref())?;
+    let engine_input = input.engine_input(args.engine.as_deref())?;
     if args.paths.is_empty() {
-        print_settings(domain, now, args.output)?;
+        print_settings(engine_input, now, args.output)?;
         return Ok(Answer::Yes);
     }
-    let Some(definitions) = domain.product.survey.definitions() else {
+    let Some(definitions) = engine_input.product.access_reader.definitions() else {
         bail!(
             "{} loads no workflows from files; without a path, render prints the settings",
-            domain.product.rules.support().product
+            engine_input.product.rules.support().product
         );
     };
     let mut files = Vec::new();
     for path in manifests::find(&args.paths)? {
         files.extend(
-            render(domain, definitions, &path, now).with_context(|| format!("cannot render {}", path.display()))?,
+            render(engine_input, definitions, &path, now)
+                .with_context(|| format!("cannot render {}", path.display()))?,
         );
     }
     let paths = || listing(args.paths.iter().map(|path| path.display()), 5);
@@ -105,7 +106,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
 
 /// `None` for a file that is no workflow's.
 fn render(
-    domain: &Domain,
+    engine_input: &EngineInput,
     definitions: &dyn Definitions,
     path: &Path,
     now: Timestamp,
@@ -115,13 +116,18 @@ fn render(
     let (mark, text) = whole.split_at(if whole.starts_with(BYTE_ORDER_MARK) { BYTE_ORDER_MARK.len() } else { 0 });
     let Some(workflow) = definitions.name(text).map_err(|cause| anyhow!(cause))? else { return Ok(None) };
     // The engine makes up the id when it loads the file.
-    let policies: BTreeSet<_> =
-        domain.catalog.policies_selecting(WORKFLOW, "", &workflow).map(|entry| entry.declared.seniority()).collect();
+    let policies: BTreeSet<_> = engine_input
+        .catalog
+        .policies_selecting(WORKFLOW, "", &workflow)
+        .map(|entry| entry.declared.seniority())
+        .collect();
     let is_settled = policies.len() < 2 || policies.first().is_some_and(|(created, _)| *created < Timestamp::MAX);
     ensure!(is_settled, "{workflow:?} has several policies: {}", listing(policies.iter().map(|(_, key)| key), 5));
-    let policy = domain.catalog.policy_of(WORKFLOW, "", &workflow).map(|entry| entry.declared.key.clone());
-    let wanted =
-        policy.as_ref().map(|key| settings(domain.catalog.at(now), domain.product.rules, key)).unwrap_or_default();
+    let policy = engine_input.catalog.policy_of(WORKFLOW, "", &workflow).map(|entry| entry.declared.key.clone());
+    let wanted = policy
+        .as_ref()
+        .map(|key| settings(engine_input.catalog.at(now), engine_input.product.rules, key))
+        .unwrap_or_default();
     let edited = definitions.write(text, &wanted).map_err(|cause| anyhow!(cause))?;
     let state = match policy {
         None => State::Ungoverned,
@@ -163,12 +169,12 @@ fn describe(Rendered { file, workflow, policy, state, expires_at, .. }: &Rendere
     format!("{state} {}", plain(format!("{file}: {source}{lapse}")))
 }
 
-fn print_settings(domain: &Domain, now: Timestamp, format: Format) -> anyhow::Result<()> {
+fn print_settings(engine_input: &EngineInput, now: Timestamp, format: Format) -> anyhow::Result<()> {
     let (mut policies, mut lines) = (Vec::new(), Vec::new());
-    for entry in domain.catalog.entries_of(Kind::WorkflowPolicy) {
+    for entry in engine_input.catalog.entries_of(Kind::WorkflowPolicy) {
         let (key, Some(policy)) = (&entry.declared.key, entry.policy()) else { continue };
         let workflows: Vec<&str> = policy.workflows.iter().map(crate::api::Selector::text).collect();
-        let wanted = settings(domain.catalog.at(now), domain.product.rules, key);
+        let wanted = settings(engine_input.catalog.at(now), engine_input.product.rules, key);
         lines.push(format!("{} {}", paint(STRONG, workflows.join(", ")), plain(format!("({key})"))));
         lines.extend(wanted.iter().map(|setting| {
             let values =
@@ -177,7 +183,7 @@ fn print_settings(domain: &Domain, now: Timestamp, format: Format) -> anyhow::Re
         }));
         policies.push(json!({"policy": key, "workflows": workflows, "settings": wanted}));
     }
-    ensure!(!policies.is_empty(), "Engine {} has no WorkflowPolicy", domain.name);
+    ensure!(!policies.is_empty(), "Engine {} has no WorkflowPolicy", engine_input.name);
     match format {
         Format::Json => output::print_json(&json!({"policies": policies})),
         Format::Text => output::print(&lines.join("\n")),

@@ -5,7 +5,7 @@ use super::Answer;
 use super::output::{self, DOUBTFUL, Format, STRONG, counted, paint, plain};
 use super::question::{Inquiry, QuestionArgs};
 use crate::api::SubjectKind;
-use crate::review::{Census, Question, Ruling};
+use crate::review::{MemberIndex, Question, Ruling};
 
 /// List everyone who may do something, and why
 ///
@@ -40,7 +40,9 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
         }
         match args.output {
             Format::Json => {
-                output::print_json(&json!({"engine": inquiry.domain.name, "subjects": allowed, "lacking": lacking}))?;
+                output::print_json(
+                    &json!({"engine": inquiry.engine_input.name, "subjects": allowed, "lacking": lacking}),
+                )?;
             }
             Format::Text => {
                 let mut lines: Vec<String> = allowed.iter().flat_map(describe).collect();
@@ -56,7 +58,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
 
 /// Those who may, and those whom the resources mean to.
 fn rows(Inquiry { view, question, live, .. }: &Inquiry<'_>) -> impl Iterator<Item = Row> {
-    let named = Census::subjects_of(&[view.catalog]);
+    let named = MemberIndex::subjects_of(&[view.catalog]);
     let askers = if let Some(live) = live { live.everyone(*view, named) } else { named };
     askers.into_iter().filter_map(|asker| {
         let ruling = question.put(*view, &asker, live.as_ref());

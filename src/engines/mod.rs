@@ -15,12 +15,12 @@ pub use error::{EngineError, Result};
 use crate::api::EngineSpec;
 use crate::grants::{Findings, Rules, check_engine};
 use crate::plan::Translate;
-use crate::review::Survey;
+use crate::review::AccessReader;
 
 /// One of the products that an Engine can be.
 pub struct Product {
     pub rules: &'static dyn Translate,
-    pub survey: &'static dyn Survey,
+    pub access_reader: &'static dyn AccessReader,
     /// Whether a spec has this product's connection block.
     given: fn(&EngineSpec) -> bool,
     /// Builds a client. It makes no call.

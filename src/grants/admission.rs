@@ -7,9 +7,9 @@ use super::catalog::ByKey;
 use super::confinement::confine;
 use super::index::referenced_roles;
 use super::{Catalog, Entry, Findings, Problem, SubjectId, cycles, holding, listing, support, validate};
-use crate::api::{ActorKind, Key, Kind, Memory, Reason, Spec, SubjectKind};
+use crate::api::{ActorKind, Key, Kind, Reason, SavedState, Spec, SubjectKind};
 
-const LARGEST_SPEC: usize = 256 * 1024;
+const MAX_SPEC_BYTES: usize = 256 * 1024;
 
 /// A new spec of a Role or a grant that has passed its own checks, and may yet clash with other resources.
 struct Edit {
@@ -61,26 +61,26 @@ impl Catalog {
         let entry = self.get(key)?;
         let mut findings = Findings::default();
         let candidate = self.check(entry, &mut findings);
-        let previous = entry.memory.last_good.clone();
+        let previous = entry.saved.last_good.clone();
         // A suspended resource's edits wait, or they would reach the engine through the resources that refer to it.
         let waits = entry.declared.deleting || entry.declared.controls.suspend && previous.is_some();
         let new = candidate.filter(|spec| findings.problems.is_empty() && !waits && Some(spec) != previous.as_ref());
         let edit = (new.is_some() && key.kind != Kind::WorkflowPolicy).then(|| Edit {
             previous,
-            previously_awaiting: entry.memory.awaiting.clone(),
+            previously_awaiting: entry.saved.awaiting.clone(),
             is_retry,
         });
-        self.put_in_force(key, findings, |memory| new.into_iter().for_each(|spec| holding::accept(memory, spec)));
+        self.put_in_force(key, findings, |saved| new.into_iter().for_each(|spec| holding::accept(saved, spec)));
         edit
     }
 
     /// Puts in force what the limits leave of the last good spec, which `choose` may replace first.
-    fn put_in_force(&mut self, key: &Key, findings: Findings, choose: impl FnOnce(&mut Memory)) {
+    fn put_in_force(&mut self, key: &Key, findings: Findings, choose: impl FnOnce(&mut SavedState)) {
         let (engine, rules) = (self.engine.clone(), self.rules);
         let tenancy = super::Tenancy::of(&engine, &key.namespace);
         self.update(key, |entry| {
-            choose(&mut entry.memory);
-            let last_good = entry.memory.last_good.as_ref().filter(|_| !entry.declared.deleting);
+            choose(&mut entry.saved);
+            let last_good = entry.saved.last_good.as_ref().filter(|_| !entry.declared.deleting);
             entry.in_force = last_good.and_then(|spec| confine(tenancy, key, spec, rules, &mut Findings::default()));
             (entry.findings, entry.is_trusted) = (findings, tenancy.is_trusted());
         });
@@ -91,8 +91,8 @@ impl Catalog {
         let (Some(edit), Some(entry)) = (edits.swap_remove(key), self.get(key)) else { return };
         let mut findings = entry.findings.clone();
         findings.problems.push(problem);
-        self.put_in_force(key, findings, |memory| {
-            (memory.last_good, memory.awaiting) = (edit.previous, edit.previously_awaiting);
+        self.put_in_force(key, findings, |saved| {
+            (saved.last_good, saved.awaiting) = (edit.previous, edit.previously_awaiting);
         });
         self.refused_for_others.insert(key.clone());
     }
@@ -107,9 +107,9 @@ impl Catalog {
                 return None;
             }
         };
-        if entry.declared.size > LARGEST_SPEC {
+        if entry.declared.size > MAX_SPEC_BYTES {
             let message =
-                format!("the spec takes more than the {} KiB that a status can keep a copy of", LARGEST_SPEC / 1024);
+                format!("the spec takes more than the {} KiB that a status can keep a copy of", MAX_SPEC_BYTES / 1024);
             findings.problem(Reason::InvalidSpec, "spec", message).help("split it into several resources");
         }
         findings.extend(validate::check_spec(&spec));

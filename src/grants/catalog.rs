@@ -8,8 +8,8 @@ use jiff::Timestamp;
 use super::index::{self, Index, Topic};
 use super::{Findings, Rules, SubjectId, Tenancy, View, glob};
 use crate::api::{
-    Declared, EngineSpec, GrantSpec, InventoryItem, Key, Kind, Matched, Memory, Mode, PolicySpec, RoleSpec, Selector,
-    Spec, SubjectKind,
+    Declared, EngineSpec, GrantSpec, InventoryItem, Key, Kind, Matched, Mode, PolicySpec, RoleSpec, SavedState,
+    Selector, Spec, SubjectKind,
 };
 
 /// In order of arrival, so that a pass over all of them also passes through memory in order.
@@ -18,7 +18,7 @@ pub(super) type ByKey<T> = indexmap::IndexMap<Key, T, foldhash::fast::RandomStat
 #[derive(Debug)]
 pub struct Entry {
     pub declared: Declared,
-    pub memory: Memory,
+    pub saved: SavedState,
     /// The declared spec if it was accepted, else what the limits leave of the last good one.
     pub in_force: Option<Spec>,
     /// What admission said of the declared spec.
@@ -32,19 +32,18 @@ pub struct Entry {
 }
 
 /// A resource writes only if both its declared spec and its last good one say `Enforce`.
-pub fn observes(declared: &Declared, memory: &Memory) -> bool {
-    declared.controls.mode == Mode::Observe
-        || memory.last_good.as_ref().is_some_and(|spec| spec.mode() == Mode::Observe)
+pub fn observes(declared: &Declared, saved: &SavedState) -> bool {
+    declared.controls.mode == Mode::Observe || saved.last_good.as_ref().is_some_and(|spec| spec.mode() == Mode::Observe)
 }
 
 impl Entry {
     pub fn observes(&self) -> bool {
-        observes(&self.declared, &self.memory)
+        observes(&self.declared, &self.saved)
     }
 
     /// Whether the limits have cut into the spec that was in force.
     pub fn is_confined(&self) -> bool {
-        self.memory.last_good != self.in_force
+        self.saved.last_good != self.in_force
     }
 
     pub fn role(&self) -> Option<&RoleSpec> {
@@ -61,22 +60,22 @@ impl Entry {
 
     /// Whether its inventory has anything on this object.
     pub fn has_object(&self, kind: &str, id: &str) -> bool {
-        self.memory.inventory.iter().any(|item| item.kind == kind && item.targets.iter().any(|target| target == id))
+        self.saved.inventory.iter().any(|item| item.kind == kind && item.targets.iter().any(|target| target == id))
     }
 
     /// Whether its inventory has anything in this field of an object.
     pub fn has_grant(&self, kind: &str, id: &str, field: &str) -> bool {
-        let mut items = self.memory.inventory.iter().filter(|item| item.kind == kind && item.field == field);
+        let mut items = self.saved.inventory.iter().filter(|item| item.kind == kind && item.field == field);
         items.any(|item| item.targets.iter().any(|target| target == id))
     }
 
     /// The ids that `selector` matched before.
     pub fn pinned(&self, selector: &Selector) -> &[String] {
-        if self.memory.matched.is_empty() {
+        if self.saved.matched.is_empty() {
             return &[];
         }
         let selector = selector.to_string();
-        self.memory.matched.iter().find(|matched| matched.selector == selector).map_or(&[], |matched| &matched.ids)
+        self.saved.matched.iter().find(|matched| matched.selector == selector).map_or(&[], |matched| &matched.ids)
     }
 
     /// False for a workflow that this policy is matching for the first time.
@@ -91,7 +90,7 @@ impl Entry {
             selector.id.as_deref() == Some(id)
                 || selector.name.as_ref().zip(name).is_some_and(|(pattern, name)| glob::matches(pattern, name))
         };
-        let mut pins = self.memory.matched.iter().filter(|matched| matched.contains(kind, id));
+        let mut pins = self.saved.matched.iter().filter(|matched| matched.contains(kind, id));
         selectors().any(|selector| picks(selector) && selector.object_kind() == kind)
             || pins.any(|pin| selectors().any(|it| pin.selector.ends_with(it.text()) && it.to_string() == pin.selector))
     }
@@ -170,16 +169,16 @@ impl Catalog {
         changed
     }
 
-    /// Stages a new or edited resource. `memory` replaces what is remembered of it; `None` keeps that.
-    pub fn put(&mut self, declared: Declared, memory: Option<Memory>) {
+    /// Stages a new or edited resource. `saved` replaces what is remembered of it; `None` keeps that.
+    pub fn put(&mut self, declared: Declared, saved: Option<SavedState>) {
         let key = declared.key.clone();
-        match (self.entries.get_mut(&key), memory) {
+        match (self.entries.get_mut(&key), saved) {
             (Some(entry), None) => entry.declared = declared,
-            (Some(_), Some(memory)) => self.update(&key, |entry| (entry.declared, entry.memory) = (declared, memory)),
-            (None, memory) => {
+            (Some(_), Some(saved)) => self.update(&key, |entry| (entry.declared, entry.saved) = (declared, saved)),
+            (None, saved) => {
                 let entry = Entry {
                     declared,
-                    memory: memory.unwrap_or_default(),
+                    saved: saved.unwrap_or_default(),
                     in_force: None,
                     findings: Findings::default(),
                     is_trusted: false,
@@ -188,7 +187,7 @@ impl Catalog {
                 };
                 self.entries.insert(key.clone(), Box::new(entry));
                 // Admission then sees whom the resource used to affect, even after a restart.
-                self.update(&key, |entry| entry.in_force.clone_from(&entry.memory.last_good));
+                self.update(&key, |entry| entry.in_force.clone_from(&entry.saved.last_good));
             }
         }
         self.staged.insert(key, false);
@@ -202,22 +201,22 @@ impl Catalog {
         self.entries.get_mut(key).into_iter().for_each(|entry| entry.declared.requested = requested);
     }
 
-    pub fn into_resources(self) -> impl Iterator<Item = (Declared, Memory)> {
+    pub fn into_resources(self) -> impl Iterator<Item = (Declared, SavedState)> {
         let staying =
             self.entries.into_values().filter(move |entry| self.staged.get(&entry.declared.key) != Some(&true));
-        staying.map(|entry| (entry.declared, entry.memory))
+        staying.map(|entry| (entry.declared, entry.saved))
     }
 
     pub fn remember(&mut self, key: &Key, planned: Planned) {
         let Some(entry) = self.entries.get_mut(key) else { return };
         let Planned { inventory, matched, awaiting, is_oversized } = planned;
-        (entry.memory.awaiting, entry.is_oversized) = (awaiting, is_oversized);
-        if entry.memory.inventory != inventory {
-            entry.memory.inventory = inventory;
-            entry.memory.inventory.shrink_to_fit();
+        (entry.saved.awaiting, entry.is_oversized) = (awaiting, is_oversized);
+        if entry.saved.inventory != inventory {
+            entry.saved.inventory = inventory;
+            entry.saved.inventory.shrink_to_fit();
         }
-        if entry.memory.matched != matched {
-            self.update(key, |entry| entry.memory.matched = matched);
+        if entry.saved.matched != matched {
+            self.update(key, |entry| entry.saved.matched = matched);
         }
     }
 
@@ -229,7 +228,7 @@ impl Catalog {
             entry
                 .in_force
                 .as_ref()
-                .map(|spec| index::topics(key, spec, &entry.memory.matched, support))
+                .map(|spec| index::topics(key, spec, &entry.saved.matched, support))
                 .unwrap_or_default()
         };
         let mut before = topics(entry);

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use super::index::Topic;
 use super::{Catalog, Entry, Problem};
-use crate::api::{Key, Kind, Matched, Memory, Mode, Reason, Spec};
+use crate::api::{Key, Kind, Matched, Mode, Reason, SavedState, Spec};
 
 /// An entry of `status.awaiting`. Clusters store these, so the forms are fixed.
 pub fn awaited_workflow(kind: &str, id: &str) -> String {
@@ -34,49 +34,49 @@ fn named_objects(spec: &Spec) -> BTreeSet<String> {
     }
 }
 
-fn matched_workflows(memory: &Memory) -> impl Iterator<Item = String> {
-    memory.matched.iter().flat_map(|matched| matched.ids.iter().map(|id| awaited_workflow(matched.kind(), id)))
+fn matched_workflows(saved: &SavedState) -> impl Iterator<Item = String> {
+    saved.matched.iter().flat_map(|matched| matched.ids.iter().map(|id| awaited_workflow(matched.kind(), id)))
 }
 
 /// Makes `spec` the last good one. What it names for the first time is awaited until a plan finds it free.
-pub(super) fn accept(memory: &mut Memory, spec: Spec) {
-    let mut held: BTreeSet<String> = memory.last_good.iter().flat_map(named_objects).collect();
-    let (named, mut awaiting) = (named_objects(&spec), BTreeSet::from_iter(std::mem::take(&mut memory.awaiting)));
+pub(super) fn accept(saved: &mut SavedState, spec: Spec) {
+    let mut held: BTreeSet<String> = saved.last_good.iter().flat_map(named_objects).collect();
+    let (named, mut awaiting) = (named_objects(&spec), BTreeSet::from_iter(std::mem::take(&mut saved.awaiting)));
     let has_only_observed =
-        memory.inventory.is_empty() && memory.last_good.as_ref().is_some_and(|last| last.mode() == Mode::Observe);
+        saved.inventory.is_empty() && saved.last_good.as_ref().is_some_and(|last| last.mode() == Mode::Observe);
     if has_only_observed && spec.mode() == Mode::Enforce {
         // What it held as an observer, a resource that writes may have taken since.
-        awaiting.extend(std::mem::take(&mut held).into_iter().chain(matched_workflows(memory)));
+        awaiting.extend(std::mem::take(&mut held).into_iter().chain(matched_workflows(saved)));
     }
-    if let Some(Spec::Policy(last)) = &memory.last_good {
+    if let Some(Spec::Policy(last)) = &saved.last_good {
         // A workflow whose id selector gives way to a name stays held until that name has been matched.
         for (selector, id) in last.workflows.iter().filter_map(|selector| Some((selector, selector.id.as_ref()?))) {
             let workflow = awaited_workflow(selector.object_kind(), id);
             if !named.contains(&workflow) && !awaiting.contains(&workflow) {
-                memory.matched.push(Matched { selector: selector.to_string(), ids: vec![id.clone()] });
+                saved.matched.push(Matched { selector: selector.to_string(), ids: vec![id.clone()] });
             }
         }
     }
-    let matched: BTreeSet<String> = matched_workflows(memory).collect();
+    let matched: BTreeSet<String> = matched_workflows(saved).collect();
     awaiting.retain(|object| named.contains(object) || matched.contains(object));
     awaiting.extend(named.difference(&held).filter(|object| !matched.contains(*object)).cloned());
-    (memory.last_good, memory.awaiting) = (Some(spec), awaiting.into_iter().collect());
+    (saved.last_good, saved.awaiting) = (Some(spec), awaiting.into_iter().collect());
 }
 
 impl Entry {
     /// Whether it holds an object that its spec in force asks for.
     fn holds(&self, object: &str) -> bool {
-        self.memory.awaiting.binary_search_by(|awaited| awaited.as_str().cmp(object)).is_err()
+        self.saved.awaiting.binary_search_by(|awaited| awaited.as_str().cmp(object)).is_err()
     }
 
     /// Such a resource holds an object only against others that observe.
     fn only_observes(&self) -> bool {
-        self.observes() && self.memory.inventory.is_empty()
+        self.observes() && self.saved.inventory.is_empty()
     }
 
     fn holds_workflow(&self, kind: &str, id: &str) -> bool {
         let by_id = || self.policy().is_some_and(|it| it.workflows.iter().any(|it| it.id.as_deref() == Some(id)));
-        (self.memory.matched.iter().any(|matched| matched.contains(kind, id)) || by_id())
+        (self.saved.matched.iter().any(|matched| matched.contains(kind, id)) || by_id())
             && self.holds(&awaited_workflow(kind, id))
     }
 
@@ -150,7 +150,7 @@ impl Catalog {
         if entry.in_force.is_some() && entry.policy().is_none() && self.name_conflict(entry).is_none() {
             return Vec::new();
         }
-        entry.memory.last_good.iter().flat_map(named_objects).collect()
+        entry.saved.last_good.iter().flat_map(named_objects).collect()
     }
 
     /// The problem of a Role whose name, or a grant whose service user, another resource has.

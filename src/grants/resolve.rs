@@ -83,7 +83,7 @@ impl<'a> View<'a> {
         let mut audience = self.audience(key, &role.spec.subjects);
         let terms = if self.empowers(&role.closure) { Terms::Empowered } else { Terms::Listed };
         let barred = self.bar(key, &mut audience, terms, "spec.subjects", findings);
-        let last_good = self.catalog.get(key).and_then(|entry| entry.memory.last_good.as_ref());
+        let last_good = self.catalog.get(key).and_then(|entry| entry.saved.last_good.as_ref());
         let cut = matches!(last_good, Some(Spec::Role(last)) if last.subjects.len() > role.spec.subjects.len());
         Some(ResolvedRole { audience, has_barred_subjects: barred || cut, ..role })
     }
@@ -223,13 +223,13 @@ impl<'a> View<'a> {
 
     fn expect_role(self, role: &Key, path: impl FnOnce() -> String, findings: &mut Findings) {
         /// Past this, a search for near spellings would make a missing Role costly.
-        const MOST_TO_SEARCH: usize = 2000;
+        const MAX_TO_SEARCH: usize = 2000;
         let (state, help) = match self.catalog.get(role) {
             Some(entry) if entry.in_force.is_some() => return,
             Some(entry) if entry.declared.deleting => ("is being deleted", "remove the reference".to_owned()),
             Some(_) => ("is refused, so it gives nothing yet", "mend that Role first".to_owned()),
             None => {
-                let known = self.catalog.entries.keys().filter(|_| self.catalog.entries.len() <= MOST_TO_SEARCH);
+                let known = self.catalog.entries.keys().filter(|_| self.catalog.entries.len() <= MAX_TO_SEARCH);
                 let siblings = known.filter(|key| key.kind == Kind::Role && key.namespace == role.namespace);
                 let suggestion = did_you_mean(&role.name, siblings.map(|key| key.name.as_str()));
                 (

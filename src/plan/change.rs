@@ -97,8 +97,8 @@ impl Change {
 
 /// `[a, b]`, cut short for a status or a message.
 pub fn show<'a>(values: impl IntoIterator<Item = &'a String>) -> String {
-    const LONGEST_VALUE: usize = 200;
-    let short = values.into_iter().map(|value| match value.floor_char_boundary(LONGEST_VALUE) {
+    const MAX_VALUE_LENGTH: usize = 200;
+    let short = values.into_iter().map(|value| match value.floor_char_boundary(MAX_VALUE_LENGTH) {
         end if end < value.len() => format!("{}...", &value[..end]),
         _ => value.clone(),
     });

@@ -7,11 +7,11 @@ use crate::api::{InventoryGrant, InventoryItem, Ownership};
 #[derive(Clone, Debug, PartialEq)]
 pub struct Claim {
     pub item: InventoryItem,
-    pub standing: Standing,
+    pub state: ClaimState,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Standing {
+pub enum ClaimState {
     Active,
     /// It cannot be applied, for a reason that is reported already. Those of its values that are in the inventory
     /// stay; the rest of the inventory for that field is revoked.
@@ -43,7 +43,7 @@ impl Claim {
             ownership,
             grants: Vec::new(),
         };
-        Self { item, standing: Standing::Active }
+        Self { item, state: ClaimState::Active }
     }
 
     #[must_use]
@@ -59,17 +59,17 @@ impl Claim {
 
     #[must_use]
     pub fn blocked(self) -> Self {
-        Self { standing: Standing::Blocked, ..self }
+        Self { state: ClaimState::Blocked, ..self }
     }
 
     #[must_use]
     pub fn noted(self) -> Self {
-        Self { standing: Standing::Noted, ..self }
+        Self { state: ClaimState::Noted, ..self }
     }
 
     #[must_use]
     pub fn manual(self, instruction: impl Into<String>) -> Self {
-        Self { standing: Standing::Manual(instruction.into()), ..self }
+        Self { state: ClaimState::Manual(instruction.into()), ..self }
     }
 }
 

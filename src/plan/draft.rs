@@ -6,17 +6,17 @@ use std::rc::Rc;
 use foldhash::HashMap;
 use jiff::Timestamp;
 
-use super::intent::Stance;
-use super::merge::{Circumstances, Field, Grants, Position, Stake};
+use super::desired::WriteMode;
+use super::merge::{Circumstances, Claimant, Field, Grants, SettledClaims};
 use super::values::Interner;
-use super::{Change, Context, Outcome, Standing, StoredGrant, Target, Translate, Values, show};
+use super::{Change, ClaimState, Context, Outcome, StoredGrant, Target, Translate, Values, show};
 use crate::api::{DriftItem, InventoryGrant, InventoryItem, Key, Ownership, Reason};
 use crate::grants::{Problem, listing};
 
 /// Kind, id and field.
 pub(super) type Slot<'a> = (&'a str, &'a str, &'a str);
 
-/// One resource's outcome so far. Its intent holds only what planning finds.
+/// One resource's outcome so far. Its `desired` holds only what planning finds.
 #[derive(Default)]
 struct Partial<'a> {
     outcome: Outcome,
@@ -26,7 +26,7 @@ struct Partial<'a> {
     not_adopted: Vec<String>,
 }
 
-/// Stands for the stakes in a field: the addresses of their inventory items, and whether limits allow the workflow.
+/// Stands for the claimants of a field: the addresses of their inventory items, and whether limits allow the workflow.
 type Signature = Vec<(*const InventoryItem, bool)>;
 
 pub(super) struct Draft<'a> {
@@ -34,7 +34,7 @@ pub(super) struct Draft<'a> {
     engine: &'a dyn Translate,
     unsettled: &'a dyn Fn(&Key) -> bool,
     partials: BTreeMap<Key, Partial<'a>>,
-    /// Workflows with the same stakes are settled once, so that the work does not grow with workflows times subjects.
+    /// Workflows with the same claimants are settled once, so that the work does not grow with workflows times subjects.
     settled: HashMap<Signature, Rc<Field<'a>>>,
     interner: Interner,
 }
@@ -51,22 +51,22 @@ impl<'a> Draft<'a> {
     }
 
     /// Adds one field to the outcomes of the resources in scope, and returns the change that it needs.
-    pub fn add(&mut self, slot: Slot<'a>, stakes: Vec<Stake<'a>>) -> Option<Change> {
+    pub fn add(&mut self, slot: Slot<'a>, claimants: Vec<Claimant<'a>>) -> Option<Change> {
         let (kind, id, name) = slot;
         let target = Target::new(kind.to_owned(), id);
         let observed = self.cx.observed.field(&target, name);
-        let field = self.settle(&target, name, observed, stakes);
+        let field = self.settle(&target, name, observed, claimants);
         let mut change = observed.and_then(|observed| self.change(&target, name, observed, field.desired(observed)));
 
-        for position in field.positions.iter().filter(|position| position.stake.in_scope) {
-            let (entry, owes) = (position.stake.entry, !position.owed.is_empty());
-            let drift = observed.and_then(|it| self.change(&target, name, it, position.desired_alone(it)));
+        for settled in field.settled_claims.iter().filter(|settled| settled.claimant.in_scope) {
+            let (entry, owes) = (settled.claimant.entry, !settled.owed.is_empty());
+            let drift = observed.and_then(|it| self.change(&target, name, it, settled.desired_alone(it)));
             let takes_part =
-                drift.is_some() && (position.writes() || owes) || position.ownership == Ownership::Whole && owes;
+                drift.is_some() && (settled.writes() || owes) || settled.ownership == Ownership::Whole && owes;
             let changing = change.as_mut().filter(|_| takes_part).map(|change| {
-                let is_setting = position.ownership == Ownership::Setting;
+                let is_setting = settled.ownership == Ownership::Setting;
                 let holds_the_same =
-                    if is_setting { position.held.is_empty() } else { position.held.keys().eq(position.kept.keys()) };
+                    if is_setting { settled.held.is_empty() } else { settled.held.keys().eq(settled.kept.keys()) };
                 change.resources.push(entry.declared.key.clone());
                 change.restores &= holds_the_same && entry.has_matched(kind, id);
             });
@@ -75,8 +75,8 @@ impl<'a> Draft<'a> {
             // A suspended resource may revoke what has expired, and still differ in the same field.
             let is_withheld = changing.is_none() || entry.declared.controls.suspend && !entry.declared.deleting;
             let drift = drift.map(|drift| Change { is_withheld, ..drift });
-            self.record(slot, &target, &field, position, still_owes);
-            self.report(&target, name, position, observed.is_some(), drift);
+            self.record(slot, &target, &field, settled, still_owes);
+            self.report(&target, name, settled, observed.is_some(), drift);
         }
         let mut change = change.filter(|change| !change.resources.is_empty())?;
         change.revoked = self.revoked(&field, &change);
@@ -88,35 +88,36 @@ impl<'a> Draft<'a> {
         target: &Target,
         name: &str,
         observed: Option<&Values>,
-        stakes: Vec<Stake<'a>>,
+        claimants: Vec<Claimant<'a>>,
     ) -> Rc<Field<'a>> {
         let (cx, engine) = (self.cx, self.engine);
         let is_workflow = engine.support().is_workflow(&target.kind);
-        let may_govern = |stake: &Stake<'_>| {
-            let is_allowed = |text: &str| cx.view.catalog.tenancy(&stake.entry.declared.key).allows_workflow(text);
-            stake.entry.is_trusted
-                || !stake.claims.is_empty()
+        let may_govern = |claimant: &Claimant<'_>| {
+            let is_allowed = |text: &str| cx.view.catalog.tenancy(&claimant.entry.declared.key).allows_workflow(text);
+            claimant.entry.is_trusted
+                || !claimant.claims.is_empty()
                 || !is_workflow
                 || is_allowed(&target.id)
                 || cx.observed.get(target).found().is_none_or(|workflow| is_allowed(&workflow.name))
         };
-        let is_within_limits = |stake: &Stake<'_>, value: &str| {
-            may_govern(stake) && engine.is_within_limits(cx, stake.entry, StoredGrant { target, field: name, value })
+        let is_within_limits = |claimant: &Claimant<'_>, value: &str| {
+            may_govern(claimant)
+                && engine.is_within_limits(cx, claimant.entry, StoredGrant { target, field: name, value })
         };
         let circumstances = Circumstances {
             now: cx.view.now,
             observed: observed.filter(|_| !is_workflow),
             is_within_limits: &is_within_limits,
         };
-        let items = stakes.iter().flat_map(|stake| {
-            let items = stake.claims.iter().map(|claim| &claim.item).chain(stake.held.iter().copied());
-            items.map(move |item| (item, stake))
+        let items = claimants.iter().flat_map(|claimant| {
+            let items = claimant.claims.iter().map(|claim| &claim.item).chain(claimant.held.iter().copied());
+            items.map(move |item| (item, claimant))
         });
         if !is_workflow || items.clone().any(|(item, _)| item.targets.len() == 1) {
-            return Rc::new(Field::settle(stakes, &circumstances));
+            return Rc::new(Field::settle(claimants, &circumstances));
         }
-        let signature = items.map(|(item, stake)| (std::ptr::from_ref(item), may_govern(stake))).collect();
-        self.settled.entry(signature).or_insert_with(|| Rc::new(Field::settle(stakes, &circumstances))).clone()
+        let signature = items.map(|(item, claimant)| (std::ptr::from_ref(item), may_govern(claimant))).collect();
+        self.settled.entry(signature).or_insert_with(|| Rc::new(Field::settle(claimants, &circumstances))).clone()
     }
 
     fn change(&mut self, target: &Target, field: &str, before: &Values, mut after: Values) -> Option<Change> {
@@ -143,20 +144,20 @@ impl<'a> Draft<'a> {
     }
 
     /// Puts in a resource's inventory what it answers for in this field.
-    fn record(&mut self, slot: Slot<'a>, target: &Target, field: &Field<'a>, position: &Position<'a>, owes: bool) {
+    fn record(&mut self, slot: Slot<'a>, target: &Target, field: &Field<'a>, settled: &SettledClaims<'a>, owes: bool) {
         let (cx, engine, (kind, id, name)) = (self.cx, self.engine, slot);
-        let key = &position.stake.entry.declared.key;
+        let key = &settled.claimant.entry.declared.key;
         let Some(partial) = self.partials.get_mut(key) else { return };
-        let is_setting = position.ownership == Ownership::Setting;
-        let mut grants = if is_setting { Grants::new() } else { position.kept.clone() };
+        let is_setting = settled.ownership == Ownership::Setting;
+        let mut grants = if is_setting { Grants::new() } else { settled.kept.clone() };
         match cx.observed.field(target, name) {
             // Nothing is adopted unseen.
-            None => grants.retain(|value, _| position.held.contains_key(value)),
+            None => grants.retain(|value, _| settled.held.contains_key(value)),
             // Whoever adopts a grant can revoke it, and so lock out someone whom an admin let in.
-            Some(observed) if position.ownership != Ownership::Whole && !cx.view.catalog.tenancy(key).may_adopt() => {
+            Some(observed) if settled.ownership != Ownership::Whole && !cx.view.catalog.tenancy(key).may_adopt() => {
                 let hand_made = grants.extract_if(.., |value, _| {
                     observed.contains(value)
-                        && !position.held.contains_key(value)
+                        && !settled.held.contains_key(value)
                         && !field.is_inventoried(value)
                         && !engine.bears_our_marker(cx, StoredGrant { target, field: name, value })
                 });
@@ -167,37 +168,44 @@ impl<'a> Draft<'a> {
         }
         if owes {
             partial.outcome.revoking |= !engine.is_inert(kind);
-            grants.extend(&position.owed);
+            grants.extend(&settled.owed);
         }
         if !grants.is_empty() {
-            let held = position.stake.held.first().filter(|_| is_setting);
-            let ownership = held.map_or(position.ownership, |held| held.ownership);
+            let held = settled.claimant.held.first().filter(|_| is_setting);
+            let ownership = held.map_or(settled.ownership, |held| held.ownership);
             partial.inventory.entry((kind, name, ownership, grants)).or_default().push(id.to_owned());
         }
     }
 
-    fn report(&mut self, target: &Target, field: &str, position: &Position<'_>, known: bool, drift: Option<Change>) {
-        let (entry, observed) = (position.stake.entry, self.cx.observed);
+    fn report(
+        &mut self,
+        target: &Target,
+        field: &str,
+        settled: &SettledClaims<'_>,
+        known: bool,
+        drift: Option<Change>,
+    ) {
+        let (entry, observed) = (settled.claimant.entry, self.cx.observed);
         let Some(Partial { outcome, .. }) = self.partials.get_mut(&entry.declared.key) else { return };
-        let findings = &mut outcome.intent.findings;
-        if let Some(winner) = position.lost_to {
+        let findings = &mut outcome.desired.findings;
+        if let Some(winner) = settled.lost_to {
             let (rival, object) = (&winner.declared.key, observed.describe(target));
             let message = format!("{rival} sets the {field} of {object} differently, and comes first");
             let help = entry.way_out(winner, "it can have only one: take it out of one of the two");
             findings.problem(Reason::Conflict, "spec", message).help(help);
         }
         let is_readable = || observed.get(target).found().is_some() && observed.why_unreadable(target).is_none();
-        match position.standing {
-            Some(Standing::Manual(_)) if !known && is_readable() => outcome.unverifiable.push(DriftItem {
+        match settled.state {
+            Some(ClaimState::Manual(_)) if !known && is_readable() => outcome.unverifiable.push(DriftItem {
                 target: observed.describe(target),
                 field: field.to_owned(),
-                desired: show(&position.claimed_values()),
+                desired: show(&settled.claimed_values()),
                 observed: "unknown".to_owned(),
             }),
-            _ if !known => _ = outcome.intent.unknown.targets.insert(target.clone()),
-            Some(Standing::Manual(instruction)) if drift.is_some() && !observed.is_assumed() => {
+            _ if !known => _ = outcome.desired.unknown.targets.insert(target.clone()),
+            Some(ClaimState::Manual(instruction)) if drift.is_some() && !observed.is_assumed() => {
                 let message = format!("{}: {}", observed.describe(target), shortened(instruction));
-                if position.stake.stance == Stance::Observe {
+                if settled.claimant.write_mode == WriteMode::Observe {
                     findings.warn("spec", message);
                 } else {
                     findings.problem(Reason::Unsupported, "", message);
@@ -224,7 +232,7 @@ impl<'a> Draft<'a> {
             let Some(problem) = vetoed.get(&i) else { return Some(change) };
             for key in &change.resources {
                 let Some(Partial { outcome, .. }) = self.partials.get_mut(key) else { continue };
-                outcome.intent.findings.problems.push(problem.clone());
+                outcome.desired.findings.problems.push(problem.clone());
                 let same = outcome.drift.iter_mut().find(|it| it.target == change.target && it.field == change.field);
                 same.into_iter().for_each(|drift| drift.is_withheld = true);
             }
@@ -266,7 +274,7 @@ impl Partial<'_> {
                  owner can set limits.adopt)",
                 listing(&self.not_adopted, 3)
             );
-            self.outcome.intent.findings.warn("spec", message);
+            self.outcome.desired.findings.warn("spec", message);
         }
         self.outcome
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 
-use super::{Context, Intent, Lookup, Object, Target, claim};
+use super::{Context, Desired, Lookup, Object, Target, claim};
 use crate::api::{Matched, Reason, Selector, json_size};
 use crate::grants::{Entry, ResolvedPolicy, Tenancy, awaited_workflow, did_you_mean};
 
@@ -26,28 +26,28 @@ pub(super) fn workflows<'a>(
     cx: Context<'a>,
     entry: &Entry,
     policy: &ResolvedPolicy<'_>,
-    intent: &mut Intent,
+    desired: &mut Desired,
 ) -> Vec<Workflow<'a>> {
     let (mut found, mut judged) = (Vec::new(), HashMap::default());
     for (i, selector) in policy.spec.workflows.iter().enumerate() {
         let path = format!("spec.workflows[{i}]");
         let (mut ids, mut is_beyond_limits) = (Vec::new(), false);
-        for target in candidates(cx, entry, policy, selector, &path, intent) {
+        for target in candidates(cx, entry, policy, selector, &path, desired) {
             let Some(object) = cx.observed.get(&target).found() else {
                 ids.push(target.id.clone());
-                intent.reads.targets.insert(target.clone());
-                intent.unknown.targets.insert(target);
+                desired.reads.targets.insert(target.clone());
+                desired.unknown.targets.insert(target);
                 continue;
             };
             let entitlement = *judged.entry(target.clone()).or_insert_with(|| {
-                intent.reads.targets.insert(target.clone());
+                desired.reads.targets.insert(target.clone());
                 let entitlement = entitlement(cx, entry, &target, object);
                 match entitlement {
                     Entitlement::Granted => found.push(Workflow { target: target.clone(), object }),
                     Entitlement::HeldBy(holder) => {
                         let help = "a workflow has one policy: merge the two, or narrow a selector";
                         let conflict = entry.conflict_with(holder, &path, &cx.observed.describe(&target), help);
-                        intent.findings.problems.push(conflict);
+                        desired.findings.problems.push(conflict);
                     }
                     Entitlement::BeyondLimits => {}
                 }
@@ -57,24 +57,24 @@ pub(super) fn workflows<'a>(
             ids.extend(matches!(entitlement, Entitlement::Granted).then_some(target.id));
         }
         if is_beyond_limits {
-            report_limits(cx, policy, selector, &path, intent);
+            report_limits(cx, policy, selector, &path, desired);
         }
         if selector.name.is_some() && !ids.is_empty() && !cx.observed.is_assumed() {
             let matched = Matched { selector: selector.to_string(), ids };
-            if !intent.spend(json_size(&matched) + 1) {
+            if !desired.spend(json_size(&matched) + 1) {
                 return Vec::new();
             }
-            intent.matched.push(matched);
+            desired.matched.push(matched);
         }
     }
-    update_awaiting(entry, &judged, intent);
+    update_awaiting(entry, &judged, desired);
     found
 }
 
 /// For a policy that is too large: of the workflows that it has had, those that it still selects.
-pub(super) fn known_workflows<'a>(cx: Context<'a>, entry: &Entry, intent: &mut Intent) -> Vec<Workflow<'a>> {
-    let targets: BTreeSet<Target> = entry.memory.inventory.iter().flat_map(claim::targets).collect();
-    intent.reads.targets.extend(targets.iter().cloned());
+pub(super) fn known_workflows<'a>(cx: Context<'a>, entry: &Entry, desired: &mut Desired) -> Vec<Workflow<'a>> {
+    let targets: BTreeSet<Target> = entry.saved.inventory.iter().flat_map(claim::targets).collect();
+    desired.reads.targets.extend(targets.iter().cloned());
     let found = targets.into_iter().filter_map(|target| {
         let object = cx.observed.get(&target).found()?;
         let is_its_own = entry.selects(&target.kind, &target.id, Some(&object.name))
@@ -84,18 +84,18 @@ pub(super) fn known_workflows<'a>(cx: Context<'a>, entry: &Entry, intent: &mut I
     found.collect()
 }
 
-/// `intent.awaiting` starts with every workflow that is selected by id. One that could not be judged stays as it was.
-fn update_awaiting(entry: &Entry, judged: &HashMap<Target, Entitlement<'_>>, intent: &mut Intent) {
+/// `desired.awaiting` starts with every workflow that is selected by id. One that could not be judged stays as it was.
+fn update_awaiting(entry: &Entry, judged: &HashMap<Target, Entitlement<'_>>, desired: &mut Desired) {
     let target_of = |awaited: &str| awaited.split_once(' ').map(|(kind, id)| Target::new(kind.to_owned(), id));
     let entitlement = |awaited: &str| judged.get(&target_of(awaited)?);
-    intent.awaiting.retain(|awaited| entitlement(awaited).is_some_and(|it| !matches!(it, Entitlement::Granted)));
+    desired.awaiting.retain(|awaited| entitlement(awaited).is_some_and(|it| !matches!(it, Entitlement::Granted)));
     let selected = entry.policy().into_iter().flat_map(|policy| &policy.workflows);
     let by_id = selected.filter_map(|it| Some(awaited_workflow(it.object_kind(), it.id.as_ref()?)));
-    let unreadable = intent.unknown.targets.iter().map(|target| awaited_workflow(&target.kind, &target.id));
+    let unreadable = desired.unknown.targets.iter().map(|target| awaited_workflow(&target.kind, &target.id));
     let unjudged = by_id.chain(unreadable).filter(|awaited| entitlement(awaited).is_none());
-    intent.awaiting.extend(unjudged.filter(|awaited| entry.memory.awaiting.binary_search(awaited).is_ok()));
-    intent.awaiting.sort();
-    intent.awaiting.dedup();
+    desired.awaiting.extend(unjudged.filter(|awaited| entry.saved.awaiting.binary_search(awaited).is_ok()));
+    desired.awaiting.sort();
+    desired.awaiting.dedup();
 }
 
 /// What the selector matched before, and what it matches now.
@@ -105,17 +105,17 @@ fn candidates(
     policy: &ResolvedPolicy<'_>,
     selector: &Selector,
     path: &str,
-    intent: &mut Intent,
+    desired: &mut Desired,
 ) -> BTreeSet<Target> {
     let (kind, text) = (selector.object_kind(), selector.text());
     let exists = |target: &Target| !matches!(cx.observed.get(target), Lookup::Absent);
     let mut targets: BTreeSet<Target> =
         entry.pinned(selector).iter().map(|id| Target::new(kind, id)).filter(exists).collect();
     if selector.id.is_some() || cx.observed.is_assumed() {
-        intent.reads.targets.insert(Target::new(kind, text));
+        desired.reads.targets.insert(Target::new(kind, text));
         targets.extend(Some(Target::new(kind, text)).filter(exists));
     } else {
-        intent.reads.names.insert((kind, text.to_owned()));
+        desired.reads.names.insert((kind, text.to_owned()));
         let pinned = targets.clone();
         targets.extend(cx.observed.matching(kind, text).map(|(target, _)| target));
         if policy.actor.is_some() && targets.len() > 1.max(pinned.len()) {
@@ -123,13 +123,13 @@ fn candidates(
                 "{} workflows answer to {text:?}, and a policy that names an actor needs exactly one",
                 targets.len()
             );
-            intent.findings.problem(Reason::Conflict, path, message).help("select the workflow by id");
+            desired.findings.problem(Reason::Conflict, path, message).help("select the workflow by id");
             return pinned;
         }
     }
     if targets.is_empty() && selector.is_glob() {
         if cx.observed.has_searched(kind, text) {
-            intent.findings.warn(path, format!("no {kind} matches {text:?} yet"));
+            desired.findings.warn(path, format!("no {kind} matches {text:?} yet"));
         }
     } else if targets.is_empty() {
         // Near spellings are offered only from what the namespace may govern, so that they reveal nothing else.
@@ -137,7 +137,7 @@ fn candidates(
         let initial = format!("{}*", &text[..text.ceil_char_boundary(1)]);
         let names = cx.observed.matching(kind, &initial).take(500).map(|(_, object)| object.name.as_str());
         let help = did_you_mean(text, names.filter(|name| tenancy.allows_workflow(name))).unwrap_or_default();
-        intent
+        desired
             .findings
             .problem(Reason::ReferenceNotFound, path, format!("the engine has no {kind} {text:?}"))
             .help(help);
@@ -156,14 +156,14 @@ fn entitlement<'a>(cx: Context<'a>, entry: &Entry, target: &Target, object: &Obj
     holder.filter(|holder| holder.declared.key != *key).map_or(Entitlement::Granted, Entitlement::HeldBy)
 }
 
-fn report_limits(cx: Context<'_>, policy: &ResolvedPolicy<'_>, selector: &Selector, path: &str, intent: &mut Intent) {
-    intent.confined = true;
+fn report_limits(cx: Context<'_>, policy: &ResolvedPolicy<'_>, selector: &Selector, path: &str, desired: &mut Desired) {
+    desired.confined = true;
     if cx.observed.is_assumed() && depends_on_the_engine(cx.view.catalog.tenancy(policy.key), selector) {
-        return intent.findings.warn(path, "only the engine can tell whether this is within the namespace's limits");
+        return desired.findings.warn(path, "only the engine can tell whether this is within the namespace's limits");
     }
     let (namespace, text) = (&policy.key.namespace, selector.text());
     let message = format!("namespace {namespace} may not govern every workflow that {text:?} selects");
-    intent
+    desired
         .findings
         .problem(Reason::Forbidden, path, message)
         .help("narrow it, or the Engine's owner can add to limits.workflows");

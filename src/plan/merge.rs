@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
 
-use super::intent::Stance;
-use super::{Claim, Standing, Values, values};
+use super::desired::WriteMode;
+use super::{Claim, ClaimState, Values, values};
 use crate::api::{InventoryItem, Ownership};
 use crate::grants::Entry;
 
@@ -14,40 +14,40 @@ use crate::grants::Entry;
 pub(super) type Grants<'a> = BTreeMap<&'a str, Option<Timestamp>>;
 
 /// One resource's part in a field.
-pub(super) struct Stake<'a> {
+pub(super) struct Claimant<'a> {
     pub entry: &'a Entry,
-    pub stance: Stance,
+    pub write_mode: WriteMode,
     /// A resource outside the plan's scope protects what it wants, but causes no write: its intent is not saved.
     pub in_scope: bool,
     pub claims: Vec<&'a Claim>,
     pub held: Vec<&'a InventoryItem>,
 }
 
-/// A stake, once the field's rival claims are settled.
-pub(super) struct Position<'a> {
-    pub stake: Stake<'a>,
+/// A claimant's claims, once they have been weighed against its rivals'.
+pub(super) struct SettledClaims<'a> {
+    pub claimant: Claimant<'a>,
     pub ownership: Ownership,
     pub claimed: Grants<'a>,
     pub held: Grants<'a>,
     /// `None` without a claim. A claim that lost to another is blocked.
-    pub standing: Option<&'a Standing>,
+    pub state: Option<&'a ClaimState>,
     pub lost_to: Option<&'a Entry>,
-    /// What it goes on answering for.
+    /// The grants that stay in this resource's inventory.
     pub kept: Grants<'a>,
-    /// What it must still get out of the engine.
+    /// The grants that this resource must still revoke.
     pub owed: Grants<'a>,
-    /// What would go if it alone were enforced.
+    /// The grants that would be revoked if this resource alone were enforced.
     dropped: BTreeSet<&'a str>,
     claimed_values: OnceCell<Values>,
 }
 
-/// What settling a field needs to know beside the stakes.
+/// What settling a field needs to know beside its claimants.
 pub(super) struct Circumstances<'c> {
     pub now: Timestamp,
     /// The field's content, if that is known and can matter: it does only for a `Single` value.
     pub observed: Option<&'c Values>,
     /// Whether a limited namespace's resource may keep a value that it does not claim at present.
-    pub is_within_limits: &'c dyn Fn(&Stake<'_>, &str) -> bool,
+    pub is_within_limits: &'c dyn Fn(&Claimant<'_>, &str) -> bool,
 }
 
 fn grants<'a>(items: impl Iterator<Item = &'a InventoryItem>) -> Grants<'a> {
@@ -59,43 +59,43 @@ fn grants<'a>(items: impl Iterator<Item = &'a InventoryItem>) -> Grants<'a> {
     merged
 }
 
-impl<'a> Position<'a> {
-    fn new(stake: Stake<'a>, circumstances: &Circumstances<'_>) -> Self {
+impl<'a> SettledClaims<'a> {
+    fn new(claimant: Claimant<'a>, circumstances: &Circumstances<'_>) -> Self {
         // Of several claims on a shared field, the blocked ones only protect what is held.
-        let leading = stake.claims.iter().min_by_key(|claim| claim.standing == Standing::Blocked).copied();
+        let leading = claimant.claims.iter().min_by_key(|claim| claim.state == ClaimState::Blocked).copied();
         let ownership = leading
             .map(|claim| &claim.item)
-            .or(stake.held.first().copied())
+            .or(claimant.held.first().copied())
             .map_or(Ownership::Shared, |item| item.ownership);
-        let held = grants(stake.held.iter().copied());
-        let mut claimed = grants(stake.claims.iter().map(|claim| &claim.item));
-        if let Some(leading) = leading.filter(|_| stake.claims.len() > 1) {
+        let held = grants(claimant.held.iter().copied());
+        let mut claimed = grants(claimant.claims.iter().map(|claim| &claim.item));
+        if let Some(leading) = leading.filter(|_| claimant.claims.len() > 1) {
             let wanted =
-                grants(stake.claims.iter().filter(|claim| claim.standing == leading.standing).map(|claim| &claim.item));
+                grants(claimant.claims.iter().filter(|claim| claim.state == leading.state).map(|claim| &claim.item));
             claimed.retain(|value, _| wanted.contains_key(value) || held.contains_key(value));
         }
-        let mut position = Self {
+        let mut settled = Self {
             ownership,
             claimed,
             held,
-            standing: leading.map(|claim| &claim.standing),
+            state: leading.map(|claim| &claim.state),
             lost_to: None,
             kept: Grants::new(),
             owed: Grants::new(),
             dropped: BTreeSet::new(),
             claimed_values: OnceCell::new(),
-            stake,
+            claimant,
         };
-        position.keep(circumstances);
-        position
+        settled.keep(circumstances);
+        settled
     }
 
     fn is_exclusive(&self) -> bool {
-        self.ownership != Ownership::Shared && self.standing.is_some_and(|standing| *standing != Standing::Blocked)
+        self.ownership != Ownership::Shared && self.state.is_some_and(|state| *state != ClaimState::Blocked)
     }
 
     pub fn writes(&self) -> bool {
-        self.standing == Some(&Standing::Active) && self.stake.stance == Stance::Enforce
+        self.state == Some(&ClaimState::Active) && self.claimant.write_mode == WriteMode::Enforce
     }
 
     pub fn claimed_values(&self) -> Values {
@@ -107,35 +107,35 @@ impl<'a> Position<'a> {
         if self.is_exclusive() {
             return self.claimed_values();
         }
-        let mut desired = observed.clone();
-        desired.retain(|value| !self.dropped.contains(value.as_str()));
-        if !matches!(self.standing, Some(Standing::Blocked | Standing::Noted)) {
-            desired.extend(self.claimed.keys().filter(|it| !observed.contains(it)).map(|it| (*it).to_owned()));
+        let mut content = observed.clone();
+        content.retain(|value| !self.dropped.contains(value.as_str()));
+        if !matches!(self.state, Some(ClaimState::Blocked | ClaimState::Noted)) {
+            content.extend(self.claimed.keys().filter(|it| !observed.contains(it)).map(|it| (*it).to_owned()));
         }
-        desired
+        content
     }
 
-    /// Works out `kept`, from its present standing.
+    /// Works out `kept`, from the present state of its claims.
     fn keep(&mut self, circumstances: &Circumstances<'_>) {
         let still_claimed =
             self.claimed.iter().filter(|(value, _)| self.held.contains_key(*value)).map(|(value, at)| (*value, *at));
-        self.kept = match (self.stake.stance, self.standing) {
-            (Stance::Observe, _) => self.held.clone(),
-            (_, Some(Standing::Manual(_))) => Grants::new(),
-            (_, Some(Standing::Noted)) => self.claimed.clone(),
+        self.kept = match (self.claimant.write_mode, self.state) {
+            (WriteMode::Observe, _) => self.held.clone(),
+            (_, Some(ClaimState::Manual(_))) => Grants::new(),
+            (_, Some(ClaimState::Noted)) => self.claimed.clone(),
             _ if self.writes() => self.claimed.clone(),
-            (Stance::Enforce | Stance::Shrink, _) => still_claimed.collect(),
-            (Stance::Freeze, _) => {
+            (WriteMode::Enforce | WriteMode::Shrink, _) => still_claimed.collect(),
+            (WriteMode::Freeze, _) => {
                 let live = self.held.iter().filter(|(_, at)| at.is_none_or(|at| circumstances.now < at));
                 live.map(|(value, at)| (*value, *at)).chain(still_claimed).collect()
             }
         };
-        if !self.stake.entry.is_trusted && self.stake.stance != Stance::Observe {
+        if !self.claimant.entry.is_trusted && self.claimant.write_mode != WriteMode::Observe {
             // A claim that is not blocked comes from a spec within the limits. All else is checked here.
-            let unblocked = self.stake.claims.iter().filter(|claim| claim.standing != Standing::Blocked);
+            let unblocked = self.claimant.claims.iter().filter(|claim| claim.state != ClaimState::Blocked);
             let checked = grants(unblocked.map(|claim| &claim.item));
             let beyond = self.kept.extract_if(.., |value, _| {
-                !checked.contains_key(value) && !(circumstances.is_within_limits)(&self.stake, value)
+                !checked.contains_key(value) && !(circumstances.is_within_limits)(&self.claimant, value)
             });
             beyond.for_each(|(value, _)| _ = self.claimed.remove(value));
         }
@@ -144,8 +144,8 @@ impl<'a> Position<'a> {
     /// What it stops others from revoking. A resource that only observes stops nothing.
     fn protected(&self) -> impl Iterator<Item = &'a str> {
         // Were a limited namespace to protect a grant that it cannot adopt, nobody would answer for that grant.
-        let only_held = !self.stake.entry.is_trusted && self.ownership != Ownership::Whole;
-        let kept = self.kept.keys().copied().filter(|_| self.stake.stance != Stance::Observe);
+        let only_held = !self.claimant.entry.is_trusted && self.ownership != Ownership::Whole;
+        let kept = self.kept.keys().copied().filter(|_| self.claimant.write_mode != WriteMode::Observe);
         kept.filter(move |value| !only_held || self.held.contains_key(value))
     }
 
@@ -165,105 +165,110 @@ impl<'a> Position<'a> {
     }
 }
 
-/// The position whose content an exclusive field gets: the holder's, unless another may displace it.
-fn winner<'p, 'a>(positions: &'p [Position<'a>], observed: Option<&Values>) -> Option<&'p Position<'a>> {
-    let rivals = || positions.iter().filter(|position| position.demand().is_some());
+/// The claimant whose content an exclusive field gets: the holder's, unless another may displace it.
+fn winner<'p, 'a>(settled_claims: &'p [SettledClaims<'a>], observed: Option<&Values>) -> Option<&'p SettledClaims<'a>> {
+    let rivals = || settled_claims.iter().filter(|settled| settled.demand().is_some());
     // Resources that want the same all hold it. When they part, a trusted one leads, and else the one that stays.
-    let incumbent = rivals().filter(|position| position.holds(observed)).min_by_key(|position| {
-        let entry = position.stake.entry;
-        let moves = position.demand().is_some_and(|demand| !demand.keys().eq(position.held.keys()));
-        let observes = position.stake.stance == Stance::Observe;
-        (observes, position.held.is_empty(), !entry.is_trusted, moves, entry.declared.seniority())
+    let incumbent = rivals().filter(|settled| settled.holds(observed)).min_by_key(|settled| {
+        let entry = settled.claimant.entry;
+        let moves = settled.demand().is_some_and(|demand| !demand.keys().eq(settled.held.keys()));
+        let observes = settled.claimant.write_mode == WriteMode::Observe;
+        (observes, settled.held.is_empty(), !entry.is_trusted, moves, entry.declared.seniority())
     });
-    let challengers = rivals().filter(|position| {
-        incumbent.is_none_or(|incumbent| position.writes() && position.stake.entry.displaces(incumbent.stake.entry))
+    let challengers = rivals().filter(|settled| {
+        incumbent.is_none_or(|incumbent| settled.writes() && settled.claimant.entry.displaces(incumbent.claimant.entry))
     });
-    challengers.min_by_key(|position| (!position.writes(), position.stake.entry.precedence())).or(incumbent)
+    challengers.min_by_key(|settled| (!settled.writes(), settled.claimant.entry.precedence())).or(incumbent)
 }
 
 pub(super) struct Field<'a> {
-    pub positions: Vec<Position<'a>>,
+    pub settled_claims: Vec<SettledClaims<'a>>,
     wanted: BTreeSet<&'a str>,
 }
 
 impl<'a> Field<'a> {
-    pub fn settle(stakes: Vec<Stake<'a>>, circumstances: &Circumstances<'_>) -> Self {
-        let mut positions: Vec<_> = stakes.into_iter().map(|stake| Position::new(stake, circumstances)).collect();
-        if positions.len() > 1 {
-            positions.sort_by_key(|position| position.stake.entry.declared.seniority());
-            Self::settle_rivals(&mut positions, circumstances);
+    pub fn settle(claimants: Vec<Claimant<'a>>, circumstances: &Circumstances<'_>) -> Self {
+        let mut settled_claims: Vec<_> =
+            claimants.into_iter().map(|claimant| SettledClaims::new(claimant, circumstances)).collect();
+        if settled_claims.len() > 1 {
+            settled_claims.sort_by_key(|settled| settled.claimant.entry.declared.seniority());
+            Self::settle_rivals(&mut settled_claims, circumstances);
         }
         let mut protectors = BTreeMap::<&str, usize>::new();
-        positions.iter().flat_map(Position::protected).for_each(|value| *protectors.entry(value).or_default() += 1);
-        for position in &mut positions {
-            let revokes = !matches!(position.standing, Some(Standing::Manual(_)));
-            let released = position.held.iter().filter(|(value, _)| revokes && !position.kept.contains_key(*value));
+        settled_claims
+            .iter()
+            .flat_map(SettledClaims::protected)
+            .for_each(|value| *protectors.entry(value).or_default() += 1);
+        for settled in &mut settled_claims {
+            let revokes = !matches!(settled.state, Some(ClaimState::Manual(_)));
+            let released = settled.held.iter().filter(|(value, _)| revokes && !settled.kept.contains_key(*value));
             let owed = released.filter(|(value, _)| !protectors.contains_key(*value));
-            position.owed = owed.map(|(value, at)| (*value, *at)).collect();
-            let own: BTreeSet<&str> = position.protected().filter(|it| !position.claimed.contains_key(it)).collect();
+            settled.owed = owed.map(|(value, at)| (*value, *at)).collect();
+            let own: BTreeSet<&str> = settled.protected().filter(|it| !settled.claimed.contains_key(it)).collect();
             let is_dropped = |value: &&str| {
-                !position.claimed.contains_key(value)
+                !settled.claimed.contains_key(value)
                     && protectors.get(value).is_none_or(|count| *count == usize::from(own.contains(value)))
             };
-            position.dropped = position.held.keys().copied().filter(is_dropped).collect();
+            settled.dropped = settled.held.keys().copied().filter(is_dropped).collect();
         }
-        Self { wanted: protectors.into_keys().collect(), positions }
+        Self { wanted: protectors.into_keys().collect(), settled_claims }
     }
 
     /// Blocks each exclusive claim that differs from the winner's.
-    fn settle_rivals(positions: &mut [Position<'a>], circumstances: &Circumstances<'_>) {
-        let Some(winner) = winner(positions, circumstances.observed) else { return };
-        let (winner, won) = (winner.stake.entry, winner.demand().cloned().unwrap_or_default());
-        for position in positions.iter_mut().filter(|position| !std::ptr::eq(position.stake.entry, winner)) {
-            if position.is_exclusive() && !won.keys().eq(position.claimed.keys()) {
-                (position.standing, position.lost_to) = (Some(&Standing::Blocked), Some(winner));
-                position.keep(circumstances);
+    fn settle_rivals(settled_claims: &mut [SettledClaims<'a>], circumstances: &Circumstances<'_>) {
+        let Some(winner) = winner(settled_claims, circumstances.observed) else { return };
+        let (winner, won) = (winner.claimant.entry, winner.demand().cloned().unwrap_or_default());
+        for settled in settled_claims.iter_mut().filter(|settled| !std::ptr::eq(settled.claimant.entry, winner)) {
+            if settled.is_exclusive() && !won.keys().eq(settled.claimed.keys()) {
+                (settled.state, settled.lost_to) = (Some(&ClaimState::Blocked), Some(winner));
+                settled.keep(circumstances);
             }
         }
         // What the winner overwrites is no longer the others' to answer for.
-        if positions.iter().any(|position| position.is_exclusive() && position.writes()) {
-            for position in positions.iter_mut().filter(|position| position.stake.stance != Stance::Observe) {
-                position.kept.retain(|value, _| won.contains_key(value));
+        if settled_claims.iter().any(|settled| settled.is_exclusive() && settled.writes()) {
+            for settled in settled_claims.iter_mut().filter(|settled| settled.claimant.write_mode != WriteMode::Observe)
+            {
+                settled.kept.retain(|value, _| won.contains_key(value));
             }
         }
     }
 
-    fn acting(&self) -> impl Iterator<Item = &Position<'a>> {
-        self.positions.iter().filter(|position| position.stake.in_scope)
+    fn acting(&self) -> impl Iterator<Item = &SettledClaims<'a>> {
+        self.settled_claims.iter().filter(|settled| settled.claimant.in_scope)
     }
 
     /// What the field should hold after the writes of the resources in scope.
     pub fn desired(&self, observed: &Values) -> Values {
-        if let Some(winner) = self.acting().find(|position| position.is_exclusive() && position.writes()) {
+        if let Some(winner) = self.acting().find(|settled| settled.is_exclusive() && settled.writes()) {
             return winner.claimed_values();
         }
-        let mut desired = self.after_revocations(observed);
-        let is_unclaimed = self.positions.iter().all(|it| it.standing.is_none_or(|it| *it == Standing::Blocked));
-        let clears = |position: &Position<'_>| {
-            position.ownership == Ownership::Whole
-                && position.stake.stance == Stance::Enforce
-                && position.standing.is_none()
+        let mut content = self.after_revocations(observed);
+        let is_unclaimed = self.settled_claims.iter().all(|it| it.state.is_none_or(|it| *it == ClaimState::Blocked));
+        let clears = |settled: &SettledClaims<'_>| {
+            settled.ownership == Ownership::Whole
+                && settled.claimant.write_mode == WriteMode::Enforce
+                && settled.state.is_none()
         };
         if is_unclaimed && self.acting().any(clears) {
-            desired.retain(|value| self.wanted.contains(value.as_str()));
+            content.retain(|value| self.wanted.contains(value.as_str()));
         }
-        let claimed = self.acting().filter(|position| position.writes()).flat_map(|position| position.claimed.keys());
-        let missing: Vec<String> = claimed.filter(|it| !desired.contains(it)).map(|it| (*it).to_owned()).collect();
-        desired.extend(missing);
-        desired
+        let claimed = self.acting().filter(|settled| settled.writes()).flat_map(|settled| settled.claimed.keys());
+        let missing: Vec<String> = claimed.filter(|it| !content.contains(it)).map(|it| (*it).to_owned()).collect();
+        content.extend(missing);
+        content
     }
 
     /// `observed` without the grants that the resources in scope take back.
     pub fn after_revocations(&self, observed: &Values) -> Values {
         let mut left = observed.clone();
-        for position in self.acting().filter(|position| !position.owed.is_empty()) {
-            left.retain(|value| !position.owed.contains_key(value.as_str()));
+        for settled in self.acting().filter(|settled| !settled.owed.is_empty()) {
+            left.retain(|value| !settled.owed.contains_key(value.as_str()));
         }
         left
     }
 
     /// Whether a resource that writes has `value` in its inventory.
     pub fn is_inventoried(&self, value: &str) -> bool {
-        self.positions.iter().any(|it| it.stake.stance != Stance::Observe && it.held.contains_key(value))
+        self.settled_claims.iter().any(|it| it.claimant.write_mode != WriteMode::Observe && it.held.contains_key(value))
     }
 }

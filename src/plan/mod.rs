@@ -6,9 +6,8 @@
 
 mod change;
 mod claim;
+mod desired;
 mod draft;
-mod intent;
-mod ledger;
 mod matching;
 mod merge;
 mod observed;
@@ -16,17 +15,18 @@ mod order;
 mod oversize;
 mod planner;
 mod review;
+mod target_index;
 #[cfg(test)]
 mod tests;
 mod translate;
 mod values;
 
 pub use change::{Change, Direction, show};
-pub use claim::{Claim, Standing};
-pub use intent::Intent;
-pub use ledger::{Ledger, remembered_targets};
+pub use claim::{Claim, ClaimState};
+pub use desired::Desired;
 pub use matching::Workflow;
 pub use observed::{Lookup, Object, Observed, Query, Target};
 pub use planner::{Outcome, Plan, Planner};
+pub use target_index::{TargetIndex, remembered_targets};
 pub use translate::{Context, Governed, StoredGrant, Translate};
 pub use values::{Values, values};

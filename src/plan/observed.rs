@@ -299,7 +299,7 @@ impl Observed {
         self.listed.contains(kind) || self.searched.contains(&(kind, name.to_owned()))
     }
 
-    /// `workflow "Restart ledger"`, or `user alice` where the id is the name.
+    /// `workflow "Restart target_index"`, or `user alice` where the id is the name.
     pub fn describe(&self, target: &Target) -> String {
         match self.get(target).found().map(|object| &object.name) {
             Some(name) if !name.is_empty() && *name != target.id => format!("{} {name:?}", target.kind),

@@ -7,7 +7,7 @@ use crate::api::InventoryItem;
 
 /// The most that a resource's inventory and matches may take up. With the spec, its copy and kubectl's, the object
 /// then stays under the 1.5 MiB that etcd stores.
-pub(super) const LARGEST_INVENTORY: usize = 512 * 1024;
+pub(super) const MAX_INVENTORY_BYTES: usize = 512 * 1024;
 
 /// What an inventory has. A resource that is too large claims only within this, so it still revokes what it drops.
 #[derive(Debug)]

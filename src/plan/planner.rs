@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::desired::WriteMode;
 use super::draft::{Draft, Slot};
-use super::intent::Stance;
-use super::merge::Stake;
-use super::oversize::LARGEST_INVENTORY;
-use super::{Change, Context, Direction, Intent, Ledger, Query, Target, Translate, claim, order};
+use super::merge::Claimant;
+use super::oversize::MAX_INVENTORY_BYTES;
+use super::{Change, Context, Desired, Direction, Query, Target, TargetIndex, Translate, claim, order};
 use crate::api::{DriftItem, InventoryItem, Key, json_size};
 use crate::grants::{Entry, Planned};
 
@@ -21,7 +21,7 @@ pub struct Plan {
 #[derive(Debug, Default)]
 pub struct Outcome {
     /// With the problems of planning added.
-    pub intent: Intent,
+    pub desired: Desired,
     /// To be saved before any change is made.
     pub inventory: Vec<InventoryItem>,
     /// What enforcing it would change, whether or not it may.
@@ -39,9 +39,9 @@ impl Outcome {
     pub fn planned(&self) -> Planned {
         Planned {
             inventory: self.inventory.clone(),
-            matched: self.intent.matched.clone(),
-            awaiting: self.intent.awaiting.clone(),
-            is_oversized: self.intent.is_oversized(),
+            matched: self.desired.matched.clone(),
+            awaiting: self.desired.awaiting.clone(),
+            is_oversized: self.desired.is_oversized(),
         }
     }
 }
@@ -49,7 +49,7 @@ impl Outcome {
 impl Plan {
     pub fn unknown(&self) -> Query {
         let mut query = Query::default();
-        self.outcomes.values().for_each(|outcome| query.extend(outcome.intent.unknown.clone()));
+        self.outcomes.values().for_each(|outcome| query.extend(outcome.desired.unknown.clone()));
         query
     }
 }
@@ -61,33 +61,36 @@ pub struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    /// Brings the ledger up to date with a resource, even one that is gone. Returns its intent and its neighbours.
-    pub fn index(self, key: &Key, ledger: &mut Ledger) -> (Intent, BTreeSet<Key>) {
-        let Some(entry) = self.cx.view.catalog.get(key) else { return (Intent::default(), ledger.record(key, [])) };
-        let mut intent = Intent::of(self.cx, self.engine, entry);
-        let items = || intent.claims.iter().map(|claim| &claim.item).chain(&entry.memory.inventory);
-        let staked = items().flat_map(|item| item.targets.iter().map(|id| (item.kind.as_str(), id.as_str())));
+    /// Updates the index for a resource, even one that is gone. Returns what it wants, and who shares its targets.
+    pub fn index(self, key: &Key, target_index: &mut TargetIndex) -> (Desired, BTreeSet<Key>) {
+        let Some(entry) = self.cx.view.catalog.get(key) else {
+            return (Desired::default(), target_index.record(key, []));
+        };
+        let mut desired = Desired::of(self.cx, self.engine, entry);
+        let items = || desired.claims.iter().map(|claim| &claim.item).chain(&entry.saved.inventory);
+        let claimed = items().flat_map(|item| item.targets.iter().map(|id| (item.kind.as_str(), id.as_str())));
         let support = self.engine.support();
-        let governed = intent.reads.targets.iter().filter(|target| support.is_workflow(&target.kind));
-        let neighbours = ledger.record(key, staked.chain(governed.map(|target| (&*target.kind, target.id.as_str()))));
+        let governed = desired.reads.targets.iter().filter(|target| support.is_workflow(&target.kind));
+        let neighbours =
+            target_index.record(key, claimed.chain(governed.map(|target| (&*target.kind, target.id.as_str()))));
         let targets: Vec<Target> = items().flat_map(claim::targets).collect();
-        intent.reads.targets.extend(targets);
-        (intent, neighbours)
+        desired.reads.targets.extend(targets);
+        (desired, neighbours)
     }
 
-    /// The ledger must have indexed every resource before.
+    /// Every resource must be in `target_index` already.
     ///
     /// A resource is `unsettled` while a write for it may yet show up in the engine. It then keeps in its inventory
     /// even the grants that look gone.
-    pub fn plan(self, scope: &BTreeSet<Key>, ledger: &mut Ledger, unsettled: &dyn Fn(&Key) -> bool) -> Plan {
-        let plan = self.plan_with(scope, &BTreeSet::new(), ledger, unsettled);
+    pub fn plan(self, scope: &BTreeSet<Key>, target_index: &mut TargetIndex, unsettled: &dyn Fn(&Key) -> bool) -> Plan {
+        let plan = self.plan_with(scope, &BTreeSet::new(), target_index, unsettled);
         let overflows = |outcome: &Outcome| {
             outcome.revoking
-                && outcome.intent.stance == Stance::Enforce
-                && json_size(&outcome.inventory) + json_size(&outcome.intent.matched) > LARGEST_INVENTORY
+                && outcome.desired.write_mode == WriteMode::Enforce
+                && json_size(&outcome.inventory) + json_size(&outcome.desired.matched) > MAX_INVENTORY_BYTES
         };
         let full: BTreeSet<&Key> = plan.outcomes.iter().filter(|(_, it)| overflows(it)).map(|(key, _)| key).collect();
-        if full.is_empty() { plan } else { self.plan_with(scope, &full, ledger, unsettled) }
+        if full.is_empty() { plan } else { self.plan_with(scope, &full, target_index, unsettled) }
     }
 
     /// For a plan that is made in turns with others, whose changes could combine with its own.
@@ -102,75 +105,75 @@ impl Planner<'_> {
         self,
         scope: &BTreeSet<Key>,
         full: &BTreeSet<&Key>,
-        ledger: &mut Ledger,
+        target_index: &mut TargetIndex,
         unsettled: &dyn Fn(&Key) -> bool,
     ) -> Plan {
         let catalog = self.cx.view.catalog;
-        let mut intents = BTreeMap::new();
+        let mut desired_by_key = BTreeMap::new();
         let mut neighbours = BTreeSet::new();
         for entry in scope.iter().filter_map(|key| catalog.get(key)) {
-            let (mut intent, found) = self.index(&entry.declared.key, ledger);
+            let (mut desired, found) = self.index(&entry.declared.key, target_index);
             if full.contains(&entry.declared.key) {
-                intent.stance = Stance::Shrink;
-                intent
+                desired.write_mode = WriteMode::Shrink;
+                desired
                     .findings
                     .warn("spec", "a status cannot record both the old and the new grants, so the old go first");
             }
             neighbours.extend(found);
-            intents.insert(&entry.declared.key, (entry, intent));
+            desired_by_key.insert(&entry.declared.key, (entry, desired));
         }
         let context = neighbours.difference(scope).filter_map(|key| catalog.get(key));
-        let context: Vec<_> = context.map(|entry| (entry, Intent::of(self.cx, self.engine, entry))).collect();
+        let context: Vec<_> = context.map(|entry| (entry, Desired::of(self.cx, self.engine, entry))).collect();
 
-        let mut slots = BTreeMap::<Slot<'_>, Vec<Stake<'_>>>::new();
-        for (entry, intent) in intents.values() {
-            add_stakes(&mut slots, entry, intent, true);
+        let mut slots = BTreeMap::<Slot<'_>, Vec<Claimant<'_>>>::new();
+        for (entry, desired) in desired_by_key.values() {
+            add_claimants(&mut slots, entry, desired, true);
         }
-        for (entry, intent) in &context {
-            add_stakes(&mut slots, entry, intent, false);
+        for (entry, desired) in &context {
+            add_claimants(&mut slots, entry, desired, false);
         }
-        let mut draft = Draft::new(self.cx, self.engine, intents.keys().copied(), unsettled);
-        let changes = slots.into_iter().filter_map(|(slot, stakes)| draft.add(slot, stakes)).collect();
+        let mut draft = Draft::new(self.cx, self.engine, desired_by_key.keys().copied(), unsettled);
+        let changes = slots.into_iter().filter_map(|(slot, claimants)| draft.add(slot, claimants)).collect();
         let changes = order::sequence(self.cx, self.engine, draft.without_vetoed(changes), true);
 
         let finished = draft.into_outcomes();
-        let outcomes = intents.into_iter().zip(finished).map(|((key, (_, mut intent)), mut outcome)| {
-            intent.findings.extend(std::mem::take(&mut outcome.intent.findings));
-            intent.findings.sort();
-            intent.unknown.extend(std::mem::take(&mut outcome.intent.unknown));
-            intent.expire_with(&outcome.inventory, self.cx.view.now);
-            intent.claims = Vec::new();
-            (key.clone(), Outcome { intent, makes_room: full.contains(key), ..outcome })
+        let outcomes = desired_by_key.into_iter().zip(finished).map(|((key, (_, mut desired)), mut outcome)| {
+            desired.findings.extend(std::mem::take(&mut outcome.desired.findings));
+            desired.findings.sort();
+            desired.unknown.extend(std::mem::take(&mut outcome.desired.unknown));
+            desired.expire_with(&outcome.inventory, self.cx.view.now);
+            desired.claims = Vec::new();
+            (key.clone(), Outcome { desired, makes_room: full.contains(key), ..outcome })
         });
         Plan { changes, outcomes: outcomes.collect() }
     }
 }
 
-fn add_stakes<'a>(
-    slots: &mut BTreeMap<Slot<'a>, Vec<Stake<'a>>>,
+fn add_claimants<'a>(
+    slots: &mut BTreeMap<Slot<'a>, Vec<Claimant<'a>>>,
     entry: &'a Entry,
-    intent: &'a Intent,
+    desired: &'a Desired,
     in_scope: bool,
 ) {
-    let claims = intent.claims.iter().map(|claim| (&claim.item, Some(claim)));
-    for (item, claim) in claims.chain(entry.memory.inventory.iter().map(|item| (item, None))) {
+    let claims = desired.claims.iter().map(|claim| (&claim.item, Some(claim)));
+    for (item, claim) in claims.chain(entry.saved.inventory.iter().map(|item| (item, None))) {
         for id in &item.targets {
             let slot = (item.kind.as_str(), id.as_str(), item.field.as_str());
-            let stakes = if in_scope { Some(slots.entry(slot).or_default()) } else { slots.get_mut(&slot) };
-            let Some(stakes) = stakes else { continue };
-            let stake = match stakes.last_mut() {
-                Some(stake) if std::ptr::eq(stake.entry, entry) => stake,
-                _ => stakes.push_mut(Stake {
+            let claimants = if in_scope { Some(slots.entry(slot).or_default()) } else { slots.get_mut(&slot) };
+            let Some(claimants) = claimants else { continue };
+            let claimant = match claimants.last_mut() {
+                Some(claimant) if std::ptr::eq(claimant.entry, entry) => claimant,
+                _ => claimants.push_mut(Claimant {
                     entry,
-                    stance: intent.stance,
+                    write_mode: desired.write_mode,
                     in_scope,
                     claims: Vec::new(),
                     held: Vec::new(),
                 }),
             };
             match claim {
-                Some(claim) => stake.claims.push(claim),
-                None => stake.held.push(item),
+                Some(claim) => claimant.claims.push(claim),
+                None => claimant.held.push(item),
             }
         }
     }

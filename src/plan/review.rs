@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use rayon::iter::Either;
 use rayon::prelude::*;
 
-use super::{Intent, Ledger, Planner};
+use super::{Desired, Planner, TargetIndex};
 use crate::api::Key;
 use crate::grants::{Entry, Findings};
 
@@ -20,8 +20,8 @@ impl Planner<'_> {
                 None => Either::Right(key),
             }
         });
-        let (plan, more) = rayon::join(|| self.plan(&merged, &mut Ledger::default(), &|_| false), also);
-        findings.extend(plan.outcomes.into_iter().map(|(key, outcome)| (key, outcome.intent.findings)).chain(more));
+        let (plan, more) = rayon::join(|| self.plan(&merged, &mut TargetIndex::default(), &|_| false), also);
+        findings.extend(plan.outcomes.into_iter().map(|(key, outcome)| (key, outcome.desired.findings)).chain(more));
         findings
     }
 
@@ -30,7 +30,7 @@ impl Planner<'_> {
         if entry.role().is_some_and(|role| !role.rules.is_empty()) || entry.grant().is_some() {
             return None;
         }
-        let Intent { claims, mut findings, .. } = Intent::of(self.cx, self.engine, entry);
+        let Desired { claims, mut findings, .. } = Desired::of(self.cx, self.engine, entry);
         findings.sort();
         claims.iter().all(|claim| self.engine.support().is_workflow(&claim.item.kind)).then_some(findings)
     }

@@ -33,10 +33,10 @@ impl Rules for Groups {
 }
 
 impl Translate for Groups {
-    fn role(&self, _: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
+    fn role(&self, _: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
         let members = role.audience.iter().map(|(subject, reach)| (subject.name.clone(), reach.expires_at));
         let groups = role.closure.builtin_roles.iter().map(ToString::to_string);
-        intent.claim(Claim::on_each("group", groups, "list", Ownership::Shared).values(members));
+        desired.claim(Claim::on_each("group", groups, "list", Ownership::Shared).values(members));
     }
 
     fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool {
@@ -44,17 +44,17 @@ impl Translate for Groups {
         grant.target.kind == WORKFLOW || tenancy.allows_builtin_role(&grant.target.id)
     }
 
-    fn policy(&self, _: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
+    fn policy(&self, _: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
         let Some(access) = &governed.policy.access else { return };
         let entries = access.iter().map(|(subject, verbs)| (subject.name.clone(), verbs[&Verb::Run].expires_at));
         let ids = governed.workflows.iter().map(|workflow| workflow.target.id.clone());
-        intent.claim(Claim::on_each(WORKFLOW, ids, "list", Ownership::Whole).values(entries));
+        desired.claim(Claim::on_each(WORKFLOW, ids, "list", Ownership::Whole).values(entries));
     }
 }
 
 struct World {
     catalog: Catalog,
-    ledger: Ledger,
+    target_index: TargetIndex,
     observed: Observed,
     second: i64,
     unsettled: bool,
@@ -69,8 +69,13 @@ impl World {
         let mut observed = Observed::default();
         observed.mark_listed("group");
         observed.mark_listed(WORKFLOW);
-        let mut world =
-            Self { catalog: trusting(&Groups), ledger: Ledger::default(), observed, second: 0, unsettled: false };
+        let mut world = Self {
+            catalog: trusting(&Groups),
+            target_index: TargetIndex::default(),
+            observed,
+            second: 0,
+            unsettled: false,
+        };
         for id in ["w0", "w1", "g0", "g1"] {
             world.set(id, &[]);
         }
@@ -93,9 +98,9 @@ impl World {
             engine: &Groups,
         };
         for key in &affected {
-            planner.index(key, &mut self.ledger);
+            planner.index(key, &mut self.target_index);
         }
-        let plan = planner.plan(scope, &mut self.ledger, &|_| self.unsettled);
+        let plan = planner.plan(scope, &mut self.target_index, &|_| self.unsettled);
         for (key, outcome) in &plan.outcomes {
             self.catalog.remember(key, outcome.planned());
         }
@@ -153,7 +158,7 @@ impl World {
         self.catalog
             .get(key)
             .unwrap()
-            .memory
+            .saved
             .inventory
             .iter()
             .flat_map(|item| &item.grants)
@@ -174,7 +179,7 @@ fn subject(text: &str) -> Value {
 }
 
 fn reasons(outcome: &Outcome) -> Vec<Reason> {
-    outcome.intent.findings.problems.iter().map(|problem| problem.reason).collect()
+    outcome.desired.findings.problems.iter().map(|problem| problem.reason).collect()
 }
 
 #[test]
@@ -204,7 +209,7 @@ fn an_inventory_that_cannot_hold_both_the_old_and_the_new_grants_loses_the_old_f
     for (direction, makes_room) in [(Direction::Narrows, true), (Direction::Widens, false)] {
         let plan = world.plan();
         let outcome = &plan.outcomes[&policy];
-        assert!(crate::api::json_size(&(&outcome.inventory, &outcome.intent.matched)) < oversize::LARGEST_INVENTORY);
+        assert!(crate::api::json_size(&(&outcome.inventory, &outcome.desired.matched)) < oversize::MAX_INVENTORY_BYTES);
         assert_eq!((outcome.makes_room, plan.changes.len()), (makes_room, 200));
         assert!(plan.changes.iter().all(|change| change.direction == direction));
         plan.changes.iter().for_each(|change| world.apply(change));
@@ -266,7 +271,7 @@ fn what_is_unknown_is_neither_written_nor_forgotten() {
     world.policy("p", "w*", &["bob"], json!({}));
     let outcomes = world.converge();
     assert_eq!(world.list("w1"), ["bob"], "one failing target blocks no other");
-    assert_eq!(outcomes[&policy].intent.unknown.targets, BTreeSet::from([target("w0")]));
+    assert_eq!(outcomes[&policy].desired.unknown.targets, BTreeSet::from([target("w0")]));
     assert_eq!(world.inventory(&policy), ["alice", "bob"]);
 }
 
@@ -290,7 +295,7 @@ fn grants_expire_on_time_while_the_spec_is_invalid_or_suspended() {
         let policy = world.policy("p", "w0", &["eve"], edit);
         world.set("w0", &["alice", "dana", "intruder"]);
         world.second = 9;
-        assert_eq!(world.converge()[&policy].intent.next_expiry, Some(at(10)));
+        assert_eq!(world.converge()[&policy].desired.next_expiry, Some(at(10)));
         assert!(world.list("w0").contains(&"dana"));
         world.second = 10;
         world.converge();
@@ -385,7 +390,7 @@ fn a_resource_too_large_for_its_status_is_refused_before_any_write() {
     let plan = world.plan();
     let outcome = &plan.outcomes[&key(Kind::WorkflowPolicy, "p")];
     assert_eq!(reasons(outcome), [Reason::Unsupported]);
-    assert_eq!((plan.changes.len(), outcome.inventory.len(), outcome.intent.matched.len()), (0, 0, 0));
+    assert_eq!((plan.changes.len(), outcome.inventory.len(), outcome.desired.matched.len()), (0, 0, 0));
 }
 
 /// The members of two groups, and the lists of two workflows.

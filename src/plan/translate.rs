@@ -1,12 +1,12 @@
 use std::collections::BTreeSet;
 
-use super::{Change, Intent, Observed, Target, Values, Workflow};
+use super::{Change, Desired, Observed, Target, Values, Workflow};
 use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedPolicy, ResolvedRole, Rules, SubjectId, View};
 
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
     pub view: View<'a>,
-    /// Look objects up through [`Intent::object`] and [`Intent::find`], so that they are read when unknown.
+    /// Look objects up through [`Desired::object`] and [`Desired::find`], so that they are read when unknown.
     pub observed: &'a Observed,
 }
 
@@ -31,11 +31,11 @@ pub struct StoredGrant<'a> {
 /// Whatever a resource has in its inventory and no longer claims is revoked. So a claim that cannot be met for now
 /// is made [blocked](super::Claim::blocked), not left out. Mode, suspension and deletion are not the engine's concern.
 pub trait Translate: Rules {
-    fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent);
+    fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired);
 
-    fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent);
+    fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired);
 
-    fn grant(&self, _cx: Context<'_>, _grant: &ResolvedGrant<'_>, _intent: &mut Intent) {}
+    fn grant(&self, _cx: Context<'_>, _grant: &ResolvedGrant<'_>, _desired: &mut Desired) {}
 
     /// Whether a limited namespace may keep a grant of `holder`'s inventory that its spec does not claim at present,
     /// as while it is suspended. The planner has checked `limits.workflows`. In doubt the answer is yes, since a no
@@ -54,7 +54,7 @@ pub trait Translate: Rules {
     }
 
     /// The permissions that an actor holds. By default, those that the manifests give it.
-    fn held_by_actor(&self, cx: Context<'_>, actor: &SubjectId, _intent: &mut Intent) -> BTreeSet<String> {
+    fn held_by_actor(&self, cx: Context<'_>, actor: &SubjectId, _desired: &mut Desired) -> BTreeSet<String> {
         cx.view.holdings(&Asker::from(actor.clone())).permissions()
     }
 
@@ -76,7 +76,7 @@ pub trait Translate: Rules {
 
     /// What the engine would show after `changes`, if claims or vetoes wait for that. It lets `plan` tell the later
     /// rounds. A value that the engine will choose is given as a description in angle brackets.
-    fn foresee(&self, _before: &Observed, _changes: &[Change]) -> Option<Observed> {
+    fn simulate(&self, _before: &Observed, _changes: &[Change]) -> Option<Observed> {
         None
     }
 

@@ -38,11 +38,11 @@ pub fn admit(
     let mut affected = BTreeSet::from_iter(catalog.admit());
     affected.extend(changed.keys().chain(&urgent).cloned());
 
-    let (planner, ledger) = session.planner(catalog, now);
+    let (planner, target_index) = session.planner(catalog, now);
     let (mut causes, mut neighbours) = (Vec::new(), BTreeSet::new());
     for key in affected {
         let cause = if urgent.contains(&key) { Cause::Edit } else { changed.remove(&key).unwrap_or(usual) };
-        let (_, found) = planner.index(&key, ledger);
+        let (_, found) = planner.index(&key, target_index);
         neighbours.extend(found.into_iter().filter(|_| cause != Cause::Scan));
         causes.push((key, cause));
     }

@@ -7,7 +7,7 @@ use crate::grants::Problem;
 
 pub const READY: &str = "Ready";
 pub const PROGRESSING: &str = "Progressing";
-const LONGEST_MESSAGE: usize = 1000;
+const MAX_MESSAGE_LENGTH: usize = 1000;
 const PROBLEMS_SHOWN: usize = 3;
 
 pub struct Conditions<'a> {
@@ -27,7 +27,7 @@ pub fn whole_seconds(time: Timestamp) -> Timestamp {
 }
 
 pub fn shortened(text: &str) -> String {
-    match text.floor_char_boundary(LONGEST_MESSAGE) {
+    match text.floor_char_boundary(MAX_MESSAGE_LENGTH) {
         end if end < text.len() => format!("{}...", &text[..end]),
         _ => text.to_owned(),
     }

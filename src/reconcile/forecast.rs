@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::gate::{Gate, Hold};
 use super::rounds::{Rounds, Step};
 use crate::api::Key;
-use crate::plan::{Change, Context, Ledger, Observed, Plan, Planner, Query};
+use crate::plan::{Change, Context, Observed, Plan, Planner, Query, TargetIndex};
 
 #[derive(Default)]
 pub struct Forecast {
@@ -19,7 +19,7 @@ pub struct Forecast {
 pub fn forecast(planner: Planner<'_>, scope: &BTreeSet<Key>) -> Forecast {
     let (view, engine) = (planner.cx.view, planner.engine);
     let plan_against = |observed: &Observed| {
-        Planner { cx: Context { view, observed }, engine }.plan(scope, &mut Ledger::default(), &|_| false)
+        Planner { cx: Context { view, observed }, engine }.plan(scope, &mut TargetIndex::default(), &|_| false)
     };
     let (mut plan, mut written) = (plan_against(planner.cx.observed), Vec::new());
     let (mut rounds, mut simulated) = (Rounds::new(Query::default()), None);
@@ -30,7 +30,7 @@ pub fn forecast(planner: Planner<'_>, scope: &BTreeSet<Key>) -> Forecast {
                 let writes = Gate::new(view.catalog, &plan.changes, None, view.now).writable();
                 let before = simulated.as_ref().unwrap_or(planner.cx.observed);
                 // An engine simulates nothing if no claim waits for these changes.
-                let after = (!writes.is_empty()).then(|| engine.foresee(before, &writes)).flatten();
+                let after = (!writes.is_empty()).then(|| engine.simulate(before, &writes)).flatten();
                 rounds.wrote(writes.iter().map(|change| change.target.clone()), after.is_none());
                 written.extend(writes);
                 if let Some(after) = after {
@@ -51,7 +51,7 @@ fn follow(plan: &mut Plan, later: Plan) {
     plan.changes = later.changes;
     for (outcome, later) in plan.outcomes.values_mut().zip(later.outcomes.into_values()) {
         outcome.drift = later.drift;
-        outcome.intent.findings.problems = later.intent.findings.problems;
-        outcome.intent.unknown.extend(later.intent.unknown);
+        outcome.desired.findings.problems = later.desired.findings.problems;
+        outcome.desired.unknown.extend(later.desired.unknown);
     }
 }

@@ -43,6 +43,6 @@ pub use object::{ClusterWrite, Patch, Saved};
 pub use pass::Pass;
 pub use queue::Batch;
 pub use reconciler::{Job, Reconciler, WatchEvent};
-pub use report::Report;
+pub use report::PassReport;
 pub use rounds::{Reads, Step};
 pub use scans::ScanResult;

@@ -11,7 +11,7 @@ use super::gate::{Gate, Hold, Progress};
 use super::notice::Notice;
 use super::object::{ClusterWrite, Saved};
 use super::queue::{Batch, Cause};
-use super::report::{APPLYING, Report, report_leftovers};
+use super::report::{APPLYING, PassReport, report_leftovers};
 use super::resource::Resource;
 use super::resources::Resources;
 use super::rounds::{Rounds, Step};
@@ -111,7 +111,7 @@ impl<'a> Pass<'a> {
         for (key, outcome) in &self.plan.outcomes {
             let resumes = self.parts.resources.get_mut(key).is_some_and(|resource| resource.set_resumes(false));
             if self.batch.cause.needs_fresh_read() && !resumes {
-                outdated.extend(outcome.intent.reads.clone());
+                outdated.extend(outcome.desired.reads.clone());
             }
         }
         for change in self.imminent(now) {
@@ -152,7 +152,8 @@ impl<'a> Pass<'a> {
                 continue;
             }
             let pending = Some(APPLYING.to_owned());
-            let mut report = Report { outcome: std::mem::take(outcome), pending, was_read: true, ..Report::default() };
+            let mut report =
+                PassReport { outcome: std::mem::take(outcome), pending, was_read: true, ..PassReport::default() };
             // Problems wait for the final status, which says that all that can be done has been.
             let problems = std::mem::take(report.problems());
             writes.extend(resource.set_status(spec, &report, true, now, notices));
@@ -223,15 +224,15 @@ impl<'a> Pass<'a> {
     }
 
     /// Turns what is left of the plan into each resource's report.
-    pub fn finish(mut self, now: Timestamp) -> BTreeMap<Key, Report> {
+    pub fn finish(mut self, now: Timestamp) -> BTreeMap<Key, PassReport> {
         self.parts.schedule.queue().served(&self.batch.keys);
         let (Plan { changes, outcomes }, unsettled) = (std::mem::take(&mut self.plan), self.unsettled(now));
         let reports = outcomes.into_iter().map(|(key, outcome)| {
             let report =
-                Report::planned(outcome, self.observed(), unsettled.contains(&key), self.unsavable.contains(&key));
+                PassReport::planned(outcome, self.observed(), unsettled.contains(&key), self.unsavable.contains(&key));
             (key, report)
         });
-        let mut reports: BTreeMap<Key, Report> = reports.collect();
+        let mut reports: BTreeMap<Key, PassReport> = reports.collect();
         for change in std::mem::take(&mut self.confirmed) {
             change
                 .resources
@@ -264,7 +265,7 @@ impl<'a> Pass<'a> {
     }
 
     /// As [`Self::finish`], when the engine could not be read.
-    pub fn fail(self, error: &EngineError, now: Timestamp) -> BTreeMap<Key, Report> {
+    pub fn fail(self, error: &EngineError, now: Timestamp) -> BTreeMap<Key, PassReport> {
         let (is_up, Parts { resources, session, schedule, .. }) = (self.outage().is_none(), self.parts);
         schedule.queue().served(&self.batch.keys);
         let Some(catalog) = resources.catalog() else { return BTreeMap::new() };
@@ -272,16 +273,16 @@ impl<'a> Pass<'a> {
         for key in self.batch.keys.iter().filter(|_| self.batch.cause.needs_fresh_read()) {
             session.barrier.mark_unread(key, now);
         }
-        let (planner, ledger) = session.planner(catalog, now);
+        let (planner, target_index) = session.planner(catalog, now);
         let reports = self.batch.keys.into_iter().map(|key| {
-            let (mut intent, _) = planner.index(&key, ledger);
+            let (mut desired, _) = planner.index(&key, target_index);
             // Only admission's problems still count. The rest were found against a reading that is out of date.
-            intent.findings.problems = catalog.get(&key).map(|it| it.findings.problems.clone()).unwrap_or_default();
-            let inventory = catalog.get(&key).into_iter().flat_map(|entry| &entry.memory.inventory);
-            intent.expire_with(inventory, now);
+            desired.findings.problems = catalog.get(&key).map(|it| it.findings.problems.clone()).unwrap_or_default();
+            let inventory = catalog.get(&key).into_iter().flat_map(|entry| &entry.saved.inventory);
+            desired.expire_with(inventory, now);
             // A scan that succeeds queues every resource, so in an outage only revocations need their own retries.
             let retry = is_up || resources.get(&key).is_some_and(Resource::may_revoke);
-            (key, Report::unread(Outcome { intent, ..Outcome::default() }, error.as_problem(), retry))
+            (key, PassReport::unread(Outcome { desired, ..Outcome::default() }, error.as_problem(), retry))
         });
         reports.collect()
     }
@@ -294,8 +295,8 @@ impl<'a> Pass<'a> {
         let takes_turns = self.batch.ceiling < Direction::Widens
             || session.barrier.awaits_others(&session.attempts, &self.batch.keys, now);
         let Some(catalog) = resources.catalog() else { return };
-        let (planner, ledger) = session.planner(catalog, now);
-        self.plan = planner.plan(&self.batch.keys, ledger, &|key| unsettled.contains(key));
+        let (planner, target_index) = session.planner(catalog, now);
+        self.plan = planner.plan(&self.batch.keys, target_index, &|key| unsettled.contains(key));
         if takes_turns {
             planner.split_replacements(&mut self.plan);
         }
@@ -307,8 +308,8 @@ impl<'a> Pass<'a> {
         let was_planned = |key: &Key| self.batch.keys.contains(key) || resources.get(key).is_none();
         session.attempts.forget_unplanned(was_planned, &self.plan.changes, now);
         for (key, outcome) in &self.plan.outcomes {
-            if outcome.intent.unknown.targets.iter().all(|it| session.product.rules.is_inert(&it.kind))
-                && outcome.intent.unknown.names.is_empty()
+            if outcome.desired.unknown.targets.iter().all(|it| session.product.rules.is_inert(&it.kind))
+                && outcome.desired.unknown.names.is_empty()
             {
                 session.barrier.mark_read(key);
             } else if self.batch.cause.needs_fresh_read() {
@@ -360,7 +361,7 @@ impl<'a> Pass<'a> {
         let Parts { resources, session, .. } = &self.parts;
         let lagging = self.batch.keys.iter().filter(|key| {
             let entry = resources.catalog().and_then(|catalog| catalog.get(key)).filter(|entry| !entry.observes());
-            entry.is_some_and(|it| session.recent_grants.is_missing_any(&it.memory.inventory, session.observed(), now))
+            entry.is_some_and(|it| session.recent_grants.is_missing_any(&it.saved.inventory, session.observed(), now))
         });
         let ours = session.attempts.unsettled(now).flat_map(|change| &change.resources);
         ours.chain(lagging).chain(self.inheriting(now)).cloned().collect()

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use crate::api::Key;
 use crate::plan::Direction;
 
-const LARGEST_BATCH: usize = 512;
+const MAX_BATCH_SIZE: usize = 512;
 
 /// Why a resource is queued, most pressing first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,7 +36,7 @@ impl Cause {
     /// An edit's dependents are best ordered together. A background batch is what an edit may have to wait for.
     fn batch_size(self) -> usize {
         match self {
-            Self::Edit => LARGEST_BATCH,
+            Self::Edit => MAX_BATCH_SIZE,
             Self::New => 256,
             Self::Neighbour | Self::Retry | Self::Scan => 16,
         }
@@ -99,7 +99,7 @@ impl Queue {
         let (cause, _) = *self.order.first_key_value()?.0;
         let first = self.order.range(..=(cause, u64::MAX)).take(cause.batch_size());
         let mut keys: BTreeSet<Key> = first.map(|(_, key)| key.clone()).collect();
-        if self.ahead.len() <= LARGEST_BATCH {
+        if self.ahead.len() <= MAX_BATCH_SIZE {
             keys.extend(self.ahead.keys().cloned());
         }
         for place in keys.iter().filter_map(|key| self.places.remove(key)) {
@@ -144,7 +144,7 @@ mod tests {
 
     #[test]
     fn changed_resources_share_a_batch_or_else_hold_back_its_grants() {
-        for (others, size, ceiling) in [(2, 3, Direction::Widens), (LARGEST_BATCH, 1, Direction::Narrows)] {
+        for (others, size, ceiling) in [(2, 3, Direction::Widens), (MAX_BATCH_SIZE, 1, Direction::Narrows)] {
             let mut queue = Queue::default();
             (1..=others).for_each(|i| queue.push_changed(key(i), if i == 1 { Cause::Scan } else { Cause::New }));
             queue.push_changed(key(0), Cause::Edit);

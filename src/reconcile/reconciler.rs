@@ -14,7 +14,7 @@ use super::notice::{Notice, Service};
 use super::object::{ClusterWrite, Saved};
 use super::pass::{Parts, Pass};
 use super::queue::{Batch, Cause};
-use super::report::Report;
+use super::report::PassReport;
 use super::resources::Resources;
 use super::scans::{Health, ScanResult};
 use super::schedule::Schedule;
@@ -149,18 +149,18 @@ impl Reconciler {
     }
 
     /// The one exit of every pass. It sets the timers, and returns the writes of statuses and finalizers.
-    pub fn handle_reports(&mut self, mut reports: BTreeMap<Key, Report>, now: Timestamp) -> Vec<ClusterWrite> {
+    pub fn handle_reports(&mut self, mut reports: BTreeMap<Key, PassReport>, now: Timestamp) -> Vec<ClusterWrite> {
         for (key, report) in &mut reports {
-            let Some((resource, (_, memory))) = self.resources.with_spec(key) else { continue };
-            if memory.damaged {
+            let Some((resource, (_, saved))) = self.resources.with_spec(key) else { continue };
+            if saved.damaged {
                 let message = "the inventory cannot be read, so nothing is written";
                 let help =
                     "it may come from a later release; upgrade, or delete the resource with deletionPolicy: Retain";
-                report.outcome.intent.findings.problem(Reason::InvalidSpec, "status", message).help(help);
+                report.outcome.desired.findings.problem(Reason::InvalidSpec, "status", message).help(help);
             }
-            let holds_grants = !memory.inventory.is_empty();
+            let holds_grants = !saved.inventory.is_empty();
             let retry = resource.handle_report(key, report, holds_grants, (now, &mut self.rng), &mut self.notices);
-            self.schedule.set_timers(key, retry, report.outcome.intent.next_expiry);
+            self.schedule.set_timers(key, retry, report.outcome.desired.next_expiry);
         }
         // Whether a Role may go depends on the others' reports, so all are taken in first.
         reports.into_iter().filter_map(|(key, report)| self.final_write(&key, report, now)).collect()
@@ -316,21 +316,21 @@ impl Reconciler {
         let message = format!("Engine {} {state}", self.name);
         let problem = Problem::new(Reason::ReferenceNotFound, "spec.engineRef.name", message);
         let reports =
-            batch.keys.into_iter().map(|key| (key, Report::unread(Outcome::default(), problem.clone(), false)));
+            batch.keys.into_iter().map(|key| (key, PassReport::unread(Outcome::default(), problem.clone(), false)));
         self.handle_reports(reports.collect(), now)
     }
 
     /// The last write of a pass for one resource: its status, or the removal of its finalizer.
-    fn final_write(&mut self, key: &Key, mut report: Report, now: Timestamp) -> Option<ClusterWrite> {
+    fn final_write(&mut self, key: &Key, mut report: PassReport, now: Timestamp) -> Option<ClusterWrite> {
         let deletion =
             deletion::progress(key, &self.resources, self.session.as_ref().map(|it| it.product.rules), &report);
-        let (resource, spec @ (_, memory)) = self.resources.with_spec(key)?;
+        let (resource, spec @ (_, saved)) = self.resources.with_spec(key)?;
         let object = resource.object();
         match deletion {
             Some(_) if !object.has_finalizer() => return None,
             Some(Deletion::Complete) => return object.set_finalizer(key, false),
             Some(Deletion::Retained) => {
-                let (generation, inventory) = (object.generation(), memory.inventory.clone());
+                let (generation, inventory) = (object.generation(), saved.inventory.clone());
                 let grants: usize = inventory.iter().map(|item| item.targets.len() * item.grants.len()).sum();
                 let note = format!("{grants} grants stay in the engine; the audit log lists them");
                 self.notices.push(Notice::LeftBehind { key: key.clone(), generation, inventory, by_force: false });
@@ -339,7 +339,7 @@ impl Reconciler {
             }
             Some(Deletion::LeavesInertObjects) => {
                 let left =
-                    memory.inventory.iter().flat_map(|it| it.targets.iter().map(|id| format!("{} {id}", it.kind)));
+                    saved.inventory.iter().flat_map(|it| it.targets.iter().map(|id| format!("{} {id}", it.kind)));
                 let note = format!("all access is revoked, but {} could not be deleted", listing(left, 3));
                 self.notices.push(object.event(key, true, "NotCleanedUp", note));
                 return object.set_finalizer(key, false);
@@ -351,7 +351,7 @@ impl Reconciler {
             Some(Deletion::Revoking) => _ = report.pending.get_or_insert_with(|| "revoking its grants".to_owned()),
             None => {}
         }
-        report.outcome.intent.findings.sort();
+        report.outcome.desired.findings.sort();
         resource.set_status(spec, &report, false, now, &mut self.notices)
     }
 }
@@ -362,7 +362,7 @@ fn inherit_recent_grants(session: &mut Session, catalog: &Catalog, resources: &R
         // A clock that was ahead must not make the wait any longer.
         let settles = resource.last_written().map(|at| after(at.min(session.started), session.settling_time));
         if let Some((entry, settles)) = catalog.get(key).zip(settles.filter(|settles| now < *settles)) {
-            session.recent_grants.inherit(&entry.memory.inventory, settles);
+            session.recent_grants.inherit(&entry.saved.inventory, settles);
         }
     }
 }

@@ -18,7 +18,7 @@ pub const APPLYING: &str = "applying changes";
 const ASK_AGAIN: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
-pub struct Report {
+pub struct PassReport {
     pub outcome: Outcome,
     /// What is still being done, if anything.
     pub pending: Option<String>,
@@ -34,7 +34,7 @@ pub struct Report {
     pub retry_at: Option<Timestamp>,
 }
 
-impl Report {
+impl PassReport {
     /// For a resource that was planned. `is_unsettled` while a write for it may yet show up.
     pub fn planned(mut outcome: Outcome, observed: &Observed, is_unsettled: bool, is_unsaved: bool) -> Self {
         let unsaved = "the intent cannot be saved in the cluster, so nothing new is granted";
@@ -42,20 +42,20 @@ impl Report {
         let problems: Vec<Problem> = causes.map(|cause| EngineError::unavailable(cause).as_problem()).collect();
         let pending = (is_unsettled || outcome.makes_room).then(|| APPLYING.to_owned());
         // What an actor holds is the engine's answer, which may lag behind the write that grants it.
-        let awaits_rights = outcome.intent.consent.as_ref().is_some_and(|it| !it.status.not_held.is_empty());
+        let awaits_rights = outcome.desired.consent.as_ref().is_some_and(|it| !it.status.not_held.is_empty());
         let retry = pending.is_some() || !problems.is_empty() || awaits_rights;
-        outcome.intent.findings.problems.extend(problems);
+        outcome.desired.findings.problems.extend(problems);
         Self { outcome, pending, was_read: true, retry, ..Self::default() }
     }
 
     /// For a resource whose engine could not be asked. All that it remembers stays as it is.
     pub fn unread(mut outcome: Outcome, problem: Problem, retry: bool) -> Self {
-        outcome.intent.findings.problems.push(problem);
+        outcome.desired.findings.problems.push(problem);
         Self { outcome, retry, ..Self::default() }
     }
 
     pub fn problems(&mut self) -> &mut Vec<Problem> {
-        &mut self.outcome.intent.findings.problems
+        &mut self.outcome.desired.findings.problems
     }
 
     fn retry_by(&mut self, time: Timestamp) {
@@ -64,7 +64,7 @@ impl Report {
 }
 
 fn unreadable(outcome: &Outcome, observed: &Observed) -> Option<String> {
-    let unknown = &outcome.intent.unknown;
+    let unknown = &outcome.desired.unknown;
     let by_id = unknown.targets.first().map(|target| (observed.describe(target), observed.why_unreadable(target)));
     let (what, cause) = by_id.or_else(|| unknown.names.first().map(|(kind, name)| (format!("{kind} {name}"), None)))?;
     Some(format!("cannot read {what}: {}", cause.unwrap_or("the engine does not show it")))
@@ -82,7 +82,7 @@ pub struct Leftovers {
 /// Adds to the reports what each of `changes` waits for. The report of a resource that has only waited for the queue
 /// is removed, since it has no news.
 pub fn report_leftovers(
-    reports: &mut BTreeMap<Key, Report>,
+    reports: &mut BTreeMap<Key, PassReport>,
     changes: &[Change],
     (gate, attempts): (&Gate<'_>, &Attempts),
     unsaved: &BTreeSet<Key>,

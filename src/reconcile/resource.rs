@@ -10,9 +10,9 @@ use super::conditions::{self, READY, whole_seconds};
 use super::notice::{Notice, ResourceSummary};
 use super::object::{Changed, ClusterWrite, ObjectState, Saved, digest};
 use super::queue::Cause;
-use super::report::Report;
+use super::report::PassReport;
 use super::status::{self, ITEMS_SHOWN, LastStatus, StatusOf};
-use crate::api::{Condition, Correction, Declared, InventoryItem, Key, Memory, Reason, Stored, Truth};
+use crate::api::{Condition, Correction, Declared, InventoryItem, Key, Reason, SavedState, Stored, Truth};
 use crate::grants::listing;
 use crate::plan::{Change, Direction, show};
 
@@ -144,19 +144,19 @@ impl Resource {
     /// `saves_intent` is kept short.
     pub fn set_status(
         &mut self,
-        (declared, memory): (&Declared, &Memory),
-        report: &Report,
+        (declared, saved): (&Declared, &SavedState),
+        report: &PassReport,
         saves_intent: bool,
         now: Timestamp,
         notices: &mut Vec<Notice>,
     ) -> Option<ClusterWrite> {
-        let of = StatusOf { declared, memory, generation: self.object.generation(), last: &self.last_status };
+        let of = StatusOf { declared, saved, generation: self.object.generation(), last: &self.last_status };
         let (mut status, conditions) = status::render(&of, report, now);
         if saves_intent && self.last_status.conditions.is_empty() {
             status::keep_only_intent(&mut status);
         }
         (self.unanswered, self.saved_inventory) =
-            (Some(Box::new((conditions, digest(&memory.inventory.as_slice())))), None);
+            (Some(Box::new((conditions, digest(&saved.inventory.as_slice())))), None);
         let write = self.object.set_status(&declared.key, status);
         if write.is_none() {
             self.take_status_as_saved(&declared.key, notices);
@@ -180,7 +180,7 @@ impl Resource {
     pub fn handle_report(
         &mut self,
         key: &Key,
-        report: &Report,
+        report: &PassReport,
         holds_grants: bool,
         (now, rng): (Timestamp, &mut Rng),
         notices: &mut Vec<Notice>,
@@ -270,7 +270,7 @@ fn describe(changes: &[&Change]) -> String {
 
 impl Latency {
     /// An edit that needed no write is not timed.
-    fn measure(&mut self, report: &Report, now: Timestamp, notices: &mut Vec<Notice>) {
+    fn measure(&mut self, report: &PassReport, now: Timestamp, notices: &mut Vec<Notice>) {
         let Some(since) = self.since else { return };
         let elapsed = Duration::try_from(now.duration_since(since)).unwrap_or_default();
         self.wrote |= !report.confirmed.is_empty();

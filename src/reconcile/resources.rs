@@ -11,7 +11,7 @@ use super::queue::Cause;
 use super::resource::Resource;
 use super::schedule::Schedule;
 use super::status::LastStatus;
-use crate::api::{Declared, EngineSpec, Key, Kind, Memory, Stored, StoredStatus};
+use crate::api::{Declared, EngineSpec, Key, Kind, SavedState, Stored, StoredStatus};
 use crate::grants::{Catalog, Rules};
 
 /// In an order that depends only on the events, so that a simulated run can be replayed.
@@ -20,7 +20,7 @@ type ByKey<T> = IndexMap<Key, T, foldhash::fast::RandomState>;
 /// The resources' specs and inventories.
 enum Specs {
     /// Without an accepted Engine there are no rules to admit them by.
-    WithoutEngine(ByKey<(Declared, Memory)>),
+    WithoutEngine(ByKey<(Declared, SavedState)>),
     Admitted(Box<Catalog>),
 }
 
@@ -38,21 +38,21 @@ impl Default for Resources {
 }
 
 impl Specs {
-    fn get(&self, key: &Key) -> Option<(&Declared, &Memory)> {
+    fn get(&self, key: &Key) -> Option<(&Declared, &SavedState)> {
         match self {
-            Self::WithoutEngine(specs) => specs.get(key).map(|(declared, memory)| (declared, memory)),
-            Self::Admitted(catalog) => catalog.get(key).map(|entry| (&entry.declared, &entry.memory)),
+            Self::WithoutEngine(specs) => specs.get(key).map(|(declared, saved)| (declared, saved)),
+            Self::Admitted(catalog) => catalog.get(key).map(|entry| (&entry.declared, &entry.saved)),
         }
     }
 
-    /// Without `memory`, what is remembered of the resource stays.
-    fn put(&mut self, declared: Declared, memory: Option<Memory>) {
+    /// Without `saved`, what is remembered of the resource stays.
+    fn put(&mut self, declared: Declared, saved: Option<SavedState>) {
         match self {
             Self::WithoutEngine(specs) => {
-                let memory = memory.or_else(|| Some(specs.swap_remove(&declared.key)?.1)).unwrap_or_default();
-                specs.insert(declared.key.clone(), (declared, memory));
+                let saved = saved.or_else(|| Some(specs.swap_remove(&declared.key)?.1)).unwrap_or_default();
+                specs.insert(declared.key.clone(), (declared, saved));
             }
-            Self::Admitted(catalog) => catalog.put(declared, memory),
+            Self::Admitted(catalog) => catalog.put(declared, saved),
         }
     }
 }
@@ -74,11 +74,11 @@ impl Resources {
         self.states.get_mut(key).map(Box::as_mut)
     }
 
-    pub fn spec(&self, key: &Key) -> Option<(&Declared, &Memory)> {
+    pub fn spec(&self, key: &Key) -> Option<(&Declared, &SavedState)> {
         self.specs.get(key)
     }
 
-    pub fn with_spec(&mut self, key: &Key) -> Option<(&mut Resource, (&Declared, &Memory))> {
+    pub fn with_spec(&mut self, key: &Key) -> Option<(&mut Resource, (&Declared, &SavedState))> {
         Some((self.states.get_mut(key)?, self.specs.get(key)?))
     }
 
@@ -97,11 +97,11 @@ impl Resources {
             Some((spec, rules)) => Specs::Admitted(Box::new(Catalog::new(spec, rules))),
             None => Specs::WithoutEngine(ByKey::default()),
         };
-        let specs: Vec<(Declared, Memory)> = match std::mem::replace(&mut self.specs, empty) {
+        let specs: Vec<(Declared, SavedState)> = match std::mem::replace(&mut self.specs, empty) {
             Specs::WithoutEngine(specs) => specs.into_values().collect(),
             Specs::Admitted(catalog) => catalog.into_resources().collect(),
         };
-        specs.into_iter().for_each(|(declared, memory)| self.specs.put(declared, Some(memory)));
+        specs.into_iter().for_each(|(declared, saved)| self.specs.put(declared, Some(saved)));
     }
 
     /// The Engine has come from another shard, whose last writes the watches may not have shown yet.
@@ -112,19 +112,19 @@ impl Resources {
     /// Takes in a resource as the cluster holds it, in place of anything that was known under its name.
     pub fn insert(&mut self, kind: Kind, object: &Stored, schedule: &mut Schedule, now: Timestamp) {
         let declared = object.declared(kind);
-        let StoredStatus { rest, memory, undecoded } = object.decode_status(&declared);
-        let mut grants = memory.inventory.iter().flat_map(|item| &item.grants);
-        let cause = match (object.is_unserved(), memory.last_good.is_some()) {
+        let StoredStatus { rest, saved, undecoded } = object.decode_status(&declared);
+        let mut grants = saved.inventory.iter().flat_map(|item| &item.grants);
+        let cause = match (object.is_unserved(), saved.last_good.is_some()) {
             _ if declared.deleting || grants.any(|grant| grant.expires_at.is_some_and(|at| at <= now)) => Cause::Edit,
             (true, true) => Cause::Edit,
             (true, false) => Cause::New,
             (false, _) => Cause::Scan,
         };
-        let resource = Resource::new(object, LastStatus::from_stored(rest, undecoded), &memory.inventory, now);
+        let resource = Resource::new(object, LastStatus::from_stored(rest, undecoded), &saved.inventory, now);
         self.unlisted.remove(&declared.key);
         self.states.insert(declared.key.clone(), Box::new(resource));
         schedule.mark_changed(declared.key.clone(), cause);
-        self.specs.put(declared, Some(memory));
+        self.specs.put(declared, Some(saved));
     }
 
     /// Takes in a later version of a known resource. Returns `None` if it is not that.
@@ -149,7 +149,7 @@ impl Resources {
     /// Another operator may have recorded grants in a status that it wrote, and those must still be revocable.
     fn merge_status(&mut self, key: &Key, object: &Stored, schedule: &mut Schedule, now: Timestamp) {
         let Some((resource, (declared, ours))) = self.with_spec(key) else { return };
-        let StoredStatus { rest, memory: theirs, undecoded } = object.decode_status(declared);
+        let StoredStatus { rest, saved: theirs, undecoded } = object.decode_status(declared);
         resource.handle_foreign_status(&LastStatus::from_stored(rest, undecoded), now);
         // Until our first write, what the other shard accepted is later than what we started from.
         let is_later = resource.object().is_taking_over() && theirs.last_good.is_some();
@@ -167,7 +167,7 @@ impl Resources {
     pub fn remove(&mut self, key: &Key) -> Option<Notice> {
         self.unlisted.remove(key);
         let resource = self.states.swap_remove(key)?;
-        let inventory = self.specs.get(key).map(|(_, memory)| memory.inventory.clone()).unwrap_or_default();
+        let inventory = self.specs.get(key).map(|(_, saved)| saved.inventory.clone()).unwrap_or_default();
         match &mut self.specs {
             Specs::WithoutEngine(specs) => _ = specs.swap_remove(key),
             Specs::Admitted(catalog) => catalog.remove(key),

@@ -11,7 +11,7 @@ use super::recent_grants::RecentGrants;
 use super::scans::{ScanResult, Scans};
 use crate::engines::{Preflight, Product};
 use crate::grants::Catalog;
-use crate::plan::{Change, Context, Ledger, Observed, Planner};
+use crate::plan::{Change, Context, Observed, Planner, TargetIndex};
 
 /// The parts keep their own state. This only keeps them together.
 pub struct Session {
@@ -23,7 +23,7 @@ pub struct Session {
     pub attempts: Attempts,
     pub barrier: Barrier,
     pub recent_grants: RecentGrants,
-    ledger: Ledger,
+    target_index: TargetIndex,
     preflight: Preflight,
     observed: Observed,
     /// What has been read since the present scan began, and so may be newer than what that brings.
@@ -40,7 +40,7 @@ impl Session {
             attempts: Attempts::default(),
             barrier: Barrier::default(),
             recent_grants: RecentGrants::default(),
-            ledger: Ledger::default(),
+            target_index: TargetIndex::default(),
             preflight: Preflight::default(),
             observed: Observed::default(),
             read_during_scan: Observed::default(),
@@ -55,9 +55,9 @@ impl Session {
         &self.preflight
     }
 
-    pub fn planner<'a>(&'a mut self, catalog: &'a Catalog, now: Timestamp) -> (Planner<'a>, &'a mut Ledger) {
+    pub fn planner<'a>(&'a mut self, catalog: &'a Catalog, now: Timestamp) -> (Planner<'a>, &'a mut TargetIndex) {
         let cx = Context { view: catalog.at(now), observed: &self.observed };
-        (Planner { cx, engine: self.product.rules }, &mut self.ledger)
+        (Planner { cx, engine: self.product.rules }, &mut self.target_index)
     }
 
     /// Forgets the writes that the engine now shows, and returns them.

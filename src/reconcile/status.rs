@@ -4,8 +4,8 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::{Map, Value};
 
 use super::conditions::{self, Conditions, PROGRESSING, READY, shortened};
-use super::report::Report;
-use crate::api::{Condition, ConsentState, Correction, Declared, Drift, Memory, Reason, Status, Truth, compact};
+use super::report::PassReport;
+use crate::api::{Condition, ConsentState, Correction, Declared, Drift, Reason, SavedState, Status, Truth, compact};
 use crate::grants::observes;
 use crate::plan::Change;
 
@@ -56,18 +56,18 @@ impl LastStatus {
 /// The resource that a status is about.
 pub struct StatusOf<'a> {
     pub declared: &'a Declared,
-    pub memory: &'a Memory,
+    pub saved: &'a SavedState,
     pub generation: i64,
     pub last: &'a LastStatus,
 }
 
 /// Returns the conditions too, to be last over.
-pub fn render(resource: &StatusOf<'_>, report: &Report, now: Timestamp) -> (Value, Vec<Condition>) {
-    let (outcome, intent, last) = (&report.outcome, &report.outcome.intent, resource.last);
+pub fn render(resource: &StatusOf<'_>, report: &PassReport, now: Timestamp) -> (Value, Vec<Condition>) {
+    let (outcome, desired, last) = (&report.outcome, &report.outcome.desired, resource.last);
     let mut conditions = Conditions::new(&last.conditions, resource.generation, now);
     let suspended = resource.declared.controls.suspend && !resource.declared.deleting;
     // While suspended, Ready stays as it was, so problems have to show somewhere else.
-    let unshown_problems = if suspended && !outcome.revoking { &intent.findings.problems[..] } else { &[] };
+    let unshown_problems = if suspended && !outcome.revoking { &desired.findings.problems[..] } else { &[] };
     if suspended && !outcome.revoking {
         conditions.keep(READY);
         // Without Stalled, a tool that waits for a resource which is not Ready would wait for ever.
@@ -76,7 +76,7 @@ pub fn render(resource: &StatusOf<'_>, report: &Report, now: Timestamp) -> (Valu
         set_ready(&mut conditions, resource, report);
     }
     set_drifted(&mut conditions, report);
-    if let Some(verdict) = &intent.consent {
+    if let Some(verdict) = &desired.consent {
         let (truth, reason) = match verdict.status.state {
             ConsentState::Granted => (Truth::True, "Granted".to_owned()),
             ConsentState::Missing => (Truth::False, Reason::ConsentMissing.to_string()),
@@ -102,20 +102,20 @@ pub fn render(resource: &StatusOf<'_>, report: &Report, now: Timestamp) -> (Valu
     let warnings = unshown_problems
         .iter()
         .map(ToString::to_string)
-        .chain(intent.findings.warnings.iter().map(|warning| warning.message.clone()));
+        .chain(desired.findings.warnings.iter().map(|warning| warning.message.clone()));
     let status = Status {
         observed_generation: resource.generation,
         conditions: conditions.into_list(),
         drift: Some(drift),
-        consent: intent.consent.as_ref().map(|verdict| verdict.status.clone()),
-        effective_grants: Some(intent.effective.clone()),
-        relied_on_by: capped(intent.relied_on_by.iter().cloned(), NAMES_SHOWN),
-        excess: capped(intent.excess.iter().cloned(), NAMES_SHOWN),
+        consent: desired.consent.as_ref().map(|verdict| verdict.status.clone()),
+        effective_grants: Some(desired.effective.clone()),
+        relied_on_by: capped(desired.relied_on_by.iter().cloned(), NAMES_SHOWN),
+        excess: capped(desired.excess.iter().cloned(), NAMES_SHOWN),
         warnings: capped(warnings.map(|warning| shortened(&warning)), ITEMS_SHOWN),
-        inventory: resource.memory.inventory.clone(),
-        matched: resource.memory.matched.clone(),
-        awaiting: resource.memory.awaiting.clone(),
-        last_good_spec: resource.memory.last_good.as_ref().map(|spec| compact(spec).to_string()),
+        inventory: resource.saved.inventory.clone(),
+        matched: resource.saved.matched.clone(),
+        awaiting: resource.saved.awaiting.clone(),
+        last_good_spec: resource.saved.last_good.as_ref().map(|spec| compact(spec).to_string()),
         last_handled_reconcile_at: last.last_handled.clone(),
     };
     let mut json = compact(&status);
@@ -137,8 +137,8 @@ fn capped(mut items: impl Iterator<Item = String>, most: usize) -> Vec<String> {
     shown
 }
 
-fn set_ready(conditions: &mut Conditions<'_>, resource: &StatusOf<'_>, report: &Report) {
-    let problems = &report.outcome.intent.findings.problems;
+fn set_ready(conditions: &mut Conditions<'_>, resource: &StatusOf<'_>, report: &PassReport) {
+    let problems = &report.outcome.desired.findings.problems;
     let prefix = if resource.declared.deleting {
         "cannot revoke yet; deletionPolicy: Retain would leave the grants in place: "
     } else {
@@ -155,14 +155,14 @@ fn set_ready(conditions: &mut Conditions<'_>, resource: &StatusOf<'_>, report: &
                 "the engine does not show these settings; apply them by hand",
             );
         }
-        (None, None) if observes(resource.declared, resource.memory) => {
+        (None, None) if observes(resource.declared, resource.saved) => {
             conditions.set(READY, Truth::True, "Observed", "compared with the engine; nothing is written");
         }
         (None, None) => conditions.set(READY, Truth::True, "Reconciled", "the engine shows what is declared"),
     }
 }
 
-fn set_drifted(conditions: &mut Conditions<'_>, report: &Report) {
+fn set_drifted(conditions: &mut Conditions<'_>, report: &PassReport) {
     let outcome = &report.outcome;
     let (truth, reason, message) = match &outcome.drift[..] {
         [first, rest @ ..] => {
@@ -175,7 +175,7 @@ fn set_drifted(conditions: &mut Conditions<'_>, report: &Report) {
             let (field, object) = (&first.field, &first.description);
             (Truth::True, "Drifted", format!("the {field} of {object} is not as declared{more}{why}"))
         }
-        [] if !report.was_read || !outcome.intent.unknown.is_empty() || !outcome.unverifiable.is_empty() => {
+        [] if !report.was_read || !outcome.desired.unknown.is_empty() || !outcome.unverifiable.is_empty() => {
             (Truth::Unknown, "Unreadable", "the engine's settings cannot be read".to_owned())
         }
         [] => (Truth::False, "InSync", String::new()),

@@ -6,12 +6,12 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use jiff::Timestamp;
 
-use super::Survey;
-use super::census::{Census, Member, label};
+use super::AccessReader;
+use super::access_change::{AccessChange, Effect, Right, Sentence, Sentences};
 use super::escalation::{Escalation, escalations};
 use super::matrix::{governing, selectors};
+use super::member_index::{Member, MemberIndex, label};
 use super::powers::{Power, surplus};
-use super::shift::{Effect, Right, Sentence, Sentences, Shift};
 use crate::api::{ActorKind, DeletionPolicy, Depth, Key, Kind, Limits, Mode, PolicySpec, Verb, Visibility};
 use crate::grants::{
     Audience, Catalog, Decision, Entry, Findings, Holdings, Reach, ResolvedPolicy, Tenancy, View, glob,
@@ -20,12 +20,12 @@ use crate::grants::{
 const NEEDS_MORE: &str = ", given a general right that no Role here gives";
 
 /// Widenings first, and among them the new escalation paths.
-pub fn compare(old: &Catalog, new: &Catalog, survey: &dyn Survey, now: Timestamp) -> Vec<Shift> {
-    let members = Census::subjects_of(&[old, new]);
-    let (before, after) = (Census::new(old.at(now), members.clone()), Census::new(new.at(now), members));
-    let paths = (escalations(&before, survey), escalations(&after, survey));
-    let mut shifts = paths_beyond(Effect::Widens, &paths.1, &paths.0);
-    shifts.extend(paths_beyond(Effect::Narrows, &paths.0, &paths.1));
+pub fn compare(old: &Catalog, new: &Catalog, access_reader: &dyn AccessReader, now: Timestamp) -> Vec<AccessChange> {
+    let members = MemberIndex::subjects_of(&[old, new]);
+    let (before, after) = (MemberIndex::new(old.at(now), members.clone()), MemberIndex::new(new.at(now), members));
+    let paths = (escalations(&before, access_reader), escalations(&after, access_reader));
+    let mut access_changes = paths_beyond(Effect::Widens, &paths.1, &paths.0);
+    access_changes.extend(paths_beyond(Effect::Narrows, &paths.0, &paths.1));
 
     let mut sentences = Sentences::default();
     for (effect, more, less) in [(Effect::Widens, &after, &before), (Effect::Narrows, &before, &after)] {
@@ -35,18 +35,18 @@ pub fn compare(old: &Catalog, new: &Catalog, survey: &dyn Survey, now: Timestamp
         walk.service_users();
         walk.tenants();
     }
-    shifts.extend(sentences.into_shifts());
-    shifts.extend(connection(old, new).into_iter().chain(enforcement(old, new)));
-    shifts.sort_by_key(|shift| shift.effect);
-    shifts
+    access_changes.extend(sentences.into_access_changes());
+    access_changes.extend(connection(old, new).into_iter().chain(enforcement(old, new)));
+    access_changes.sort_by_key(|access_change| access_change.effect);
+    access_changes
 }
 
-fn remark(effect: Effect, subject: String, what: &str) -> Shift {
+fn remark(effect: Effect, subject: String, what: &str) -> AccessChange {
     let summary = format!("{subject} {what}");
-    Shift { effect, escalation: false, subject, summary, verbs: Vec::new(), objects: Vec::new(), via: None }
+    AccessChange { effect, escalation: false, subject, summary, verbs: Vec::new(), objects: Vec::new(), via: None }
 }
 
-fn paths_beyond(effect: Effect, more: &[Escalation], less: &[Escalation]) -> Vec<Shift> {
+fn paths_beyond(effect: Effect, more: &[Escalation], less: &[Escalation]) -> Vec<AccessChange> {
     let known: BTreeMap<_, _> = less.iter().map(|path| ((&path.subject, &path.actor), path)).collect();
     let beyond = more.iter().filter_map(|path| {
         let same = known.get(&(&path.subject, &path.actor)).filter(|known| known.controls || !path.controls);
@@ -60,7 +60,7 @@ fn paths_beyond(effect: Effect, more: &[Escalation], less: &[Escalation]) -> Vec
     });
     let lead = if effect == Effect::Widens { "new escalation path" } else { "closed escalation path" };
     beyond
-        .map(|path| Shift {
+        .map(|path| AccessChange {
             summary: format!("{lead}: {}", path.summary()),
             escalation: true,
             objects: path.gains,
@@ -70,12 +70,12 @@ fn paths_beyond(effect: Effect, more: &[Escalation], less: &[Escalation]) -> Vec
 }
 
 /// The credentials go wherever the Engine points.
-fn connection(old: &Catalog, new: &Catalog) -> Option<Shift> {
+fn connection(old: &Catalog, new: &Catalog) -> Option<AccessChange> {
     let [before, after] = [old, new].map(|it| (it.rules().urls(it.engine()), &it.engine().credentials_ref));
     (before != after).then(|| remark(Effect::Widens, "the Engine".to_owned(), "changes its address or credentials"))
 }
 
-fn enforcement(old: &Catalog, new: &Catalog) -> impl Iterator<Item = Shift> {
+fn enforcement(old: &Catalog, new: &Catalog) -> impl Iterator<Item = AccessChange> {
     old.keys().into_iter().filter_map(|key| {
         let before = old.get(&key)?.declared.controls;
         let what = match new.get(&key).map(|entry| entry.declared.controls) {
@@ -113,8 +113,8 @@ fn is_edited(old: &Catalog, new: &Catalog, key: &Key) -> bool {
 /// Finds what `more` gives and `less` does not.
 struct Walk<'w, 'a> {
     effect: Effect,
-    more: &'w Census<'a>,
-    less: &'w Census<'a>,
+    more: &'w MemberIndex<'a>,
+    less: &'w MemberIndex<'a>,
     sentences: &'w mut Sentences,
     /// The powers that each member has only in `more`, once they have been asked for.
     gained: HashMap<Member, Vec<(String, Reach)>>,

@@ -6,8 +6,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use serde::Serialize;
 
-use super::Survey;
-use super::census::{Census, Member, label};
+use super::AccessReader;
+use super::member_index::{Member, MemberIndex, label};
 use super::powers::{Power, surplus};
 use crate::api::{ActorKind, Key, Kind, PolicySpec, Selector, SubjectKind, Verb};
 use crate::grants::{
@@ -44,20 +44,20 @@ struct Step {
 }
 
 struct Search<'s, 'a> {
-    census: &'s Census<'a>,
-    survey: &'s dyn Survey,
+    member_index: &'s MemberIndex<'a>,
+    access_reader: &'s dyn AccessReader,
     /// Those whose own rules may let them use a service user that is not granted to them.
     users_by_rule: OnceCell<Vec<Member>>,
 }
 
 /// Every path: the shortest from each subject to each identity, and one for all the restrictions that they can lift.
-pub(super) fn escalations(census: &Census<'_>, survey: &dyn Survey) -> Vec<Escalation> {
-    let search = Search { census, survey, users_by_rule: OnceCell::new() };
+pub(super) fn escalations(member_index: &MemberIndex<'_>, access_reader: &dyn AccessReader) -> Vec<Escalation> {
+    let search = Search { member_index, access_reader, users_by_rule: OnceCell::new() };
     let mut steps = BTreeMap::<Member, BTreeMap<Actor, Step>>::new();
     let (editors, mut lifted) = (search.editors(), BTreeMap::<Member, Vec<String>>::new());
-    let catalog = census.view.catalog;
+    let catalog = member_index.view.catalog;
     for entry in [Kind::ServiceUserGrant, Kind::WorkflowPolicy].into_iter().flat_map(|kind| catalog.entries_of(kind)) {
-        let policy = census.view.policy(&entry.declared.key, &mut Findings::default());
+        let policy = member_index.view.policy(&entry.declared.key, &mut Findings::default());
         for step in search.uses(entry).chain(policy.iter().flat_map(|policy| search.runs(policy))) {
             let known = steps.entry(step.member).or_default();
             if known.get(&step.actor).is_none_or(|known| step.controls && !known.controls) {
@@ -77,8 +77,8 @@ pub(super) fn escalations(census: &Census<'_>, survey: &dyn Survey) -> Vec<Escal
 }
 
 /// One path for each resource that opens any. Stopping at the first keeps `validate` linear.
-pub fn warn_of_escalations(view: View<'_>, survey: &dyn Survey) -> Vec<(Key, Findings)> {
-    let editing = survey.restriction_editors();
+pub fn warn_of_escalations(view: View<'_>, access_reader: &dyn AccessReader) -> Vec<(Key, Findings)> {
+    let editing = access_reader.restriction_editors();
     let has_editors = view.catalog.entries().filter_map(Entry::role).any(|role| {
         let permissions = role.rules.iter().flat_map(|rule| &rule.permissions);
         permissions.chain(role.includes.iter().map(|include| &include.name)).any(|name| editing.contains(&&**name))
@@ -93,8 +93,8 @@ pub fn warn_of_escalations(view: View<'_>, survey: &dyn Survey) -> Vec<(Key, Fin
     if suspects.is_empty() {
         return Vec::new();
     }
-    let census = Census::new(view, Census::subjects_of(&[view.catalog]));
-    let search = Search { census: &census, survey, users_by_rule: OnceCell::new() };
+    let member_index = MemberIndex::new(view, MemberIndex::subjects_of(&[view.catalog]));
+    let search = Search { member_index: &member_index, access_reader, users_by_rule: OnceCell::new() };
     let editors = if has_editors { search.editors() } else { Vec::new() };
     let warn = |entry: &Entry| {
         let policy = view.policy(&entry.declared.key, &mut Findings::default());
@@ -132,7 +132,7 @@ fn actor_label(actor: Option<&SubjectId>) -> String {
 impl<'a> Search<'_, 'a> {
     /// Whom a policy's workflows run as, unless that is whoever starts them or cannot be told.
     fn actor(&self, policy: &ResolvedPolicy<'_>) -> Option<Actor> {
-        let support = self.census.view.catalog.rules().support();
+        let support = self.member_index.view.catalog.rules().support();
         let owner = policy.spec.owner.as_ref().filter(|owner| owner.kind == SubjectKind::User);
         let owner = || owner.map(|owner| Some(SubjectId::new(owner.kind, &owner.name)));
         match policy.spec.run_as.as_ref().map(|run_as| run_as.kind) {
@@ -149,16 +149,16 @@ impl<'a> Search<'_, 'a> {
         let is_person = actor.iter().flatten().any(|actor| actor.kind == SubjectKind::User);
         let verbs: &[Verb] = match actor {
             None => &[],
-            Some(_) if is_person && !self.survey.edits_keep_a_person_as_actor() => &[Verb::Run],
+            Some(_) if is_person && !self.access_reader.edits_keep_a_person_as_actor() => &[Verb::Run],
             Some(_) => &[Verb::Edit, Verb::Run],
         };
         let ways = verbs.iter().flat_map(|verb| kinds(policy.spec).into_iter().map(|(kind, text)| (*verb, kind, text)));
         let allowed = ways.flat_map(move |(verb, kind, text)| {
-            let members = self.census.allowed(verb, kind, Some(policy)).flat_map(|(members, _)| members);
+            let members = self.member_index.allowed(verb, kind, Some(policy)).flat_map(|(members, _)| members);
             members.map(move |member| (member, verb, text))
         });
         allowed.map(move |(member, verb, text)| {
-            let (holder, actor) = (self.census.holdings(member), actor.clone().flatten());
+            let (holder, actor) = (self.member_index.holdings(member), actor.clone().flatten());
             let reach = policy.granting(holder, verb).or_else(|| policy.owning(holder));
             let via = reach.map(|(_, reach)| reach.via.through()).unwrap_or_default();
             let how = format!("{verb} {text:?}{via}, which runs as {}", actor_label(actor.as_ref()));
@@ -167,15 +167,15 @@ impl<'a> Search<'_, 'a> {
     }
 
     fn uses<'s>(&'s self, entry: &'s Entry) -> impl Iterator<Item = Step> + 's {
-        let (view, rules) = (self.census.view, self.census.view.catalog.rules());
+        let (view, rules) = (self.member_index.view, self.member_index.view.catalog.rules());
         let by_rule = move |holder: &Holdings<'_>| {
             let mut values = holder.rules().flat_map(|(rule, _)| &rule.conditions).flat_map(|it| &it.values);
             rules.may_use(view, holder, "").allowed || values.any(|value| view.catalog.grant_of(value).is_some())
         };
         view.grant(&entry.declared.key, &mut Findings::default()).into_iter().flat_map(move |grant| {
-            let others = self.users_by_rule.get_or_init(|| self.census.holding(by_rule)).iter().copied();
-            self.census.named(grant.granted_to.keys()).into_iter().chain(others).filter_map(move |member| {
-                let (holder, actor) = (self.census.holdings(member), &grant.service_user);
+            let others = self.users_by_rule.get_or_init(|| self.member_index.holding(by_rule)).iter().copied();
+            self.member_index.named(grant.granted_to.keys()).into_iter().chain(others).filter_map(move |member| {
+                let (holder, actor) = (self.member_index.holdings(member), &grant.service_user);
                 let reach = holder.identities.iter().find_map(|identity| grant.granted_to.get(identity));
                 let how = format!("use {actor}{}", reach.map(|reach| reach.via.through()).unwrap_or_default());
                 let allowed = rules.may_use(view, holder, &actor.name).allowed;
@@ -195,7 +195,8 @@ impl<'a> Search<'_, 'a> {
             if best.get(&last.actor).is_some_and(|known| controls(known) || !last.controls) {
                 continue;
             }
-            let onward = last.actor.iter().filter(|_| last.controls).filter_map(|actor| self.census.position(actor));
+            let onward =
+                last.actor.iter().filter(|_| last.controls).filter_map(|actor| self.member_index.position(actor));
             pending.extend(onward.flat_map(from).map(|step| [&path[..], &[step]].concat()));
             best.insert(&last.actor, path);
         }
@@ -204,14 +205,14 @@ impl<'a> Search<'_, 'a> {
 
     /// `None` if the path leads to nothing new.
     fn escalation(&self, member: Member, path: &[&Step]) -> Option<Escalation> {
-        let (last, holder) = (path.last()?, self.census.holdings(member));
+        let (last, holder) = (path.last()?, self.member_index.holdings(member));
         let gains = match &last.actor {
             Some(actor) if *actor == holder.subject => return None,
-            Some(actor) => self.gains(holder, &self.census.view.holdings(&Asker::from(actor.clone()))),
+            Some(actor) => self.gains(holder, &self.member_index.view.holdings(&Asker::from(actor.clone()))),
             None => vec!["all that the system may do".to_owned()],
         };
         (!gains.is_empty()).then(|| Escalation {
-            subject: label(self.census.subject(member)),
+            subject: label(self.member_index.subject(member)),
             actor: Some(actor_label(last.actor.as_ref())),
             controls: last.controls,
             path: path.iter().map(|step| step.how.clone()).collect(),
@@ -220,7 +221,7 @@ impl<'a> Search<'_, 'a> {
     }
 
     fn gains(&self, holder: &Holdings<'_>, actor: &Holdings<'_>) -> Vec<String> {
-        let (view, usable, held) = (self.census.view, actor.permissions(), holder.permissions());
+        let (view, usable, held) = (self.member_index.view, actor.permissions(), holder.permissions());
         let lacking = surplus(actor, holder).into_iter().filter(|surplus| surplus.other_until.is_none());
         let mut gains: BTreeSet<String> = lacking
             .filter_map(|surplus| match surplus.power {
@@ -243,11 +244,11 @@ impl<'a> Search<'_, 'a> {
     }
 
     fn editors(&self) -> Vec<Member> {
-        let editing = self.survey.restriction_editors();
+        let editing = self.access_reader.restriction_editors();
         if editing.is_empty() {
             return Vec::new();
         }
-        self.census.holding(|holder| {
+        self.member_index.holding(|holder| {
             let permissions = holder.rules().flat_map(|(rule, _)| &rule.permissions);
             permissions.chain(holder.builtin_roles.keys()).any(|name| editing.contains(&name.as_str()))
         })
@@ -255,10 +256,10 @@ impl<'a> Search<'_, 'a> {
 
     /// The editors whom only the policy's list keeps from running its workflows.
     fn lifters<'s>(&'s self, editors: &'s [Member], policy: &'s ResolvedPolicy<'a>) -> impl Iterator<Item = Member> {
-        let view = self.census.view;
+        let view = self.member_index.view;
         let kind = policy.spec.workflows.first().filter(|_| policy.access.is_some()).map(Selector::object_kind);
         editors.iter().copied().filter(move |member| {
-            let (holder, Some(kind)) = (self.census.holdings(*member), kind) else { return false };
+            let (holder, Some(kind)) = (self.member_index.holdings(*member), kind) else { return false };
             let may = |verb, policy| view.catalog.rules().may(view, holder, verb, kind, Some(policy)).allowed;
             let run = || BTreeMap::from([(Verb::Run, Reach::default())]);
             let access = Some(holder.identities.iter().map(|identity| (identity.clone(), run())).collect());
@@ -268,12 +269,12 @@ impl<'a> Search<'_, 'a> {
     }
 
     fn lift(&self, member: Member, workflows: &[String]) -> Escalation {
-        let (holder, editing) = (self.census.holdings(member), self.survey.restriction_editors());
+        let (holder, editing) = (self.member_index.holdings(member), self.access_reader.restriction_editors());
         let permissions = holder.rules().flat_map(|(rule, reach)| rule.permissions.iter().map(move |it| (it, reach)));
         let power = holder.builtin_roles.iter().chain(permissions).find(|(name, _)| editing.contains(&name.as_str()));
         let power = power.map(|(name, reach)| format!(" with {name}{}", reach.via.through())).unwrap_or_default();
         Escalation {
-            subject: label(self.census.subject(member)),
+            subject: label(self.member_index.subject(member)),
             actor: None,
             controls: true,
             path: vec![format!("edit the workflow{power}"), "remove its restriction".to_owned()],

@@ -10,8 +10,8 @@ use crate::grants::Support;
 use crate::plan::{Observed, Target};
 
 /// Keeps a policy's spec and inventory well within their limits, and its file readable.
-const MOST_WORKFLOWS: usize = 200;
-const LONGEST_NAME: usize = 256;
+const MAX_WORKFLOWS: usize = 200;
+const MAX_NAME_LENGTH: usize = 256;
 
 #[derive(Debug)]
 pub struct Adopted {
@@ -42,7 +42,7 @@ pub fn adopt(imported: &Imported, engine: &str, support: &Support, observed: &Ob
     for group in groups.values_mut() {
         group.sort_by_key(|policy| order(policy));
     }
-    let mut parts: Vec<_> = groups.values().flat_map(|group| group.chunks(MOST_WORKFLOWS)).collect();
+    let mut parts: Vec<_> = groups.values().flat_map(|group| group.chunks(MAX_WORKFLOWS)).collect();
     parts.sort_by_key(|part| order(part[0]));
 
     let mut taken = HashSet::new();
@@ -70,7 +70,7 @@ fn selector(policy: &ImportedPolicy, support: &Support, observed: &Observed) -> 
         || support.owner_is_actor && policy.spec.owner.is_some();
     let name = observed.get(target).found().map(|object| &object.name).filter(|name| {
         !hands_out_identity
-            && (1..=LONGEST_NAME).contains(&name.len())
+            && (1..=MAX_NAME_LENGTH).contains(&name.len())
             && !name.contains(|c: char| c == '*' || c.is_control())
             && observed.has_searched(kind, name)
             && observed.matching(kind, name).nth(1).is_none()

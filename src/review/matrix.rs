@@ -6,7 +6,7 @@ use std::hash::Hash;
 use serde::{Serialize, Serializer};
 
 use super::Ask;
-use super::census::Census;
+use super::member_index::MemberIndex;
 use super::question::{Basis, Live, Ruling, as_declared};
 use crate::api::{Key, Kind, SubjectKind, Verb, WORKFLOW};
 use crate::grants::{Catalog, Findings, ResolvedPolicy};
@@ -104,21 +104,21 @@ impl<T: Serialize> Serialize for Interned<T> {
 }
 
 impl Matrix {
-    pub(super) fn new(census: &Census<'_>, live: Option<&Live<'_>>) -> Self {
+    pub(super) fn new(member_index: &MemberIndex<'_>, live: Option<&Live<'_>>) -> Self {
         let rows =
-            census.members.iter().map(|asker| Row { kind: asker.subject.kind, name: asker.subject.name.clone() });
+            member_index.members.iter().map(|asker| Row { kind: asker.subject.kind, name: asker.subject.name.clone() });
         let mut matrix = Self {
-            verbs: census.verbs(),
+            verbs: member_index.verbs(),
             subjects: rows.collect(),
             workflows: Vec::new(),
-            grid: vec![Vec::new(); census.members.len()],
+            grid: vec![Vec::new(); member_index.members.len()],
             cells: Interned::default(),
             reasons: Interned::default(),
         };
         matrix.cells.position(Vec::new());
         match live {
-            Some(live) => matrix.fill_from_engine(census, live),
-            None => matrix.fill_from_resources(census),
+            Some(live) => matrix.fill_from_engine(member_index, live),
+            None => matrix.fill_from_resources(member_index),
         }
         matrix
     }
@@ -156,24 +156,29 @@ impl Matrix {
         self.grid.iter_mut().zip(cells).for_each(|(row, cell)| row.push(*cell));
     }
 
-    fn fill_from_resources(&mut self, census: &Census<'_>) {
-        let (view, mut known) = (census.view, HashMap::new());
+    fn fill_from_resources(&mut self, member_index: &MemberIndex<'_>) {
+        let (view, mut known) = (member_index.view, HashMap::new());
         let selectors = selectors(view.catalog);
         for (kind, text) in selectors.keys().copied() {
             let key = governing(view.catalog, &selectors, (kind, text));
             let (policy, cells) = known.entry((kind, key)).or_insert_with(|| {
                 let policy = key.and_then(|key| view.policy(key, &mut Findings::default()));
-                let cells = self.cells_of(census, kind, policy.as_ref());
+                let cells = self.cells_of(member_index, kind, policy.as_ref());
                 (policy, cells)
             });
             self.add_column((kind, text, None), policy.as_ref(), cells);
         }
     }
 
-    fn cells_of<'a>(&mut self, census: &Census<'a>, kind: &str, policy: Option<&ResolvedPolicy<'a>>) -> Vec<usize> {
-        let mut findings = vec![Vec::<Finding>::new(); census.members.len()];
-        for verb in census.verbs() {
-            for (members, decision) in census.allowed(verb, kind, policy) {
+    fn cells_of<'a>(
+        &mut self,
+        member_index: &MemberIndex<'a>,
+        kind: &str,
+        policy: Option<&ResolvedPolicy<'a>>,
+    ) -> Vec<usize> {
+        let mut findings = vec![Vec::<Finding>::new(); member_index.members.len()];
+        for verb in member_index.verbs() {
+            for (members, decision) in member_index.allowed(verb, kind, policy) {
                 let finding = self.finding(verb, Basis::Declared, decision.because);
                 for member in members {
                     findings[member].push(finding.clone());
@@ -182,10 +187,10 @@ impl Matrix {
             let Some(policy) = policy else { continue };
             let listed = policy.access.iter().flatten().filter(|(_, verbs)| verbs.contains_key(&verb));
             let owners = policy.owners.keys().filter(|_| verb == Verb::Run);
-            for member in listed.map(|(subject, _)| subject).chain(owners).filter_map(|it| census.position(it)) {
+            for member in listed.map(|(subject, _)| subject).chain(owners).filter_map(|it| member_index.position(it)) {
                 if findings[member].last().is_none_or(|finding| finding.verb != verb) {
-                    let rules = census.view.catalog.rules();
-                    let lacking = rules.may(census.view, census.holdings(member), verb, kind, Some(policy));
+                    let rules = member_index.view.catalog.rules();
+                    let lacking = rules.may(member_index.view, member_index.holdings(member), verb, kind, Some(policy));
                     findings[member].push(self.finding(verb, Basis::Incomplete, lacking.because));
                 }
             }
@@ -193,9 +198,9 @@ impl Matrix {
         findings.into_iter().map(|cell| if cell.is_empty() { 0 } else { self.cells.position(cell) }).collect()
     }
 
-    fn fill_from_engine(&mut self, census: &Census<'_>, live: &Live<'_>) {
-        let (view, rules, verbs) = (census.view, census.view.catalog.rules(), census.verbs());
-        let askers: Vec<_> = (census.members.iter())
+    fn fill_from_engine(&mut self, member_index: &MemberIndex<'_>, live: &Live<'_>) {
+        let (view, rules, verbs) = (member_index.view, member_index.view.catalog.rules(), member_index.verbs());
+        let askers: Vec<_> = (member_index.members.iter())
             .map(|asker| (asker, live.person(view, &asker.subject), view.holdings(&as_declared(asker))))
             .collect();
         for kind in [WORKFLOW].into_iter().chain(rules.support().workflow_types.iter().map(|it| it.object_kind())) {

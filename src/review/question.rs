@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{Ask, Survey};
+use super::{AccessReader, Ask};
 use crate::api::{SubjectKind, Verb};
 use crate::grants::{Asker, Attributes, Decision, Holdings, ResolvedPolicy, SubjectId, View};
 use crate::plan::{Observed, Target};
@@ -21,7 +21,7 @@ pub enum Question<'a> {
 
 /// An engine as it was just read.
 pub struct Live<'a> {
-    pub survey: &'a dyn Survey,
+    pub access_reader: &'a dyn AccessReader,
     pub observed: &'a Observed,
     pub people: Vec<Asker>,
 }
@@ -82,10 +82,10 @@ impl Ruling {
 }
 
 impl<'a> Live<'a> {
-    pub fn new(survey: &'a dyn Survey, observed: &'a Observed) -> Self {
-        let mut people = survey.people(observed);
+    pub fn new(access_reader: &'a dyn AccessReader, observed: &'a Observed) -> Self {
+        let mut people = access_reader.people(observed);
         people.sort_by(|a, b| a.subject.cmp(&b.subject));
-        Self { survey, observed, people }
+        Self { access_reader, observed, people }
     }
 
     pub fn person(&self, view: View<'_>, subject: &SubjectId) -> Option<&Asker> {
@@ -110,7 +110,7 @@ impl<'a> Live<'a> {
     /// What the engine decides for someone, who is `person` if it lists them.
     pub(super) fn decide(&self, subject: &SubjectId, person: Option<&Asker>, ask: Ask<'_>) -> Option<Decision> {
         match person {
-            Some(person) => self.survey.decide(self.observed, person, ask),
+            Some(person) => self.access_reader.decide(self.observed, person, ask),
             None if subject.kind == SubjectKind::User && !self.people.is_empty() => {
                 Some(Decision::no(format!("the engine has no user {}", subject.name)))
             }

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::api::Key;
 use crate::grants::View;
-use crate::plan::{Context, Ledger, Observed, Planner, Standing, Translate, Values};
+use crate::plan::{ClaimState, Context, Observed, Planner, TargetIndex, Translate, Values};
 
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -21,11 +21,11 @@ pub struct Setting {
 /// What the operator would want in the fields of a policy's workflows.
 pub fn settings(view: View<'_>, engine: &dyn Translate, policy: &Key) -> Vec<Setting> {
     let observed = Observed::assumed();
-    let (intent, _) =
-        Planner { cx: Context { view, observed: &observed }, engine }.index(policy, &mut Ledger::default());
+    let (desired, _) =
+        Planner { cx: Context { view, observed: &observed }, engine }.index(policy, &mut TargetIndex::default());
     let mut fields = BTreeMap::<String, Vec<_>>::new();
-    let on_workflows = intent.claims.into_iter().filter(|claim| engine.support().is_workflow(&claim.item.kind));
-    for claim in on_workflows.filter(|claim| claim.standing != Standing::Noted) {
+    let on_workflows = desired.claims.into_iter().filter(|claim| engine.support().is_workflow(&claim.item.kind));
+    for claim in on_workflows.filter(|claim| claim.state != ClaimState::Noted) {
         fields.entry(claim.item.field).or_default().extend(claim.item.grants);
     }
     let settings = fields.into_iter().map(|(field, grants)| Setting {

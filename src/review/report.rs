@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::census::{Census, label};
 use super::escalation::{Escalation, escalations};
 use super::matrix::Matrix;
-use super::{Live, Survey};
+use super::member_index::{MemberIndex, label};
+use super::{AccessReader, Live};
 use crate::api::{ConsentState, ConsentStatus, DriftItem, IncludeKind, Key, Kind, Subject, SubjectKind};
 use crate::grants::{SubjectId, View, listing};
 use crate::plan::Plan;
@@ -72,21 +72,28 @@ struct Node {
 
 impl Report {
     /// `plan` is of every resource: against the engine if `live` is given, else against an assumed one.
-    pub fn new(engine: &str, view: View<'_>, survey: &dyn Survey, plan: &Plan, live: Option<&Live<'_>>) -> Self {
-        let named = Census::subjects_of(&[view.catalog]);
-        let census = Census::new(view, if let Some(live) = live { live.everyone(view, named) } else { named });
+    pub fn new(
+        engine: &str,
+        view: View<'_>,
+        access_reader: &dyn AccessReader,
+        plan: &Plan,
+        live: Option<&Live<'_>>,
+    ) -> Self {
+        let named = MemberIndex::subjects_of(&[view.catalog]);
+        let member_index =
+            MemberIndex::new(view, if let Some(live) = live { live.everyone(view, named) } else { named });
         let drift = plan.outcomes.iter().flat_map(|(key, outcome)| {
             let items = outcome.drift.iter().map(crate::plan::Change::as_drift).chain(outcome.unverifiable.clone());
             items.map(|item| DriftRow { resource: key.clone(), item })
         });
-        let verdicts = plan.outcomes.iter().filter_map(|(key, outcome)| Some((key, outcome.intent.consent.clone()?)));
+        let verdicts = plan.outcomes.iter().filter_map(|(key, outcome)| Some((key, outcome.desired.consent.clone()?)));
         let gaps = verdicts.filter(|(_, verdict)| verdict.status.state != ConsentState::Granted);
         Self {
             engine: engine.to_owned(),
             product: view.catalog.rules().support().product,
             at: view.now,
             live: live.is_some(),
-            matrix: Matrix::new(&census, live),
+            matrix: Matrix::new(&member_index, live),
             roles: RoleGraph::of(view),
             drift: live.map(|_| drift.collect()),
             consent_gaps: gaps
@@ -97,7 +104,7 @@ impl Report {
                 })
                 .collect(),
             expiries: expiries(view),
-            escalations: escalations(&census, survey),
+            escalations: escalations(&member_index, access_reader),
         }
     }
 }

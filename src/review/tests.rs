@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use serde_json::{Value, json};
 
 use super::escalation::{Escalation, escalations};
-use super::{Census, compare, warn_of_escalations};
+use super::{MemberIndex, compare, warn_of_escalations};
 use crate::api::{Kind, SubjectKind, Verb, WORKFLOW, compact};
 use crate::engines::{PRODUCTS, Product};
 use crate::grants::testing::{at, catalog, seeded};
@@ -32,15 +32,19 @@ fn load(block: &str, yaml: &str) -> Catalog {
 /// The changes from `yaml` to the same with one text replaced, each with its effect.
 fn changes(block: &str, yaml: &str, old: &str, new: &str) -> Vec<String> {
     assert!(yaml.contains(old), "{old}");
-    let shifts = compare(&load(block, yaml), &load(block, &yaml.replacen(old, new, 1)), product(block).survey, at(0));
-    shifts.into_iter().map(|shift| format!("{:?}: {}", shift.effect, shift.summary)).collect()
+    let access_changes =
+        compare(&load(block, yaml), &load(block, &yaml.replacen(old, new, 1)), product(block).access_reader, at(0));
+    access_changes
+        .into_iter()
+        .map(|access_change| format!("{:?}: {}", access_change.effect, access_change.summary))
+        .collect()
 }
 
 fn paths(block: &str, yaml: &str) -> Vec<String> {
     let catalog = load(block, yaml);
-    let census = Census::new(catalog.at(at(0)), Census::subjects_of(&[&catalog]));
-    let found = escalations(&census, product(block).survey);
-    let warned = warn_of_escalations(catalog.at(at(0)), product(block).survey);
+    let member_index = MemberIndex::new(catalog.at(at(0)), MemberIndex::subjects_of(&[&catalog]));
+    let found = escalations(&member_index, product(block).access_reader);
+    let warned = warn_of_escalations(catalog.at(at(0)), product(block).access_reader);
     assert_eq!(warned.iter().all(|(_, findings)| findings.warnings.is_empty()), found.is_empty());
     found.iter().map(Escalation::summary).collect()
 }
@@ -240,12 +244,12 @@ fn random_catalog(product: &Product, seed: u64) -> Catalog {
 /// Subject, workflow and verb, found by asking for each in turn.
 fn asked_one_by_one(catalog: &Catalog) -> BTreeSet<(String, String, Verb)> {
     let (view, mut allowed) = (catalog.at(at(0)), BTreeSet::new());
-    let verbs = Census::new(view, Vec::new()).verbs();
-    for asker in Census::subjects_of(&[catalog]) {
+    let verbs = MemberIndex::new(view, Vec::new()).verbs();
+    for asker in MemberIndex::subjects_of(&[catalog]) {
         let holder = view.holdings(&asker);
         for policy in catalog.keys().iter().filter_map(|key| view.policy(key, &mut Findings::default())) {
             let may = |verb: &&Verb| catalog.rules().may(view, &holder, **verb, WORKFLOW, Some(&policy)).allowed;
-            let (subject, workflow) = (super::census::label(&asker.subject), policy.spec.workflows[0].text());
+            let (subject, workflow) = (super::member_index::label(&asker.subject), policy.spec.workflows[0].text());
             allowed.extend(verbs.iter().filter(may).map(|verb| (subject.clone(), workflow.to_owned(), *verb)));
         }
     }
@@ -256,16 +260,16 @@ proptest! {
     #![proptest_config(seeded(24))]
 
     #[test]
-    fn the_census_finds_whom_asking_one_by_one_finds(seed: u64) {
+    fn the_member_index_finds_whom_asking_one_by_one_finds(seed: u64) {
         for product in PRODUCTS {
             let catalog = random_catalog(product, seed);
-            let census = Census::new(catalog.at(at(0)), Census::subjects_of(&[&catalog]));
+            let member_index = MemberIndex::new(catalog.at(at(0)), MemberIndex::subjects_of(&[&catalog]));
             let mut found = BTreeSet::new();
-            for policy in catalog.keys().iter().filter_map(|key| census.view.policy(key, &mut Findings::default())) {
-                for verb in census.verbs() {
-                    let members = census.allowed(verb, WORKFLOW, Some(&policy)).flat_map(|(members, _)| members);
+            for policy in catalog.keys().iter().filter_map(|key| member_index.view.policy(key, &mut Findings::default())) {
+                for verb in member_index.verbs() {
+                    let members = member_index.allowed(verb, WORKFLOW, Some(&policy)).flat_map(|(members, _)| members);
                     let workflow = policy.spec.workflows[0].text();
-                    found.extend(members.map(|it| (super::census::label(census.subject(it)), workflow.to_owned(), verb)));
+                    found.extend(members.map(|it| (super::member_index::label(member_index.subject(it)), workflow.to_owned(), verb)));
                 }
             }
             prop_assert_eq!(found, asked_one_by_one(&catalog), "{}", product.rules.support().product);
@@ -276,16 +280,16 @@ proptest! {
     fn no_new_yes_is_missing_from_a_diff(seeds: [u64; 2]) {
         for product in PRODUCTS {
             let [old, new] = seeds.map(|seed| random_catalog(product, seed));
-            prop_assert!(compare(&new, &new, product.survey, at(0)).is_empty());
-            let shifts = compare(&old, &new, product.survey, at(0));
+            prop_assert!(compare(&new, &new, product.access_reader, at(0)).is_empty());
+            let access_changes = compare(&old, &new, product.access_reader, at(0));
             let governed = |workflow: &str| old.policy_of(WORKFLOW, workflow, "").is_some();
             for (subject, workflow, verb) in asked_one_by_one(&new).difference(&asked_one_by_one(&old)) {
-                let is_told = shifts.iter().filter(|shift| shift.effect == super::Effect::Widens).any(|shift| {
-                    shift.subject == *subject && shift.verbs.contains(verb) && shift.objects.contains(workflow)
+                let is_told = access_changes.iter().filter(|access_change| access_change.effect == super::Effect::Widens).any(|access_change| {
+                    access_change.subject == *subject && access_change.verbs.contains(verb) && access_change.objects.contains(workflow)
                 });
                 // Someone may reach every workflow, whether or not a policy governs it. So may a built-in role,
                 // whether or not a resource names it.
-                let is_new = !Census::subjects_of(&[&old]).iter().any(|it| super::census::label(&it.subject) == *subject);
+                let is_new = !MemberIndex::subjects_of(&[&old]).iter().any(|it| super::member_index::label(&it.subject) == *subject);
                 prop_assert!(is_told || !governed(workflow) || is_new && subject.starts_with("BuiltinRole"), "{subject} {verb} {workflow}");
             }
         }

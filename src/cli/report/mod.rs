@@ -49,23 +49,27 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     }
     let (input, now) = (args.input.load()?, args.input.now());
     input.require_readable()?;
-    let domain = input.domain(args.engine.as_deref())?;
+    let engine_input = input.engine_input(args.engine.as_deref())?;
     let (observed, plan) = if args.live {
         super::block_on(async {
-            let mut remote = args.remote.survey(&args.input, domain).await?;
-            let plan = remote.plan(domain, now).await?;
+            let mut remote = args.remote.access_reader(&args.input, engine_input).await?;
+            let plan = remote.plan(engine_input, now).await?;
             Ok((Some(remote.observed), plan))
         })?
     } else {
-        ensure!(domain.catalog.entries().next().is_some(), "Engine {} has no resources; use --live", domain.name);
-        (None, domain.plan(&Observed::assumed(), now))
+        ensure!(
+            engine_input.catalog.entries().next().is_some(),
+            "Engine {} has no resources; use --live",
+            engine_input.name
+        );
+        (None, engine_input.plan(&Observed::assumed(), now))
     };
 
     let progress = Progress::of("working out who may do what");
-    let survey = domain.product.survey;
-    let live = observed.as_ref().map(|observed| Live::new(survey, observed));
-    let mut report = Report::new(&domain.name, domain.catalog.at(now), survey, &plan, live.as_ref());
-    report.drift = report.drift.or_else(|| domain.published_drift.clone());
+    let access_reader = engine_input.product.access_reader;
+    let live = observed.as_ref().map(|observed| Live::new(access_reader, observed));
+    let mut report = Report::new(&engine_input.name, engine_input.catalog.at(now), access_reader, &plan, live.as_ref());
+    report.drift = report.drift.or_else(|| engine_input.published_drift.clone());
     let text = match args.output {
         Format::Html => html(&report)?,
         Format::Csv => csv(&report)?,

@@ -15,8 +15,8 @@ use crate::api::{
 use crate::plan::{Object, Observed, Target};
 use crate::review::{Imported, ImportedPolicy};
 
-const MOST_PERMISSIONS_IN_A_RULE: usize = 200;
-const MOST_ACCESS_ENTRIES: usize = 500;
+const MAX_PERMISSIONS_IN_A_RULE: usize = 200;
+const MAX_ACCESS_ENTRIES: usize = 500;
 
 pub fn everything(observed: &Observed) -> Imported {
     let mut import = Import { observed, imported: Imported::default(), owning_services: BTreeSet::new() };
@@ -97,7 +97,7 @@ impl Import<'_> {
             name.starts_with("flowgrant.") || adopted.any(|other| other.to_lowercase() == name)
         };
         let rules = rules(role).filter(|_| is_nameable && !is_taken(&role.name.to_lowercase()));
-        let mut parts = subjects.chunks(api::MOST_SUBJECTS).map(<[Subject]>::to_vec);
+        let mut parts = subjects.chunks(api::MAX_SUBJECTS).map(<[Subject]>::to_vec);
         let mut specs = Vec::new();
         if let Some(rules) = rules {
             let subjects = parts.next().unwrap_or_default();
@@ -157,8 +157,8 @@ impl Import<'_> {
         for (label, right) in shares.iter().filter_map(|value| model::parse_share(value)) {
             verbs.entry(label).or_default().insert(right.verb());
         }
-        if verbs.len() > MOST_ACCESS_ENTRIES {
-            return Err(format!("it is shared with more than {MOST_ACCESS_ENTRIES} principals"));
+        if verbs.len() > MAX_ACCESS_ENTRIES {
+            return Err(format!("it is shared with more than {MAX_ACCESS_ENTRIES} principals"));
         }
         let entries = verbs.into_iter().map(|(label, verbs)| {
             let subject = live::labelled(self.observed, label).and_then(|(target, it)| self.subject(&target, it));
@@ -190,7 +190,7 @@ fn rules(role: &Object) -> Option<Vec<Rule>> {
     }
     let rules = by_depth.iter().flat_map(|(depth, names)| {
         let rule = |names: &[String]| Rule { permissions: names.to_vec(), depth: Some(*depth), ..Rule::default() };
-        names.chunks(MOST_PERMISSIONS_IN_A_RULE).map(rule)
+        names.chunks(MAX_PERMISSIONS_IN_A_RULE).map(rule)
     });
     Some(rules.collect()).filter(|_| !by_depth.is_empty())
 }

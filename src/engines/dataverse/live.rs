@@ -38,9 +38,9 @@ pub fn impairment(user: &Object) -> Option<&'static str> {
 /// Whether `unit` is `ancestor` or below it.
 pub fn is_under(observed: &Observed, unit: &str, ancestor: &str) -> bool {
     /// A reading is not trusted to be free of cycles.
-    const DEEPEST: usize = 1000;
+    const MAX_DEPTH: usize = 1000;
     let parent = |unit: &&str| observed.get(&Target::new(UNIT, *unit)).found()?.scalar(IN_UNIT);
-    std::iter::successors(Some(unit), parent).take(DEEPEST).any(|unit| unit == ancestor)
+    std::iter::successors(Some(unit), parent).take(MAX_DEPTH).any(|unit| unit == ancestor)
 }
 
 /// The depth at which a role has a privilege, however its name is capitalised.

@@ -2,6 +2,7 @@
 //!
 //! All but `client` is pure. `model` is the vocabulary that the two halves share.
 
+mod access_reader;
 mod builtin;
 mod claims;
 mod client;
@@ -11,7 +12,6 @@ mod limits;
 mod live;
 mod model;
 mod rules;
-mod survey;
 #[cfg(test)]
 mod tests;
 
@@ -19,7 +19,7 @@ use super::Product;
 
 pub static PRODUCT: Product = Product {
     rules: &rules::Dataverse,
-    survey: &rules::Dataverse,
+    access_reader: &rules::Dataverse,
     given: |engine| engine.dataverse.is_some(),
     connect: client::connect,
 };

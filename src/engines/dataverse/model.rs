@@ -59,7 +59,7 @@ pub const IS_OURS: &str = "ours";
 pub const IS_MANAGED: &str = "managed";
 /// A team's members can use its privileges only on the team's rows.
 pub const IS_TEAM_ONLY: &str = "teamOnly";
-pub const LONGEST_NAME: usize = 100;
+pub const MAX_NAME_LENGTH: usize = 100;
 
 /// A column security profile. Ours go by name, and all others by id.
 pub const PROFILE: &str = "columnProfile";

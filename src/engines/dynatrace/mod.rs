@@ -1,12 +1,12 @@
 //! Dynatrace's AutomationEngine and IAM. `docs/dynatrace.md` explains the choices.
 
+mod access_reader;
 mod client;
 pub mod language;
 mod limits;
 mod model;
 mod permissions;
 mod rules;
-mod survey;
 #[cfg(test)]
 mod tests;
 mod translate;
@@ -15,7 +15,7 @@ use super::Product;
 
 pub static PRODUCT: Product = Product {
     rules: &rules::Dynatrace,
-    survey: &rules::Dynatrace,
+    access_reader: &rules::Dynatrace,
     given: |engine| engine.dynatrace.is_some(),
     connect: client::connect,
 };

@@ -60,10 +60,10 @@ pub const TYPE: &str = "type";
 pub const PRIVATE: &str = "Owner";
 pub const PUBLIC: &str = "Team";
 
-pub const MOST_POLICIES: usize = 200;
-pub const MOST_STATEMENTS: usize = 100;
+pub const MAX_POLICIES: usize = 200;
+pub const MAX_STATEMENTS: usize = 100;
 /// So that the marker, which repeats the name, fits a group's description.
-const LONGEST_NAME: usize = 100;
+const MAX_NAME_LENGTH: usize = 100;
 
 /// Ends the names of the policy and the group that carry a Role's Deny rules. Apart from the Allow rules, each write
 /// only gives or only takes, so the planner can order it.
@@ -75,11 +75,11 @@ pub const USE: &str = " (use)";
 
 /// The name of an object that we create. One that is too long ends in a hash of the whole.
 pub fn object_name(stem: &str, suffix: &str) -> String {
-    if stem.chars().count() + suffix.len() <= LONGEST_NAME {
+    if stem.chars().count() + suffix.len() <= MAX_NAME_LENGTH {
         return format!("{stem}{suffix}");
     }
     let hash = Uuid::new_v5(&Uuid::NAMESPACE_OID, stem.as_bytes()).simple().to_string();
-    let head: String = stem.chars().take(LONGEST_NAME - suffix.len() - hash.len() - 1).collect();
+    let head: String = stem.chars().take(MAX_NAME_LENGTH - suffix.len() - hash.len() - 1).collect();
     format!("{head}~{hash}{suffix}")
 }
 

@@ -7,15 +7,15 @@ use super::rules::Dynatrace;
 use crate::api::{Kind, Reason, SubjectKind, Verb, WORKFLOW, compact};
 use crate::grants::testing::{at, key, trusting};
 use crate::grants::{Asker, Attributes, Catalog, Findings, Rules, SubjectId};
-use crate::plan::{Context, Direction, Ledger, Object, Observed, Plan, Planner, Target};
-use crate::review::{Ask, Survey};
+use crate::plan::{Context, Direction, Object, Observed, Plan, Planner, Target, TargetIndex};
+use crate::review::{AccessReader, Ask};
 
 fn plan(catalog: &mut Catalog, observed: &Observed) -> Plan {
     catalog.admit();
     let planner = Planner { cx: Context { view: catalog.at(at(100)), observed }, engine: &Dynatrace };
-    let mut ledger = Ledger::default();
-    catalog.keys().iter().for_each(|key| _ = planner.index(key, &mut ledger));
-    planner.plan(&catalog.keys(), &mut ledger, &|_| false)
+    let mut target_index = TargetIndex::default();
+    catalog.keys().iter().for_each(|key| _ = planner.index(key, &mut target_index));
+    planner.plan(&catalog.keys(), &mut target_index, &|_| false)
 }
 
 fn alice() -> Value {
@@ -26,7 +26,7 @@ fn alice() -> Value {
 fn findings(spec: Value) -> Findings {
     let mut catalog = trusting(&Dynatrace);
     let key = catalog.declare(Kind::Role, "role", spec);
-    plan(&mut catalog, &Observed::assumed()).outcomes.remove(&key).unwrap().intent.findings
+    plan(&mut catalog, &Observed::assumed()).outcomes.remove(&key).unwrap().desired.findings
 }
 
 fn conditional(permission: &str, key: &str, operator: &str, value: &str) -> Value {
@@ -160,7 +160,7 @@ fn an_import_plans_no_change_and_names_what_it_leaves_out() {
     let plan = plan(&mut catalog, &observed);
     assert_eq!(plan.changes, []);
     assert!(
-        plan.unknown().is_empty() && plan.outcomes.values().all(|it| it.intent.findings.problems.is_empty()),
+        plan.unknown().is_empty() && plan.outcomes.values().all(|it| it.desired.findings.problems.is_empty()),
         "{plan:?}"
     );
 }
@@ -210,7 +210,7 @@ fn a_role_that_a_group_holds_cannot_own_a_workflow() {
     let spec = json!({"workflows": [{"id": "w2"}], "owner": {"kind": "Role", "name": "team"}});
     let policy = catalog.declare(Kind::WorkflowPolicy, "policy", spec);
     let plan = plan(&mut catalog, &account());
-    assert!(plan.changes.is_empty() && plan.outcomes[&policy].intent.findings.has(Reason::Unsupported));
+    assert!(plan.changes.is_empty() && plan.outcomes[&policy].desired.findings.has(Reason::Unsupported));
 }
 
 #[test]

@@ -10,10 +10,10 @@ use tokio::time::Instant;
 use crate::engines::{EngineError, Result};
 
 /// Past this, an edit reports `Throttled` and lets other work go on. A scan waits as long as it takes.
-const LONGEST_FOREGROUND_PAUSE: Duration = Duration::from_secs(5);
+const MAX_FOREGROUND_PAUSE: Duration = Duration::from_secs(5);
 
 /// How long one request of a scan waits for edits, so that a stream of them cannot stop it.
-const LONGEST_GIVING_WAY: Duration = Duration::from_millis(250);
+const MAX_BACKGROUND_DELAY: Duration = Duration::from_millis(250);
 
 tokio::task_local! {
     static BACKGROUND: Option<watch::Receiver<bool>>;
@@ -72,7 +72,7 @@ impl Budget {
     pub(super) async fn acquire(&self) -> Result<Duration> {
         let background = BACKGROUND.try_with(Clone::clone).ok();
         if let Some(Some(mut pressing)) = background.clone() {
-            _ = tokio::time::timeout(LONGEST_GIVING_WAY, pressing.wait_for(|pressing| !pressing)).await;
+            _ = tokio::time::timeout(MAX_BACKGROUND_DELAY, pressing.wait_for(|pressing| !pressing)).await;
         }
         let mut waited = Duration::ZERO;
         loop {
@@ -89,7 +89,7 @@ impl Bucket {
         let now = Instant::now();
         let paused = self.paused_until.saturating_duration_since(now);
         if !paused.is_zero() {
-            return if background || paused <= LONGEST_FOREGROUND_PAUSE {
+            return if background || paused <= MAX_FOREGROUND_PAUSE {
                 Ok(Some(paused))
             } else {
                 Err(EngineError::Throttled(paused))
@@ -147,7 +147,7 @@ mod tests {
             giving_way(pressing.subscribe(), budget.acquire()).await.unwrap();
             start.elapsed()
         };
-        assert_eq!(wait().await, LONGEST_GIVING_WAY);
+        assert_eq!(wait().await, MAX_BACKGROUND_DELAY);
         let edit = async {
             tokio::time::sleep(Duration::from_millis(30)).await;
             pressing.send_replace(false);

@@ -10,8 +10,8 @@ use super::root_cause;
 use crate::api::Reason;
 use crate::engines::{EngineError, Result};
 
-const LARGEST_BODY: usize = 64 * 1024 * 1024;
-const LONGEST_PAUSE: Duration = Duration::from_hours(1);
+const MAX_BODY_BYTES: usize = 64 * 1024 * 1024;
+const MAX_PAUSE: Duration = Duration::from_hours(1);
 
 /// A whole reply, of any status. It has no `Debug`: its body may hold secrets.
 pub struct Reply {
@@ -33,10 +33,10 @@ impl Reply {
         let mut response = client.execute(request).await.map_err(failed)?;
         let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await.map_err(failed)? {
-            if body.len() + chunk.len() > LARGEST_BODY {
+            if body.len() + chunk.len() > MAX_BODY_BYTES {
                 return Err(EngineError::unavailable(format!(
                     "the reply to {call} is larger than {} MiB",
-                    LARGEST_BODY >> 20
+                    MAX_BODY_BYTES >> 20
                 )));
             }
             body.extend_from_slice(&chunk);
@@ -55,7 +55,7 @@ impl Reply {
     pub(super) fn retry_after(&self) -> Option<Duration> {
         let seconds = self.header(RETRY_AFTER.as_str())?.trim().parse().ok().map(Duration::from_secs);
         let until_date = || self.date(RETRY_AFTER.as_str())?.duration_since(Timestamp::now()).try_into().ok();
-        seconds.or_else(until_date).map(|pause| pause.min(LONGEST_PAUSE))
+        seconds.or_else(until_date).map(|pause| pause.min(MAX_PAUSE))
     }
 
     fn is_html(&self) -> bool {

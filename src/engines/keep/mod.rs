@@ -1,15 +1,15 @@
 //! Keep (keephq.dev). `docs/keep.md` explains the choices.
 
+mod access_reader;
 mod claims;
 mod client;
 mod document;
-mod foresight;
 mod identities;
 mod limits;
 mod model;
 mod render;
 mod rules;
-mod survey;
+mod simulation;
 #[cfg(test)]
 mod tests;
 mod workflows;
@@ -18,7 +18,7 @@ use super::Product;
 
 pub static PRODUCT: Product = Product {
     rules: &rules::Keep,
-    survey: &rules::Keep,
+    access_reader: &rules::Keep,
     given: |engine| engine.keep.is_some(),
     connect: client::connect,
 };

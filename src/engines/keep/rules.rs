@@ -240,7 +240,7 @@ impl Account {
 
     /// The role that is held already stays. A key's role is never changed by another namespace that has limits.
     fn choose(mut offers: Vec<(&Entry, Self)>, name: &str, grant: Option<&Entry>) -> Option<Self> {
-        let keys = grant.into_iter().flat_map(|grant| &grant.memory.inventory).filter(|item| item.field == API_KEY);
+        let keys = grant.into_iter().flat_map(|grant| &grant.saved.inventory).filter(|item| item.field == API_KEY);
         let present: Vec<_> =
             keys.flat_map(|item| &item.grants).filter_map(|it| model::parse_api_key(&it.value)).collect();
         let holds = |(role, account): &(&Entry, Self)| match grant {

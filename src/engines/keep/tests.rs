@@ -5,7 +5,7 @@ use super::model::{EVERYONE, IS_OPERATOR, MALFORMED, ROLE, USER, USER_ROLE};
 use super::rules::Keep;
 use crate::api::{Kind, Reason};
 use crate::grants::testing::{at, trusting};
-use crate::plan::{Context, Ledger, Object, Observed, Planner, Target, values};
+use crate::plan::{Context, Object, Observed, Planner, Target, TargetIndex, values};
 
 #[test]
 fn a_list_is_read_as_keep_reads_it() {
@@ -81,9 +81,9 @@ fn neither_the_last_admin_nor_the_operator_is_demoted() {
         );
         let scope = catalog.admit().into_iter().collect();
         let planner = Planner { cx: Context { view: catalog.at(at(0)), observed: &observed }, engine: &Keep };
-        let plan = planner.plan(&scope, &mut Ledger::default(), &|_| false);
+        let plan = planner.plan(&scope, &mut TargetIndex::default(), &|_| false);
         assert_eq!(plan.changes.iter().map(|change| change.target.id.as_str()).collect::<Vec<_>>(), demoted);
-        assert_eq!(plan.outcomes[&role].intent.findings.problems[0].reason, Reason::Forbidden);
+        assert_eq!(plan.outcomes[&role].desired.findings.problems[0].reason, Reason::Forbidden);
     }
 }
 
@@ -101,7 +101,7 @@ fn forecast(users: &[(&str, &str)], roles: &[(&str, Value)]) -> (Vec<String>, Ve
     let scope = catalog.admit().into_iter().collect();
     let planner = Planner { cx: Context { view: catalog.at(at(0)), observed: &observed }, engine: &Keep };
     let plan = crate::reconcile::forecast(planner, &scope).plan;
-    let problems = plan.outcomes.values().flat_map(|outcome| &outcome.intent.findings.problems);
+    let problems = plan.outcomes.values().flat_map(|outcome| &outcome.desired.findings.problems);
     (plan.changes.iter().map(|change| change.target.to_string()).collect(), problems.map(|it| it.reason).collect())
 }
 

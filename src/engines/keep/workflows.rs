@@ -27,11 +27,11 @@ const SAVES: usize = 5;
 
 pub struct Workflows {
     http: Http,
-    memory: Mutex<Memory>,
+    cache: Mutex<Cache>,
 }
 
 #[derive(Default)]
-struct Memory {
+struct Cache {
     /// Keep's own time at the start of the last list.
     listed_at: Option<Timestamp>,
     /// How many workflows the last whole list had.
@@ -61,17 +61,17 @@ struct Listing {
 
 impl Workflows {
     pub fn new(http: Http) -> Self {
-        Self { http, memory: Mutex::default() }
+        Self { http, cache: Mutex::default() }
     }
 
-    fn memory(&self) -> MutexGuard<'_, Memory> {
-        self.memory.lock().unwrap_or_else(PoisonError::into_inner)
+    fn cache(&self) -> MutexGuard<'_, Cache> {
+        self.cache.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// A workflow that is missing from a list may have slipped between two pages, so each of `ids` is looked up.
     pub async fn read_all(&self, ids: Vec<&str>, observed: &mut Observed) -> Result<()> {
         let listing = self.list("", observed).await?;
-        self.memory().total = listing.count;
+        self.cache().total = listing.count;
         match listing.count.saturating_sub(listing.ids.len()) {
             0 => observed.mark_listed(WORKFLOW),
             hidden => observed
@@ -83,12 +83,12 @@ impl Workflows {
 
     /// One query shows all that is new, renamed or rewritten since the last, and no user's text goes into it.
     pub async fn read_some(&self, ids: Vec<&str>, observed: &mut Observed) -> Result<()> {
-        let Some(since) = self.memory().listed_at.and_then(|at| at.checked_sub(CLOCK_SLACK).ok()) else {
+        let Some(since) = self.cache().listed_at.and_then(|at| at.checked_sub(CLOCK_SLACK).ok()) else {
             return self.read_all(ids, observed).await;
         };
         let listing =
             self.list(&format!("last_updated >= '{}'", since.strftime("%Y-%m-%d %H:%M:%S")), observed).await?;
-        let most_to_fetch = ALWAYS_FETCHED.max(self.memory().total / ROWS_PER_FETCH);
+        let most_to_fetch = ALWAYS_FETCHED.max(self.cache().total / ROWS_PER_FETCH);
         if ids.iter().filter(|id| !listing.ids.contains(**id)).count() > most_to_fetch {
             return self.read_all(ids, observed).await;
         }
@@ -114,9 +114,9 @@ impl Workflows {
             (listing.count, listing.started) = (page.count, listing.started.or(date));
             for row in page.results {
                 if row.provisioned {
-                    self.memory().provisioned.insert(row.id.clone())
+                    self.cache().provisioned.insert(row.id.clone())
                 } else {
-                    self.memory().provisioned.remove(&row.id)
+                    self.cache().provisioned.remove(&row.id)
                 };
                 self.record(&row, observed);
                 listing.ids.insert(row.id);
@@ -139,14 +139,14 @@ impl Workflows {
                 Err(error) => observed.mark_unreadable(Target::new(WORKFLOW, id), error.to_string()),
             }
         }
-        self.memory().listed_at = listing.started;
+        self.cache().listed_at = listing.started;
         Ok(())
     }
 
     fn record(&self, row: &Row, observed: &mut Observed) {
         let target = Target::new(WORKFLOW, &row.id);
         let object = Object::named(row.name.as_deref().unwrap_or_default())
-            .flag(PROVISIONED, self.memory().provisioned.contains(&row.id));
+            .flag(PROVISIONED, self.cache().provisioned.contains(&row.id));
         // Without its list it still matches selectors, so that its policy reports it.
         observed.insert(
             target,

@@ -4,18 +4,18 @@ use super::model::{self, TEAM};
 use super::rules::Magpai;
 use crate::api::{ActorKind, Ownership, PolicySpec, Visibility, WORKFLOW};
 use crate::grants::{Entry, ResolvedRole};
-use crate::plan::{Claim, Context, Governed, Intent, StoredGrant, Target, Translate};
+use crate::plan::{Claim, Context, Desired, Governed, StoredGrant, Target, Translate};
 
 impl Translate for Magpai {
-    fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
+    fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
         let team = Target::new(TEAM, cx.view.catalog.engine().magpai.as_ref().map_or("", |magpai| &magpai.team));
         for given in role.closure.builtin_roles.iter().filter(|_| !role.audience.is_empty()) {
             let holders = role.audience.iter().map(|(subject, reach)| (subject.name.clone(), reach.expires_at));
             let claim = Claim::on(&team, format!("{given}s"), Ownership::Shared).values(holders);
-            intent.claim(claim.manual("change it in the team's settings"));
+            desired.claim(claim.manual("change it in the team's settings"));
         }
         if role.spec.subjects.iter().any(|subject| subject.expires_at.is_some()) {
-            intent.findings.warn("spec.subjects", "an expiry revokes nothing in Magpai: a person must do that");
+            desired.findings.warn("spec.subjects", "an expiry revokes nothing in Magpai: a person must do that");
         }
     }
 
@@ -24,13 +24,13 @@ impl Translate for Magpai {
         true
     }
 
-    fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
+    fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
         let declared = governed.policy.spec;
         for (field, value) in model::settings(declared) {
             let ids = governed.workflows.iter().map(|workflow| workflow.target.id.clone());
             let instruction = format!("set {field} to {value} in Magpai");
             let claim = Claim::on_each(WORKFLOW, ids, field, Ownership::Setting).value(value, None);
-            intent.claim(claim.manual(instruction));
+            desired.claim(claim.manual(instruction));
         }
         for workflow in &governed.workflows {
             if let Some(visibility) = lends_owner(declared, &model::shown_by(workflow.object)) {
@@ -39,7 +39,7 @@ impl Translate for Magpai {
                      integrations",
                     cx.observed.describe(&workflow.target)
                 );
-                intent.findings.warn("spec.runAs", message);
+                desired.findings.warn("spec.runAs", message);
             }
         }
     }

@@ -1,10 +1,10 @@
 //! Magpai (magpai.app), which can only be observed. `docs/magpai.md` explains the choices.
 
+mod access_reader;
 mod claims;
 mod client;
 mod model;
 mod rules;
-mod survey;
 #[cfg(test)]
 mod tests;
 
@@ -12,7 +12,7 @@ use super::Product;
 
 pub static PRODUCT: Product = Product {
     rules: &rules::Magpai,
-    survey: &rules::Magpai,
+    access_reader: &rules::Magpai,
     given: |engine| engine.magpai.is_some(),
     connect: client::connect,
 };

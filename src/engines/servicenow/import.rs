@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::access_reader::describe_delegation;
 use super::containment::{Reached, published_roles};
 use super::model::{
     self, ADMIN, CONTAINS, DEFAULTS, DEFINITION, DELEGATION, FLOW, GROUP, INHERITED, INITIATOR, IS_AMBIGUOUS,
@@ -10,7 +11,6 @@ use super::model::{
 };
 use super::permission::parse_entry;
 use super::query;
-use super::survey::describe_delegation;
 use crate::api::{
     self, Access, ActorKind, Include, IncludeKind, PolicySpec, RoleSpec, RunAs, Subject, SubjectKind, Verb, WORKFLOW,
 };
@@ -100,7 +100,7 @@ fn add_role(observed: &Observed, role: &str, holders: Vec<(&'static str, &Object
             imported.left_out.push(format!("the {kind} {:?} holds {role}, and no manifest can name it", holder.name));
         }
     }
-    for part in subjects.chunks(api::MOST_SUBJECTS) {
+    for part in subjects.chunks(api::MAX_SUBJECTS) {
         let includes = vec![Include { kind: IncludeKind::BuiltinRole, name: role.to_owned(), namespace: None }];
         let name = api::free_object_name(role, |name| imported.roles.iter().any(|(taken, _)| taken == name));
         imported.roles.push((name, RoleSpec { includes, subjects: part.to_vec(), ..RoleSpec::default() }));

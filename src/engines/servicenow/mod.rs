@@ -1,5 +1,6 @@
 //! ServiceNow Workflow Studio, through the Table API. `docs/servicenow.md` explains the choices.
 
+mod access_reader;
 mod checks;
 mod claims;
 mod client;
@@ -10,7 +11,6 @@ mod model;
 mod permission;
 mod query;
 mod rules;
-mod survey;
 #[cfg(test)]
 mod tests;
 
@@ -18,7 +18,7 @@ use super::Product;
 
 pub static PRODUCT: Product = Product {
     rules: &rules::ServiceNow,
-    survey: &rules::ServiceNow,
+    access_reader: &rules::ServiceNow,
     given: |engine| engine.service_now.is_some(),
     connect: client::connect,
 };

@@ -8,7 +8,7 @@ use super::rules::ServiceNow;
 use crate::api::{Kind, Operator, Reason, RuleCondition, SubjectKind, Verb, WORKFLOW};
 use crate::grants::testing::{at, seeded, trusting};
 use crate::grants::{Asker, Attributes, Catalog, Findings, Rules, SubjectId};
-use crate::plan::{Context, Ledger, Object, Observed, Plan, Planner, Target, Values, values};
+use crate::plan::{Context, Object, Observed, Plan, Planner, Target, TargetIndex, Values, values};
 
 fn builtin(name: &str) -> Value {
     json!({"kind": "BuiltinRole", "name": name})
@@ -21,13 +21,13 @@ fn alice() -> Value {
 fn plan(catalog: &mut Catalog, observed: &Observed) -> Plan {
     catalog.admit();
     let planner = Planner { cx: Context { view: catalog.at(at(0)), observed }, engine: &ServiceNow };
-    planner.plan(&catalog.keys(), &mut Ledger::default(), &|_| false)
+    planner.plan(&catalog.keys(), &mut TargetIndex::default(), &|_| false)
 }
 
 fn findings(kind: Kind, spec: Value) -> Findings {
     let mut catalog = trusting(&ServiceNow);
     let key = catalog.declare(kind, "it", spec);
-    plan(&mut catalog, &Observed::assumed()).outcomes.remove(&key).unwrap().intent.findings
+    plan(&mut catalog, &Observed::assumed()).outcomes.remove(&key).unwrap().desired.findings
 }
 
 fn filtering(condition: &Value) -> Value {
@@ -157,7 +157,7 @@ fn what_a_group_keeps_through_another_role_is_named() {
     let mut revoked = plan(&mut catalog, &observed);
     let outcome = revoked.outcomes.remove(&key).unwrap();
     assert_eq!(
-        outcome.intent.findings.warnings[0].message,
+        outcome.desired.findings.warnings[0].message,
         "pd_cancel was revoked, but group \"Desk\" still has pd_cancel through playbook.admin"
     );
     assert!(revoked.changes.is_empty() && outcome.drift.is_empty());

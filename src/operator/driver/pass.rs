@@ -14,7 +14,7 @@ use crate::api::Key;
 use crate::engines::http::in_background;
 use crate::engines::{Adapter, EngineError, Result};
 use crate::plan::{Change, Observed, Query};
-use crate::reconcile::{ClusterWrite, Pass, Report, Step};
+use crate::reconcile::{ClusterWrite, Pass, PassReport, Step};
 
 /// How long a pass writes before it lets the queue be looked at again.
 const TIME_SLICE: Duration = Duration::from_secs(10);
@@ -38,7 +38,7 @@ enum Ending {
 
 impl Calls<'_> {
     /// Returns a report for each resource of which there is news.
-    pub async fn run(&self, mut pass: Pass<'_>) -> BTreeMap<Key, Report> {
+    pub async fn run(&self, mut pass: Pass<'_>) -> BTreeMap<Key, PassReport> {
         let ending = match pass.outage() {
             // A scan can fail where a small read works, which is worth trying for a revocation.
             Some(error) if !pass.may_revoke() => Err(error.clone()),

@@ -7,16 +7,16 @@ use tokio::sync::mpsc;
 
 use crate::api::{API_VERSION, Key};
 
-const MOST_QUEUED: usize = 500;
+const MAX_QUEUED: usize = 500;
 /// The API server takes 1 kB.
-const LONGEST_NOTE: usize = 1000;
+const MAX_NOTE_LENGTH: usize = 1000;
 
 #[derive(Clone)]
 pub struct Events(mpsc::Sender<(Event, ObjectReference)>);
 
 impl Events {
     pub fn start(client: Client) -> Self {
-        let (sender, mut queued) = mpsc::channel::<(Event, ObjectReference)>(MOST_QUEUED);
+        let (sender, mut queued) = mpsc::channel::<(Event, ObjectReference)>(MAX_QUEUED);
         tokio::spawn(async move {
             while let Some((event, object)) = queued.recv().await {
                 // A recorder folds Events with the same reason into the first, and would keep only its note.
@@ -31,7 +31,7 @@ impl Events {
 
     pub fn publish(&self, key: &Key, uid: &str, is_warning: bool, reason: &str, note: &str) {
         let type_ = if is_warning { EventType::Warning } else { EventType::Normal };
-        let note = Some(note[..note.floor_char_boundary(LONGEST_NOTE)].to_owned());
+        let note = Some(note[..note.floor_char_boundary(MAX_NOTE_LENGTH)].to_owned());
         let event = Event { type_, reason: reason.to_owned(), note, action: "Reconcile".to_owned(), secondary: None };
         let object = ObjectReference {
             api_version: Some(API_VERSION.to_owned()),

@@ -17,24 +17,24 @@ use super::rules::Dataverse;
 use crate::api::{Ownership, Reason};
 use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedRole, SubjectId};
 use crate::plan::{
-    Change, Claim, Context, Direction, Governed, Intent, Lookup, StoredGrant, Target, Translate, Values,
+    Change, Claim, Context, Desired, Direction, Governed, Lookup, StoredGrant, Target, Translate, Values,
 };
 
 impl Translate for Dataverse {
-    fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
-        role::claim(cx, role, intent);
+    fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
+        role::claim(cx, role, desired);
     }
 
-    fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
-        policy::claim(cx, governed, intent);
+    fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
+        policy::claim(cx, governed, desired);
     }
 
-    fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, intent: &mut Intent) {
+    fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) {
         let (name, creates) = (&grant.service_user.name, grant.spec.service_user.create == Some(true));
         let target = Target::new(SERVICE_USER, name);
         let claim =
             |target: &Target| Claim::on(target, ACCOUNT, Ownership::Whole).value(ENABLED, grant.spec.expires_at);
-        let aliases = principal::find(cx, &grant.service_user, intent).and_then(live::only);
+        let aliases = principal::find(cx, &grant.service_user, desired).and_then(live::only);
         if let Some((found, user)) = aliases.filter(|_| !cx.observed.is_assumed()) {
             let catalog = cx.view.catalog;
             let holder = catalog.grant_of_any([name, &found.id, &user.name].map(String::as_str));
@@ -42,23 +42,23 @@ impl Translate for Dataverse {
                 let help = "a service user has one grant: use that one's name for it";
                 let conflict =
                     own.conflict_with(holder, "spec.serviceUser.name", &format!("the service user {name}"), help);
-                intent.findings.problems.push(conflict);
-                return intent.await_service_user(name);
+                desired.findings.problems.push(conflict);
+                return desired.await_service_user(name);
             }
         }
         let is_ours_to_enable = creates
-            && match intent.object(cx, &target) {
+            && match desired.object(cx, &target) {
                 Lookup::Found(user) => user.is(IS_OURS) && !user.is(IS_DELETED),
                 Lookup::Absent => true,
                 Lookup::Unknown => false,
             };
         if is_ours_to_enable {
-            return intent.claim(claim(&target));
+            return desired.claim(claim(&target));
         }
         // One that we created stays ours to disable, even after `create` is taken out.
-        for found in principal::resolve(cx, &grant.service_user, "spec.serviceUser.name", intent) {
+        for found in principal::resolve(cx, &grant.service_user, "spec.serviceUser.name", desired) {
             if found.object.is_some_and(|user| items(user, ACCOUNT).next().is_some()) {
-                intent.claim(claim(&found.target));
+                desired.claim(claim(&found.target));
             }
         }
     }
@@ -72,22 +72,22 @@ impl Translate for Dataverse {
     }
 
     /// What the manifests give it, and what the environment shows of its other roles and its built-in ones.
-    fn held_by_actor(&self, cx: Context<'_>, actor: &SubjectId, intent: &mut Intent) -> BTreeSet<String> {
+    fn held_by_actor(&self, cx: Context<'_>, actor: &SubjectId, desired: &mut Desired) -> BTreeSet<String> {
         let holdings = cx.view.holdings(&Asker::from(actor.clone()));
         let mut held = holdings.permissions();
         let mut roles: BTreeSet<Target> = holdings
             .builtin_roles
             .keys()
-            .flat_map(|name| role::find(cx, name, intent).unwrap_or_default())
+            .flat_map(|name| role::find(cx, name, desired).unwrap_or_default())
             .map(|it| it.0)
             .collect();
-        if let Some((target, user)) = principal::find(cx, actor, intent).and_then(live::only) {
+        if let Some((target, user)) = principal::find(cx, actor, desired).and_then(live::only) {
             roles.extend(Account::of(cx.observed, target, user).roles());
         }
         for target in roles {
-            let Some(role) = intent.object(cx, &target).found() else { continue };
+            let Some(role) = desired.object(cx, &target).found() else { continue };
             if role.field(PRIVILEGES).is_none() && !cx.observed.is_assumed() {
-                intent.unknown.targets.insert(target);
+                desired.unknown.targets.insert(target);
             }
             held.extend(items(role, PRIVILEGES).filter_map(|value| Some(model::parse_privilege(value)?.0.to_owned())));
         }

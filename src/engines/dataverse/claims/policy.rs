@@ -13,7 +13,7 @@ use crate::engines::dataverse::model::{
     RECORD_KINDS, RUN_AS, Right, SHARES, TEAM,
 };
 use crate::grants::{Reach, SubjectId, listing};
-use crate::plan::{Claim, Context, Governed, Intent, Object, Target, Workflow};
+use crate::plan::{Claim, Context, Desired, Governed, Object, Target, Workflow};
 
 type Verbs = BTreeMap<Verb, Reach>;
 
@@ -26,31 +26,31 @@ struct Row<'a> {
 
 type Rows<'a> = BTreeMap<Target, Row<'a>>;
 
-pub fn claim(cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
+pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
     let mut rows = Rows::new();
     for workflow in &governed.workflows {
-        add_with_companions(cx, governed, workflow, &mut rows, intent);
+        add_with_companions(cx, governed, workflow, &mut rows, desired);
     }
-    let owner = new_owner(cx, governed, &rows, intent);
+    let owner = new_owner(cx, governed, &rows, desired);
     if let Some(owner) = &owner {
         for kind in RECORD_KINDS {
             let ids = rows.iter().filter(|(target, row)| target.kind == kind && !row.blocked).map(|it| it.0.id.clone());
-            intent.claim(Claim::on_each(kind, ids, OWNER, Ownership::Setting).value(owner, None));
+            desired.claim(Claim::on_each(kind, ids, OWNER, Ownership::Setting).value(owner, None));
         }
     }
     if let Some(access) = &governed.policy.access {
         let kinds: BTreeSet<&str> = rows.keys().map(|target| &*target.kind).collect();
         let mut grantees = Vec::new();
         for (subject, verbs) in access {
-            for principal in principal::resolve(cx, subject, "spec.access", intent) {
-                warn_if_idle(cx, subject, &principal, verbs, &kinds, intent);
+            for principal in principal::resolve(cx, subject, "spec.access", desired) {
+                warn_if_idle(cx, subject, &principal, verbs, &kinds, desired);
                 grantees.push((principal, verbs));
             }
         }
-        claim_shares(&rows, owner.as_deref(), &grantees, intent);
+        claim_shares(&rows, owner.as_deref(), &grantees, desired);
     }
     if let Some(run_as) = &governed.policy.spec.run_as {
-        check_connections(cx, &governed.workflows, run_as.kind, intent);
+        check_connections(cx, &governed.workflows, run_as.kind, desired);
     }
 }
 
@@ -60,17 +60,17 @@ fn add_with_companions<'a>(
     governed: &Governed<'_>,
     workflow: &Workflow<'a>,
     rows: &mut Rows<'a>,
-    intent: &mut Intent,
+    desired: &mut Desired,
 ) {
     let Workflow { target, object, .. } = workflow;
     let other_kind = if target.kind == MACHINE { MACHINE_GROUP } else { MACHINE };
     let companions = items(object, COMPANIONS).map(|id| Target::new(other_kind, id));
     let companions: Vec<_> =
-        companions.flat_map(|it| principal::by_target(cx, it, intent).unwrap_or_default()).collect();
+        companions.flat_map(|it| principal::by_target(cx, it, desired).unwrap_or_default()).collect();
     if let Some((group, _)) = companions.first().filter(|(_, it)| target.kind == MACHINE && !it.is(IS_STANDALONE)) {
         if governed.workflows.iter().all(|selected| selected.target != *group) {
             let message = format!("{} is in a group, and access is per group", cx.observed.describe(target));
-            intent.findings.problem(Reason::Unsupported, "spec.workflows", message).help("select its MachineGroup");
+            desired.findings.problem(Reason::Unsupported, "spec.workflows", message).help("select its MachineGroup");
             rows.insert(target.clone(), Row { object, blocked: true });
         }
         return;
@@ -80,12 +80,13 @@ fn add_with_companions<'a>(
 }
 
 /// The label of the declared owner, if they can be made the owner now.
-fn new_owner(cx: Context<'_>, governed: &Governed<'_>, rows: &Rows<'_>, intent: &mut Intent) -> Option<String> {
+fn new_owner(cx: Context<'_>, governed: &Governed<'_>, rows: &Rows<'_>, desired: &mut Desired) -> Option<String> {
     let subject = governed.policy.owners.keys().next().filter(|_| governed.may_set_actor)?;
-    let owner = principal::resolve(cx, subject, "spec.owner", intent).pop().filter(|it| it.gets == Gets::Everything)?;
+    let owner =
+        principal::resolve(cx, subject, "spec.owner", desired).pop().filter(|it| it.gets == Gets::Everything)?;
     if owner.object.is_some_and(|object| object.is(IS_ACCESS_TEAM)) {
         let message = format!("{subject} is an access team, which cannot own rows");
-        intent.findings.problem(Reason::Unsupported, "spec.owner", message).help("use an owner team or a group team");
+        desired.findings.problem(Reason::Unsupported, "spec.owner", message).help("use an owner team or a group team");
         return None;
     }
     let means = Means::of(cx, subject, &owner);
@@ -93,13 +94,13 @@ fn new_owner(cx: Context<'_>, governed: &Governed<'_>, rows: &Rows<'_>, intent: 
     let needed: BTreeSet<String> = changing.map(|(target, _)| Right::Read.privilege(&target.kind)).collect();
     match needed.iter().find(|privilege| means.lacks(privilege)) {
         Some(privilege) if cx.observed.is_assumed() => {
-            intent
+            desired
                 .findings
                 .warn("spec.owner", format!("an owner needs {privilege}, and no Role gives it to {subject}"));
         }
         Some(privilege) => {
             let message = format!("{subject} cannot become the owner without {privilege}");
-            intent.findings.problem(Reason::ReferenceNotFound, "spec.owner", message).help("give it through a Role");
+            desired.findings.problem(Reason::ReferenceNotFound, "spec.owner", message).help("give it through a Role");
             return None;
         }
         None => {}
@@ -113,7 +114,7 @@ fn shares(kind: &str, principal: &Principal<'_>, verbs: &Verbs) -> Vec<(String, 
     rights.map(|(right, reach)| (model::share(&principal.label, right), reach.expires_at)).collect()
 }
 
-fn claim_shares(rows: &Rows<'_>, owner: Option<&str>, grantees: &[(Principal<'_>, &Verbs)], intent: &mut Intent) {
+fn claim_shares(rows: &Rows<'_>, owner: Option<&str>, grantees: &[(Principal<'_>, &Verbs)], desired: &mut Desired) {
     let labels: BTreeSet<&str> = grantees.iter().map(|(principal, _)| principal.label.as_str()).collect();
     let impaired: Vec<_> = grantees.iter().filter(|(principal, _)| principal.gets == Gets::WhatItHas).collect();
     // Rows that get the same list share a claim, so that the work does not grow with rows times grantees.
@@ -132,9 +133,9 @@ fn claim_shares(rows: &Rows<'_>, owner: Option<&str>, grantees: &[(Principal<'_>
                 .values(these.flat_map(|(principal, verbs)| shares(kind, principal, verbs)))
         };
         let (certain, uncertain) = (claim(Gets::Everything).values(kept), claim(Gets::WhatWeGave));
-        intent.claim(if blocked { certain.blocked() } else { certain });
+        desired.claim(if blocked { certain.blocked() } else { certain });
         if !uncertain.item.grants.is_empty() {
-            intent.claim(uncertain.blocked());
+            desired.claim(uncertain.blocked());
         }
     }
 }
@@ -146,7 +147,7 @@ fn warn_if_idle(
     principal: &Principal<'_>,
     verbs: &Verbs,
     kinds: &BTreeSet<&str>,
-    intent: &mut Intent,
+    desired: &mut Desired,
 ) {
     let mut needed = BTreeSet::new();
     for (kind, verb) in kinds.iter().flat_map(|kind| verbs.keys().map(move |verb| (*kind, *verb))) {
@@ -170,18 +171,18 @@ fn warn_if_idle(
     } else {
         format!("{subject} lacks {lacking}, without which the share does nothing")
     };
-    intent.findings.warn("spec.access", message);
+    desired.findings.warn("spec.access", message);
 }
 
 /// Whose connections a flow uses is part of its definition, which is never written.
-fn check_connections(cx: Context<'_>, flows: &[Workflow<'_>], actor: ActorKind, intent: &mut Intent) {
+fn check_connections(cx: Context<'_>, flows: &[Workflow<'_>], actor: ActorKind, desired: &mut Desired) {
     let has_none =
         |id: &String| cx.observed.field(&Target::new(CONNECTIONS, id), RUN_AS).is_some_and(|it| it.is_empty());
     let ids: Vec<String> = flows.iter().map(|flow| flow.target.id.clone()).collect();
-    intent.reads.targets.extend(ids.iter().map(|id| Target::new(CONNECTIONS, id)));
+    desired.reads.targets.extend(ids.iter().map(|id| Target::new(CONNECTIONS, id)));
     let choice = if actor == ActorKind::Owner { "a stored connection" } else { "\"Provided by run-only user\"" };
     let claim = Claim::on_each(CONNECTIONS, ids.into_iter().filter(|id| !has_none(id)), RUN_AS, Ownership::Setting);
-    intent.claim(
+    desired.claim(
         claim
             .value(format!("{actor:?}"), None)
             .manual(format!("in Power Automate, under Run only users, set every connection to {choice}")),

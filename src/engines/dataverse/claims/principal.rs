@@ -10,7 +10,7 @@ use crate::engines::dataverse::model::{
 };
 use crate::engines::dataverse::{builtin, rules::Declared};
 use crate::grants::{Asker, Entry, Holdings, SubjectId};
-use crate::plan::{Context, Intent, Lookup, Object, Target};
+use crate::plan::{Context, Desired, Lookup, Object, Target};
 
 pub type Found<'a> = Vec<(Target, &'a Object)>;
 
@@ -32,35 +32,35 @@ pub enum Gets {
 }
 
 /// The objects with this id, if it is one, and else with this name. `None` while that is unknown.
-pub fn by_id_or_name<'a>(cx: Context<'a>, kind: &'static str, text: &str, intent: &mut Intent) -> Option<Found<'a>> {
+pub fn by_id_or_name<'a>(cx: Context<'a>, kind: &'static str, text: &str, desired: &mut Desired) -> Option<Found<'a>> {
     let id = text.to_lowercase();
     if model::is_id(&id) {
-        return by_target(cx, Target::new(kind, id), intent);
+        return by_target(cx, Target::new(kind, id), desired);
     }
-    let found = intent.find(cx, kind, text)?;
-    intent.reads.targets.extend(found.iter().map(|(target, _)| target.clone()));
+    let found = desired.find(cx, kind, text)?;
+    desired.reads.targets.extend(found.iter().map(|(target, _)| target.clone()));
     Some(found)
 }
 
-pub fn by_target<'a>(cx: Context<'a>, target: Target, intent: &mut Intent) -> Option<Found<'a>> {
-    match intent.object(cx, &target) {
+pub fn by_target<'a>(cx: Context<'a>, target: Target, desired: &mut Desired) -> Option<Found<'a>> {
+    match desired.object(cx, &target) {
         Lookup::Found(object) => Some(vec![(target, object)]),
         Lookup::Absent => Some(Vec::new()),
         Lookup::Unknown => None,
     }
 }
 
-pub fn find<'a>(cx: Context<'a>, subject: &SubjectId, intent: &mut Intent) -> Option<Found<'a>> {
+pub fn find<'a>(cx: Context<'a>, subject: &SubjectId, desired: &mut Desired) -> Option<Found<'a>> {
     let kind = match subject.kind {
         SubjectKind::Group => TEAM,
         SubjectKind::ServiceUser => SERVICE_USER,
         _ => USER,
     };
-    let (mut found, id) = (by_id_or_name(cx, kind, &subject.name, intent)?, subject.name.to_lowercase());
+    let (mut found, id) = (by_id_or_name(cx, kind, &subject.name, desired)?, subject.name.to_lowercase());
     if kind == TEAM && found.is_empty() && model::is_id(&id) {
-        for (_, group) in by_target(cx, Target::new(ENTRA_GROUP, id), intent)? {
+        for (_, group) in by_target(cx, Target::new(ENTRA_GROUP, id), desired)? {
             for team in items(group, TEAMS) {
-                found.extend(by_target(cx, Target::new(TEAM, team), intent)?);
+                found.extend(by_target(cx, Target::new(TEAM, team), desired)?);
             }
         }
     }
@@ -68,8 +68,8 @@ pub fn find<'a>(cx: Context<'a>, subject: &SubjectId, intent: &mut Intent) -> Op
 }
 
 /// Reports whatever keeps a subject from being granted something. The other subjects carry on.
-pub fn resolve<'a>(cx: Context<'a>, subject: &SubjectId, path: &str, intent: &mut Intent) -> Vec<Principal<'a>> {
-    let Some(found) = find(cx, subject, intent) else { return Vec::new() };
+pub fn resolve<'a>(cx: Context<'a>, subject: &SubjectId, path: &str, desired: &mut Desired) -> Vec<Principal<'a>> {
+    let Some(found) = find(cx, subject, desired) else { return Vec::new() };
     let name = &subject.name;
     let principal = |target: Target, object: Option<&'a Object>, gets| {
         let name = object.filter(|_| !cx.observed.is_assumed()).map_or(name, |object| &object.name);
@@ -78,7 +78,7 @@ pub fn resolve<'a>(cx: Context<'a>, subject: &SubjectId, path: &str, intent: &mu
     let is_service = subject.kind == SubjectKind::ServiceUser;
     let grant = is_service.then(|| cx.view.grant_for(name)).flatten();
     let is_provided = grant.is_some_and(|grant| grant.spec.service_user.create == Some(true));
-    let mut report = |reason, message: String, help: &str| intent.findings.problem(reason, path, message).help(help);
+    let mut report = |reason, message: String, help: &str| desired.findings.problem(reason, path, message).help(help);
     let gets = match &found[..] {
         [] if is_provided => return vec![principal(Target::new(SERVICE_USER, name), None, Gets::Everything)],
         [] => {

@@ -9,11 +9,11 @@ use crate::api::{Depth, Ownership, Reason};
 use crate::engines::dataverse::live::{self, items};
 use crate::engines::dataverse::model::{
     self, COLUMNS, CREATED_IN, DEPTHS, EXISTS, IMPLICIT_PRIVILEGES, IN_UNIT, IS_ACCESS_TEAM, IS_MANAGED, IS_OURS,
-    LONGEST_NAME, PRIVILEGE, PRIVILEGES, PROFILE, PROFILES, ROLE, ROLES, ROOT, UNIT,
+    MAX_NAME_LENGTH, PRIVILEGE, PRIVILEGES, PROFILE, PROFILES, ROLE, ROLES, ROOT, UNIT,
 };
 use crate::engines::dataverse::{builtin, rules};
 use crate::grants::{ResolvedRole, SubjectId, Tenancy, did_you_mean, listing};
-use crate::plan::{Claim, Context, Intent, Object, Target, Values};
+use crate::plan::{Claim, Context, Desired, Object, Target, Values};
 
 /// A role or a profile, to be assigned.
 struct Given {
@@ -37,33 +37,37 @@ impl Given {
     }
 }
 
-pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
-    let mut given: Vec<Given> = role.closure.builtin_roles.iter().flat_map(|name| included(cx, name, intent)).collect();
+pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
+    let mut given: Vec<Given> =
+        role.closure.builtin_roles.iter().flat_map(|name| included(cx, name, desired)).collect();
     let specs = role.closure.roles.iter().filter_map(|entry| entry.role());
     let columns: Values = specs.flat_map(rules::columns).flat_map(model::column_values).collect();
     let creates = !role.closure.rules.is_empty() || !columns.is_empty();
-    if creates && role.external_name.chars().count() > LONGEST_NAME {
-        let message = format!("the name {} has more than {LONGEST_NAME} characters", role.external_name);
-        intent.findings.problem(Reason::InvalidSpec, "spec", message).help("set a shorter externalName");
+    if creates && role.external_name.chars().count() > MAX_NAME_LENGTH {
+        let message = format!("the name {} has more than {MAX_NAME_LENGTH} characters", role.external_name);
+        desired.findings.problem(Reason::InvalidSpec, "spec", message).help("set a shorter externalName");
     } else {
         if !role.closure.rules.is_empty() {
-            given.extend(security_role(cx, role, intent));
+            given.extend(security_role(cx, role, desired));
         }
-        given.extend((!columns.is_empty()).then(|| profile(&role.external_name, columns, intent)));
+        given.extend((!columns.is_empty()).then(|| profile(&role.external_name, columns, desired)));
     }
     if given.is_empty() {
         return;
     }
     for (subject, reach) in &role.audience {
-        for principal in principal::resolve(cx, subject, "spec.subjects", intent) {
+        for principal in principal::resolve(cx, subject, "spec.subjects", desired) {
             let Some(until) = principal.holds_roles_until(cx, subject) else {
                 let message = format!("{subject} was created by a ServiceUserGrant, and has no live one");
-                intent.findings.problem(Reason::ReferenceNotFound, "spec.subjects", message).help("create or renew it");
+                desired
+                    .findings
+                    .problem(Reason::ReferenceNotFound, "spec.subjects", message)
+                    .help("create or renew it");
                 continue;
             };
             let expires_at = Some(until.min(reach.until())).filter(|at| *at < Timestamp::MAX);
             for given in &given {
-                assign(cx, subject, &principal, given, expires_at, intent);
+                assign(cx, subject, &principal, given, expires_at, desired);
             }
         }
     }
@@ -75,7 +79,7 @@ fn assign(
     principal: &Principal<'_>,
     given: &Given,
     expires_at: Option<Timestamp>,
-    intent: &mut Intent,
+    desired: &mut Desired,
 ) {
     let claim = Claim::on(&principal.target, given.field, Ownership::Shared)
         .values(given.values.iter().map(|value| (value.clone(), expires_at)));
@@ -83,20 +87,20 @@ fn assign(
     let units = principal.object.and_then(|object| object.scalar(IN_UNIT)).zip(given.unit.as_deref());
     if principal.object.is_some_and(|object| object.is(IS_ACCESS_TEAM)) {
         let message = format!("{subject} is an access team, which holds no roles or profiles");
-        intent
+        desired
             .findings
             .problem(Reason::Unsupported, "spec.subjects", message)
             .help("use an owner team or a group team");
     } else if !has_it && units.is_some_and(|(own, of_role)| is_outside(cx, own, of_role)) {
         let message = format!("{subject} is outside the business unit of the role {}", given.name);
-        intent
+        desired
             .findings
             .problem(Reason::Unsupported, "spec.subjects", message)
             .help("use a role of a unit above theirs");
     } else if given.blocked || principal.gets == Gets::WhatWeGave {
-        intent.claim(claim.blocked());
+        desired.claim(claim.blocked());
     } else if has_it || principal.gets == Gets::Everything {
-        intent.claim(claim);
+        desired.claim(claim);
     }
 }
 
@@ -104,17 +108,18 @@ fn is_outside(cx: Context<'_>, unit: &str, ancestor: &str) -> bool {
     cx.observed.get(&Target::new(UNIT, unit)).found().is_some() && !live::is_under(cx.observed, unit, ancestor)
 }
 
-pub fn find<'a>(cx: Context<'a>, name: &str, intent: &mut Intent) -> Option<Found<'a>> {
+pub fn find<'a>(cx: Context<'a>, name: &str, desired: &mut Desired) -> Option<Found<'a>> {
     match builtin::role(name) {
-        Some(known) => principal::by_target(cx, Target::new(ROLE, known.name), intent),
-        None => principal::by_id_or_name(cx, ROLE, name, intent),
+        Some(known) => principal::by_target(cx, Target::new(ROLE, known.name), desired),
+        None => principal::by_id_or_name(cx, ROLE, name, desired),
     }
 }
 
-fn included(cx: Context<'_>, name: &str, intent: &mut Intent) -> Vec<Given> {
-    let Some(found) = find(cx, name, intent) else { return Vec::new() };
+fn included(cx: Context<'_>, name: &str, desired: &mut Desired) -> Vec<Given> {
+    let Some(found) = find(cx, name, desired) else { return Vec::new() };
     let given = found.iter().map(|(target, role)| Given::role(target, &role.name, Some(role)));
-    let mut report = |reason, message, help: &str| intent.findings.problem(reason, "spec.includes", message).help(help);
+    let mut report =
+        |reason, message, help: &str| desired.findings.problem(reason, "spec.includes", message).help(help);
     match &found[..] {
         [] => {
             let help = did_you_mean(name, builtin::ROLES.iter().map(|role| role.name)).unwrap_or_default();
@@ -130,12 +135,12 @@ fn included(cx: Context<'_>, name: &str, intent: &mut Intent) -> Vec<Given> {
 }
 
 /// Ours if there is one, else one that is adopted, else a new one.
-fn security_role(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) -> Vec<Given> {
+fn security_role(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) -> Vec<Given> {
     let name = &role.external_name;
     let own = Target::new(ROLE, name);
     let (ours, namesakes) =
-        (principal::by_target(cx, own.clone(), intent), principal::by_id_or_name(cx, ROLE, name, intent));
-    let privileges = privileges(cx, role, intent);
+        (principal::by_target(cx, own.clone(), desired), principal::by_id_or_name(cx, ROLE, name, desired));
+    let privileges = privileges(cx, role, desired);
     let Some((ours, namesakes)) = ours.zip(namesakes) else { return Vec::new() };
     if !ours.is_empty()
         && !role.is_named_by_default()
@@ -143,12 +148,12 @@ fn security_role(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) 
         && !cx.view.may_adopt_object(role.key, ROLE, name)
     {
         let message = format!("the role {name:?} was made for another resource");
-        intent.findings.problem(Reason::Conflict, "spec.externalName", message).help("choose another externalName");
+        desired.findings.problem(Reason::Conflict, "spec.externalName", message).help("choose another externalName");
         return Vec::new();
     }
     if !ours.is_empty() || namesakes.is_empty() {
-        let given = place(cx, role, ours.first().map(|(_, object)| *object), intent);
-        fill(&own, &privileges, given.blocked, intent);
+        let given = place(cx, role, ours.first().map(|(_, object)| *object), desired);
+        fill(&own, &privileges, given.blocked, desired);
         return vec![given];
     }
     let refusal = match &namesakes[..] {
@@ -162,12 +167,12 @@ fn security_role(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) 
     };
     if let Some((reason, cause)) = refusal {
         let message = format!("the role {name:?} {cause}");
-        intent.findings.problem(reason, "spec.externalName", message).help("choose another externalName");
+        desired.findings.problem(reason, "spec.externalName", message).help("choose another externalName");
     }
     // What a namespace adopted is not its to keep once it has limits.
     let adopted = namesakes.iter().filter(|_| matches!(role.tenancy, Tenancy::Trusted)).map(|(target, other)| {
-        let blocked = refusal.is_some() || !is_in_declared_unit(cx, role, other, intent);
-        fill(target, &privileges, blocked, intent);
+        let blocked = refusal.is_some() || !is_in_declared_unit(cx, role, other, desired);
+        fill(target, &privileges, blocked, desired);
         Given { blocked, ..Given::role(target, name, Some(other)) }
     });
     adopted.collect()
@@ -177,24 +182,24 @@ fn declared_unit<'r>(role: &'r ResolvedRole<'_>) -> Option<&'r str> {
     role.spec.dataverse.as_ref()?.business_unit.as_deref()
 }
 
-fn find_unit<'a>(cx: Context<'a>, name: &str, intent: &mut Intent) -> Option<(Target, &'a Object)> {
-    let found = principal::by_id_or_name(cx, UNIT, name, intent)?;
+fn find_unit<'a>(cx: Context<'a>, name: &str, desired: &mut Desired) -> Option<(Target, &'a Object)> {
+    let found = principal::by_id_or_name(cx, UNIT, name, desired)?;
     let (reason, message) = match found.len() {
         1 => return live::only(found),
         0 => (Reason::ReferenceNotFound, format!("the environment has no business unit {name:?}")),
         many => (Reason::Conflict, format!("{many} business units are called {name:?}; name it by its id")),
     };
-    intent.findings.problem(reason, "spec.dataverse.businessUnit", message);
+    desired.findings.problem(reason, "spec.dataverse.businessUnit", message);
     None
 }
 
 /// An omitted unit leaves a role where it is.
-fn is_in_declared_unit(cx: Context<'_>, role: &ResolvedRole<'_>, stored: &Object, intent: &mut Intent) -> bool {
+fn is_in_declared_unit(cx: Context<'_>, role: &ResolvedRole<'_>, stored: &Object, desired: &mut Desired) -> bool {
     let Some(name) = declared_unit(role) else { return true };
-    let Some((unit, _)) = find_unit(cx, name, intent) else { return false };
+    let Some((unit, _)) = find_unit(cx, name, desired) else { return false };
     let is_there = stored.scalar(IN_UNIT).is_none_or(|id| id == unit.id);
     if !is_there {
-        intent
+        desired
             .findings
             .problem(Reason::Unsupported, "spec.dataverse.businessUnit", "a role cannot move to another business unit")
             .help("change externalName too, which replaces the role");
@@ -203,38 +208,38 @@ fn is_in_declared_unit(cx: Context<'_>, role: &ResolvedRole<'_>, stored: &Object
 }
 
 /// Claims that a role of ours exists.
-fn place(cx: Context<'_>, role: &ResolvedRole<'_>, stored: Option<&Object>, intent: &mut Intent) -> Given {
+fn place(cx: Context<'_>, role: &ResolvedRole<'_>, stored: Option<&Object>, desired: &mut Desired) -> Given {
     let target = Target::new(ROLE, &role.external_name);
     let mut given = Given::role(&target, &role.external_name, stored);
-    given.blocked = stored.is_some_and(|stored| !is_in_declared_unit(cx, role, stored, intent));
+    given.blocked = stored.is_some_and(|stored| !is_in_declared_unit(cx, role, stored, desired));
     let unit = match (stored.and_then(|stored| stored.scalar(CREATED_IN)), declared_unit(role)) {
         (Some(present), _) => present.to_owned(),
         (None, None) => ROOT.to_owned(),
         (None, Some(name)) => {
-            let Some((unit, object)) = find_unit(cx, name, intent) else { return given.blocked() };
+            let Some((unit, object)) = find_unit(cx, name, desired) else { return given.blocked() };
             given.unit = Some(unit.id.clone());
             if object.scalar(IN_UNIT).is_some() { unit.id } else { ROOT.to_owned() }
         }
     };
-    intent.claim(Claim::on(&target, CREATED_IN, Ownership::Whole).value(unit, None));
+    desired.claim(Claim::on(&target, CREATED_IN, Ownership::Whole).value(unit, None));
     given
 }
 
-fn fill(role: &Target, privileges: &BTreeMap<String, Depth>, blocked: bool, intent: &mut Intent) {
+fn fill(role: &Target, privileges: &BTreeMap<String, Depth>, blocked: bool, desired: &mut Desired) {
     for (field, ownership) in [(PRIVILEGES, Ownership::Whole), (IMPLICIT_PRIVILEGES, Ownership::Shared)] {
         let here = privileges.iter().filter(|(name, _)| builtin::is_implicit(name) == (field == IMPLICIT_PRIVILEGES));
         let claim =
             Claim::on(role, field, ownership).values(here.map(|(name, at)| (model::privilege(name, *at), None)));
-        intent.claim(if blocked { claim.blocked() } else { claim });
+        desired.claim(if blocked { claim.blocked() } else { claim });
     }
 }
 
 /// Each privilege at its deepest, under the environment's spelling. One that it would refuse is left out.
-fn privileges(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) -> BTreeMap<String, Depth> {
+fn privileges(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) -> BTreeMap<String, Depth> {
     let mut deepest = BTreeMap::<String, Depth>::new();
     let rules = role.closure.rules.iter().filter_map(|rule| Some((&rule.permissions, rule.depth?)));
     for (name, depth) in rules.flat_map(|(names, depth)| names.iter().map(move |name| (name, depth))) {
-        let Some(found) = principal::by_target(cx, Target::new(PRIVILEGE, name.to_lowercase()), intent) else {
+        let Some(found) = principal::by_target(cx, Target::new(PRIVILEGE, name.to_lowercase()), desired) else {
             continue;
         };
         let name = match found.first() {
@@ -245,13 +250,13 @@ fn privileges(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) -> 
             Some((_, stored)) => {
                 let message = format!("{name} cannot be held at {depth:?} depth, and is left out");
                 let help = format!("it allows {}", listing(items(stored, DEPTHS), 4));
-                intent.findings.problem(Reason::Unsupported, "spec.rules", message).help(help);
+                desired.findings.problem(Reason::Unsupported, "spec.rules", message).help(help);
                 continue;
             }
             None => {
                 let message = format!("the environment has no privilege {name}");
                 let help = did_you_mean(name, cx.observed.all(PRIVILEGE).map(|(_, stored)| stored.name.as_str()));
-                intent
+                desired
                     .findings
                     .problem(Reason::ReferenceNotFound, "spec.rules", message)
                     .help(help.unwrap_or_default());
@@ -263,9 +268,9 @@ fn privileges(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) -> 
     deepest
 }
 
-fn profile(name: &str, columns: Values, intent: &mut Intent) -> Given {
+fn profile(name: &str, columns: Values, desired: &mut Desired) -> Given {
     let target = Target::new(PROFILE, name);
-    intent.claim(Claim::on(&target, EXISTS, Ownership::Whole).value("true", None));
-    intent.claim(Claim::on(&target, COLUMNS, Ownership::Whole).values(columns.into_iter().map(|value| (value, None))));
+    desired.claim(Claim::on(&target, EXISTS, Ownership::Whole).value("true", None));
+    desired.claim(Claim::on(&target, COLUMNS, Ownership::Whole).values(columns.into_iter().map(|value| (value, None))));
     Given { field: PROFILES, name: name.to_owned(), values: vec![target.id], unit: None, blocked: false }
 }

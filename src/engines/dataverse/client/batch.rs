@@ -12,7 +12,7 @@ use crate::engines::{EngineError, Result};
 /// No part can hold it at the start of a line: links are escaped, and JSON has no line breaks.
 const BOUNDARY: &str = "batch_flowgrant";
 /// Dataverse takes 1,000, but would not finish so many within the time that a call may take.
-const MOST_WRITES: usize = 50;
+const MAX_WRITES: usize = 50;
 
 impl Api {
     /// The answer to each link, or `None` where its row is gone.
@@ -30,7 +30,7 @@ impl Api {
     /// Tries every request, and returns the first failure.
     pub async fn write_all(&self, requests: Vec<Request>) -> Result<()> {
         let mut result = Ok(());
-        for part in requests.chunks(MOST_WRITES) {
+        for part in requests.chunks(MAX_WRITES) {
             for (request, reply) in part.iter().zip(self.exchange(part).await?) {
                 match request.outcome(reply) {
                     Err(throttled @ EngineError::Throttled(_)) => return Err(throttled),

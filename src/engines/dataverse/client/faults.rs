@@ -14,7 +14,7 @@ pub const DUPLICATE: &str = "0x80040237";
 pub const APPLICATION_HAS_A_USER: &str = "0x8004f511";
 pub const LACKS_PRIVILEGE: &str = "0x80040220";
 const DEFAULT_PAUSE: Duration = Duration::from_secs(20);
-const LONGEST_PAUSE: Duration = Duration::from_hours(1);
+const MAX_PAUSE: Duration = Duration::from_hours(1);
 
 fn error_field(reply: &Reply, field: &str) -> Option<String> {
     if reply.status.is_success() {
@@ -39,7 +39,7 @@ pub fn check(reply: Reply) -> Result<Reply> {
     // Only a part of a batch gets here with this status.
     if reply.status == StatusCode::TOO_MANY_REQUESTS {
         let pause = reply.header("retry-after").and_then(|seconds| seconds.parse().ok()).map(Duration::from_secs);
-        return Err(EngineError::Throttled(pause.unwrap_or(DEFAULT_PAUSE).min(LONGEST_PAUSE)));
+        return Err(EngineError::Throttled(pause.unwrap_or(DEFAULT_PAUSE).min(MAX_PAUSE)));
     }
     let Some(code) = code(&reply) else { return reply.success() };
     if let Some((reason, cause)) = lasting(&code) {

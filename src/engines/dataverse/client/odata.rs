@@ -15,7 +15,7 @@ use crate::engines::{EngineError, Result};
 pub const NAMESPACE: &str = "Microsoft.Dynamics.CRM";
 pub const PAGE: usize = 5000;
 /// The room for values in one URL, well within the 32 KB that Dataverse takes.
-const LONGEST_LIST: usize = 12_000;
+const MAX_LIST_LENGTH: usize = 12_000;
 
 /// A row's id. Nothing else that the server sent is put in a URL unescaped.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize)]
@@ -227,7 +227,7 @@ pub fn narrowed(list: &List, column: &str, values: BTreeSet<&str>) -> Vec<List> 
             part.push(value);
         } else {
             parts.push(vec![value]);
-            room = LONGEST_LIST;
+            room = MAX_LIST_LENGTH;
         }
         room = room.saturating_sub(length);
     }

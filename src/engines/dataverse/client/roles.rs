@@ -12,7 +12,7 @@ use crate::api::Depth;
 use crate::engines::dataverse::builtin;
 use crate::engines::dataverse::model::{
     self, ALL_DEPTHS, CREATED_IN, DEPTHS, IMPLICIT_PRIVILEGES, IN_UNIT, IS_MANAGED, IS_OURS, IS_TEAM_ONLY,
-    LONGEST_NAME, PRIVILEGE, PRIVILEGES, ROLE, ROOT, UNIT,
+    MAX_NAME_LENGTH, PRIVILEGE, PRIVILEGES, ROLE, ROOT, UNIT,
 };
 use crate::engines::{EngineError, Result};
 use crate::plan::{Change, Object, Observed, Query, Target};
@@ -221,7 +221,7 @@ impl Client {
             let deletion = Request::delete(format!("roles({id})"));
             let reply = self.api.http.write(self.api.build(&deletion)?).await?;
             if [400, 405, 409].contains(&reply.status.as_u16()) && !faults::is(&reply, deletion.moot) {
-                return rename(RETIRED.chars().chain(name.chars()).take(LONGEST_NAME).collect()).await.map(drop);
+                return rename(RETIRED.chars().chain(name.chars()).take(MAX_NAME_LENGTH).collect()).await.map(drop);
             }
             return deletion.outcome(reply).map(drop);
         };

@@ -22,7 +22,7 @@ use crate::plan::{Object, Observed, Query, Target};
 
 const READS_AT_ONCE: usize = 4;
 /// How long the reply to a creation stands in for lists that do not show the object yet.
-const LONGEST_LAG: Duration = Duration::from_mins(2);
+const MAX_LAG: Duration = Duration::from_mins(2);
 
 pub struct Account {
     pub(super) http: Http,
@@ -116,9 +116,7 @@ impl Account {
 
     fn listing(&self, kind: &'static str, mut items: Vec<Item>) -> Arc<Listing> {
         let mut state = self.state();
-        state
-            .unlisted
-            .retain(|(_, new, at)| at.elapsed() < LONGEST_LAG && !items.iter().any(|item| item.uuid == new.uuid));
+        state.unlisted.retain(|(_, new, at)| at.elapsed() < MAX_LAG && !items.iter().any(|item| item.uuid == new.uuid));
         items.extend(state.unlisted.iter().filter(|(of, ..)| *of == kind).map(|(_, item, _)| item.clone()));
         Arc::new(Listing::new(items, &self.environment))
     }

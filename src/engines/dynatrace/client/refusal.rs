@@ -9,7 +9,7 @@ use crate::engines::{EngineError, Result};
 
 /// The details that name a cause. The others hold ids of requests, or may quote a workflow.
 const TELLING: [&str; 6] = ["missingScopes", "missingPermissions", "actor", "owner", "ownerType", "isPrivate"];
-const LONGEST_CAUSE: usize = 300;
+const MAX_CAUSE_LENGTH: usize = 300;
 
 /// The API's own answer with this status, as opposed to a page from something in front of it.
 pub fn is(reply: &Reply, status: StatusCode) -> bool {
@@ -29,7 +29,7 @@ fn cause(reply: &Reply) -> Option<String> {
     let faults = body["errorsMap"].as_object().into_iter().flat_map(serde_json::Map::values);
     let flat = [&body["message"]].into_iter().chain(faults).filter_map(Value::as_str).map(str::to_owned);
     let cause = details.chain(flat).collect::<Vec<_>>().join("; ");
-    Some(cause.chars().filter(|c| !c.is_control()).take(LONGEST_CAUSE).collect()).filter(|_| !cause.is_empty())
+    Some(cause.chars().filter(|c| !c.is_control()).take(MAX_CAUSE_LENGTH).collect()).filter(|_| !cause.is_empty())
 }
 
 /// As [`Reply::success`], with the cause that Dynatrace gives.

@@ -11,7 +11,7 @@ use crate::plan::Object;
 
 /// The documented default, so that a shorter page is known to be the last.
 const PAGE_SIZE: usize = 100;
-const MOST_PAGES: usize = 100;
+const MAX_PAGES: usize = 100;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -44,7 +44,7 @@ impl Account {
         let path = ["iam", "v1", "resolution", "environment", &self.environment, "effectivepermissions"];
         self.state().rights_read.insert(uid.to_owned());
         let mut rules = Vec::new();
-        for number in 1..=MOST_PAGES {
+        for number in 1..=MAX_PAGES {
             let request = self.http.get(&path).query(&[("entityType", "user"), ("entityId", uid)]);
             let page =
                 match self.fetch_if_present::<Page>(request.query(&[("page", number), ("size", PAGE_SIZE)])).await? {

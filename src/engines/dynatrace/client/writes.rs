@@ -17,7 +17,7 @@ use crate::engines::{EngineError, Result};
 use crate::plan::Change;
 
 /// A large group takes minutes to fill within the quota, and revocations must not wait that long.
-const LONGEST_RUN_OF_GRANTS: Duration = Duration::from_secs(10);
+const MAX_RUN_OF_GRANTS: Duration = Duration::from_secs(10);
 
 /// One value of a field that is written value by value.
 #[derive(Clone, Copy)]
@@ -38,7 +38,7 @@ where
     let added: Vec<_> = change.added().map(|value| Step::Add(value)).collect();
     let removed: Vec<_> = change.removed().map(|value| Step::Remove(value)).collect();
     let (taking, giving) = if change.target.id.ends_with(DENY) { (added, removed) } else { (removed, added) };
-    for (steps, time_allowed) in [(taking, Duration::MAX), (giving, LONGEST_RUN_OF_GRANTS)] {
+    for (steps, time_allowed) in [(taking, Duration::MAX), (giving, MAX_RUN_OF_GRANTS)] {
         let (began, mut result) = (Instant::now(), Ok(()));
         for step in steps {
             if began.elapsed() > time_allowed {

@@ -163,11 +163,11 @@ impl<'a> Parser<'a> {
     }
 
     fn expected(&self, what: &str) -> SyntaxError {
-        const LONGEST_QUOTE: usize = 60;
+        const MAX_QUOTE_LENGTH: usize = 60;
         let found = match (self.word(), self.rest.chars().next()) {
             (_, None) => "the end".to_owned(),
             ("", Some(c)) => format!("`{}`", c.escape_debug()),
-            (word, _) => format!("`{}`", &word[..word.len().min(LONGEST_QUOTE)]),
+            (word, _) => format!("`{}`", &word[..word.len().min(MAX_QUOTE_LENGTH)]),
         };
         SyntaxError { at: self.at, message: format!("expected {what}, found {found}") }
     }

@@ -12,40 +12,40 @@ use super::holders::{resolve, target_of};
 use super::{grant, rights};
 use crate::api::{Ownership, RECONCILE_ANNOTATIONS, Reason, SubjectKind};
 use crate::grants::{Entry, SubjectId, listing};
-use crate::plan::{Claim, Context, Governed, Intent, Workflow};
+use crate::plan::{Claim, Context, Desired, Governed, Workflow};
 
 const PATH: &str = "spec.runAs";
 const NOBODY_KNOWN: (&str, &str) = ("", "someone unknown");
 
-pub fn claim(cx: Context<'_>, governed: &Governed<'_>, named: &SubjectId, intent: &mut Intent) {
+pub fn claim(cx: Context<'_>, governed: &Governed<'_>, named: &SubjectId, desired: &mut Desired) {
     let Some(entry) = cx.view.catalog.get(governed.policy.key) else { return };
-    let actor = resolve(cx, named, PATH, intent)
-        .filter(|_| named.kind == SubjectKind::User || !grant::has_rival(cx, named, PATH, intent));
+    let actor = resolve(cx, named, PATH, desired)
+        .filter(|_| named.kind == SubjectKind::User || !grant::has_rival(cx, named, PATH, desired));
     let value = actor.as_ref().map(ToString::to_string);
     let is_reviewed = cx.observed.is_assumed() || entry.declared.requested;
     for workflow in &governed.workflows {
         let is_settled = is_reviewed || value.is_some() && workflow.object.scalar(ACTOR) == value.as_deref();
         let mut untrusted = if is_settled { BTreeMap::new() } else { authors(entry, workflow) };
-        untrusted.retain(|uid, author| !may_act_as(cx, (uid, author), named, intent));
+        untrusted.retain(|uid, author| !may_act_as(cx, (uid, author), named, desired));
         if !untrusted.is_empty() {
             let notes = untrusted.iter().map(|(uid, author)| (format!("{uid} {author}"), None));
-            intent.claim(Claim::on(&workflow.target, UNREVIEWED, Ownership::Shared).values(notes).noted());
+            desired.claim(Claim::on(&workflow.target, UNREVIEWED, Ownership::Shared).values(notes).noted());
         }
         let Some(value) = value.as_ref().filter(|_| governed.may_set_actor) else { continue };
         let claim = Claim::on(&workflow.target, ACTOR, Ownership::Setting).value(value, None);
         if untrusted.is_empty() {
-            intent.claim(claim);
+            desired.claim(claim);
             continue;
         }
         let (workflow, authors) = (cx.observed.describe(&workflow.target), listing(untrusted.values(), 3));
         let message = format!("{workflow} may hold changes by {authors}, who may not act as {}", named.name);
         if entry.observes() {
-            intent.findings.warn(PATH, message);
+            desired.findings.warn(PATH, message);
         } else {
-            intent.findings.problem(Reason::Forbidden, PATH, message);
+            desired.findings.problem(Reason::Forbidden, PATH, message);
         }
         let (name, annotation) = (&named.name, RECONCILE_ANNOTATIONS[0]);
-        intent.claim(claim.manual(format!("review it, then give {annotation} a new value to let it run as {name}")));
+        desired.claim(claim.manual(format!("review it, then give {annotation} a new value to let it run as {name}")));
     }
 }
 
@@ -53,18 +53,18 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, named: &SubjectId, intent
 /// present actor counts too, and so does whoever was noted before.
 fn authors<'a>(entry: &'a Entry, workflow: &Workflow<'a>) -> BTreeMap<&'a str, &'a str> {
     let fact = |uid, subject| workflow.object.scalar(uid).zip(workflow.object.scalar(subject));
-    let notes = entry.memory.inventory.iter();
+    let notes = entry.saved.inventory.iter();
     let notes = notes.filter(|item| item.field == UNREVIEWED && item.targets.contains(&workflow.target.id));
     let noted = notes.flat_map(|item| &item.grants).filter_map(|note| note.value.split_once(' '));
     noted.chain([fact(EDITOR_UID, EDITOR).unwrap_or(NOBODY_KNOWN)]).chain(fact(ACTOR_UID, ACTOR)).collect()
 }
 
 /// Whether an author could have chosen this actor themselves.
-fn may_act_as(cx: Context<'_>, (uid, author): (&str, &str), actor: &SubjectId, intent: &mut Intent) -> bool {
+fn may_act_as(cx: Context<'_>, (uid, author): (&str, &str), actor: &SubjectId, desired: &mut Desired) -> bool {
     let Some(identity) = cx.observed.get(&target_of(actor)).found().filter(|_| !uid.is_empty()) else { return false };
     let is_themselves = identity.scalar(UID) == Some(uid);
     let Some(email) = identity.scalar(EMAIL).filter(|_| !is_themselves) else { return is_themselves };
-    let Some(mut held) = rights(cx, uid, intent).cloned() else { return false };
+    let Some(mut held) = rights(cx, uid, desired).cloned() else { return false };
     // Effective permissions lag behind the grant's own writes.
     let grant = cx.view.grant_for(&actor.name).filter(|grant| !grant.observes);
     if grant.is_some_and(|grant| grant.granted_to.keys().any(|grantee| grantee.to_string() == author)) {

@@ -6,38 +6,38 @@ use super::super::permissions::{SERVICE_USER_EMAIL, USE_SERVICE_USER};
 use super::holders::{Bundle, Holders, resolve, target_of};
 use crate::api::{Operator, Ownership, Reason, Rule, RuleCondition};
 use crate::grants::{Attributes, Entry, Problem, ResolvedGrant, SubjectId, listing};
-use crate::plan::{Claim, Context, Intent, Lookup};
+use crate::plan::{Claim, Context, Desired, Lookup};
 
-pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, intent: &mut Intent) {
+pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) {
     const PATH: &str = "spec.serviceUser.name";
     let (target, namespace) = (target_of(&grant.service_user), grant.key.namespace.as_str());
-    let lookup = intent.object(cx, &target);
+    let lookup = desired.object(cx, &target);
     let is_new = matches!(lookup, Lookup::Absent) && grant.spec.service_user.create == Some(true);
     let is_ours = lookup.found().is_some_and(|user| user.scalar(MANAGED_FOR) == Some(namespace));
     if is_new || is_ours {
-        intent.claim(Claim::on(&target, MANAGED_FOR, Ownership::Whole).value(namespace, grant.spec.expires_at));
+        desired.claim(Claim::on(&target, MANAGED_FOR, Ownership::Whole).value(namespace, grant.spec.expires_at));
     }
-    if !is_new && resolve(cx, &grant.service_user, PATH, intent).is_none() {
+    if !is_new && resolve(cx, &grant.service_user, PATH, desired).is_none() {
         return;
     }
-    if has_rival(cx, &grant.service_user, PATH, intent) {
-        return intent.await_service_user(&grant.service_user.name);
+    if has_rival(cx, &grant.service_user, PATH, desired) {
+        return desired.await_service_user(&grant.service_user.name);
     }
-    let holders = Holders::of(cx, &grant.granted_to, "spec.grantedTo", intent);
+    let holders = Holders::of(cx, &grant.granted_to, "spec.grantedTo", desired);
     let mut bundle = Bundle::new(model::name_for(grant.key, USE), namespace, &holders);
     // Dynatrace chooses the email, so the policy of a new service user waits for the next round.
     if let Some(email) = lookup.found().and_then(|user| user.scalar(EMAIL)) {
-        warn_of_broader_policies(cx, &bundle.name, email, intent);
+        warn_of_broader_policies(cx, &bundle.name, email, desired);
         match meaning::normal_form([&use_of(email)]) {
             Ok(_) if grant.spec.granted_to.is_empty() => {}
-            Ok(statements) => bundle.policy(cx, statements, intent),
-            Err(error) => _ = intent.findings.problem(Reason::Unsupported, PATH, error.to_string()),
+            Ok(statements) => bundle.policy(cx, statements, desired),
+            Err(error) => _ = desired.findings.problem(Reason::Unsupported, PATH, error.to_string()),
         }
     }
     if !holders.people.is_empty() {
-        bundle.group(cx, intent);
+        bundle.group(cx, desired);
     }
-    bundle.claim(intent);
+    bundle.claim(desired);
 }
 
 pub fn use_of(email: &str) -> Rule {
@@ -54,7 +54,7 @@ pub fn naming(email: &str) -> Attributes {
 }
 
 /// Whether another grant has the same service user under another of its names. It reports that as a problem.
-pub fn has_rival(cx: Context<'_>, service_user: &SubjectId, path: &str, intent: &mut Intent) -> bool {
+pub fn has_rival(cx: Context<'_>, service_user: &SubjectId, path: &str, desired: &mut Desired) -> bool {
     let (catalog, name) = (cx.view.catalog, &service_user.name);
     let Some(object) = cx.observed.get(&target_of(service_user)).found() else { return false };
     let aliases = [KNOWN_AS, EMAIL, UID].into_iter().filter_map(|field| object.scalar(field));
@@ -70,12 +70,12 @@ pub fn has_rival(cx: Context<'_>, service_user: &SubjectId, path: &str, intent: 
         },
         |own| own.conflict_with(rival, path, &object, help),
     );
-    intent.findings.problems.push(problem);
+    desired.findings.problems.push(problem);
     true
 }
 
 /// Grants add up, so `grantedTo` confines nobody whom another policy reaches.
-fn warn_of_broader_policies(cx: Context<'_>, own: &str, email: &str, intent: &mut Intent) {
+fn warn_of_broader_policies(cx: Context<'_>, own: &str, email: &str, desired: &mut Desired) {
     let with = naming(email);
     let lets_use = |rule: &Rule| {
         let conditions =
@@ -89,6 +89,6 @@ fn warn_of_broader_policies(cx: Context<'_>, own: &str, email: &str, intent: &mu
     });
     let broader = listing(broader, 5);
     if !broader.is_empty() {
-        intent.findings.warn("spec.grantedTo", format!("others may use the service user too, through {broader}"));
+        desired.findings.warn("spec.grantedTo", format!("others may use the service user too, through {broader}"));
     }
 }

@@ -9,7 +9,7 @@ use super::super::model::{
 use super::policy_named;
 use crate::api::{Ownership, Reason, SubjectKind};
 use crate::grants::{Audience, Findings, SubjectId, listing};
-use crate::plan::{Claim, Context, Intent, Lookup, Object, Target, Values};
+use crate::plan::{Claim, Context, Desired, Lookup, Object, Target, Values};
 
 type Grants = Vec<(String, Option<Timestamp>)>;
 
@@ -23,14 +23,14 @@ pub fn target_of(subject: &SubjectId) -> Target {
 }
 
 /// A subject as fields name it. `None`, with a problem, unless the account has exactly one such.
-pub fn resolve(cx: Context<'_>, subject: &SubjectId, path: &str, intent: &mut Intent) -> Option<SubjectId> {
+pub fn resolve(cx: Context<'_>, subject: &SubjectId, path: &str, desired: &mut Desired) -> Option<SubjectId> {
     let name = &subject.name;
     let (object, what, help) = match subject.kind {
         SubjectKind::Group => {
-            (intent.find(cx, GROUP, name)?.pop().map(|(_, it)| it), "group", "names are case-sensitive")
+            (desired.find(cx, GROUP, name)?.pop().map(|(_, it)| it), "group", "names are case-sensitive")
         }
         kind => {
-            let lookup = intent.object(cx, &target_of(subject));
+            let lookup = desired.object(cx, &target_of(subject));
             if matches!(lookup, Lookup::Unknown) {
                 return None;
             } else if kind == SubjectKind::User {
@@ -43,11 +43,11 @@ pub fn resolve(cx: Context<'_>, subject: &SubjectId, path: &str, intent: &mut In
     match object {
         Some(object) if object.is(AMBIGUOUS) => {
             let message = format!("the account has more than one {what} called {name}");
-            intent.findings.problem(Reason::Conflict, path, message).help("name it by its email");
+            desired.findings.problem(Reason::Conflict, path, message).help("name it by its email");
         }
         Some(object) => return Some(SubjectId::new(subject.kind, object.scalar(KNOWN_AS).unwrap_or(name))),
         None => {
-            intent
+            desired
                 .findings
                 .problem(Reason::ReferenceNotFound, path, format!("the account has no {what} {name}"))
                 .help(help);
@@ -68,10 +68,10 @@ pub struct Holders {
 }
 
 impl Holders {
-    pub fn of(cx: Context<'_>, audience: &Audience, path: &str, intent: &mut Intent) -> Self {
+    pub fn of(cx: Context<'_>, audience: &Audience, path: &str, desired: &mut Desired) -> Self {
         let mut holders = Self::default();
         for (subject, reach) in audience {
-            match (resolve(cx, subject, path, intent), subject.kind) {
+            match (resolve(cx, subject, path, desired), subject.kind) {
                 (Some(group), SubjectKind::Group) => holders.groups.push((group.name, reach.expires_at)),
                 (None, SubjectKind::Group) => holders.missing_groups.push((subject.name.clone(), reach.expires_at)),
                 (Some(person), _) => holders.people.push((person.to_string(), reach.expires_at)),
@@ -98,13 +98,13 @@ impl<'a> Bundle<'a> {
     }
 
     /// A policy of our own, bound to the holders.
-    pub fn policy(&mut self, cx: Context<'_>, statements: Values, intent: &mut Intent) {
+    pub fn policy(&mut self, cx: Context<'_>, statements: Values, desired: &mut Desired) {
         let target = policy_named(&self.name);
         // Writing the statements creates the policy, so the marker is claimed only once it is there.
-        if let Some(policy) = self.own(cx, &target, intent) {
+        if let Some(policy) = self.own(cx, &target, desired) {
             self.claims.push(Claim::on(&target, MANAGED_FOR, Ownership::Whole).value(self.namespace, None));
             let declared = self.holders.groups.iter().chain(&self.holders.missing_groups).map(|(group, _)| group);
-            self.warn_of_others(&target, policy.field(REACHES), declared, &mut intent.findings);
+            self.warn_of_others(&target, policy.field(REACHES), declared, &mut desired.findings);
         }
         let statements = statements.into_iter().map(|statement| (statement, None));
         self.claims.push(Claim::on(&target, STATEMENTS, Ownership::Whole).values(statements));
@@ -121,20 +121,20 @@ impl<'a> Bundle<'a> {
     }
 
     /// A group of our own, with exactly the people among the holders. Call it after binding.
-    pub fn group(&mut self, cx: Context<'_>, intent: &mut Intent) {
+    pub fn group(&mut self, cx: Context<'_>, desired: &mut Desired) {
         let target = Target::new(GROUP, &self.name);
-        if let Some(group) = self.own(cx, &target, intent) {
+        if let Some(group) = self.own(cx, &target, desired) {
             let bound =
                 self.claims.iter().filter(|claim| claim.item.kind == POLICY).flat_map(|claim| &claim.item.targets);
-            self.warn_of_others(&target, group.field(POLICIES), bound, &mut intent.findings);
+            self.warn_of_others(&target, group.field(POLICIES), bound, &mut desired.findings);
         }
         self.claims.push(Claim::on(&target, MANAGED_FOR, Ownership::Whole).value(self.namespace, None));
         self.claims.push(Claim::on(&target, MEMBERS, Ownership::Whole).values(self.holders.people.clone()));
     }
 
     /// The object, if it exists and is this namespace's. Anyone else's is never taken over.
-    fn own<'o>(&mut self, cx: Context<'o>, target: &Target, intent: &mut Intent) -> Option<&'o Object> {
-        let object = intent.own_object(cx, target).found().filter(|_| !cx.observed.is_assumed())?;
+    fn own<'o>(&mut self, cx: Context<'o>, target: &Target, desired: &mut Desired) -> Option<&'o Object> {
+        let object = desired.own_object(cx, target).found().filter(|_| !cx.observed.is_assumed())?;
         let (cause, help) = if object.scalar(MANAGED_FOR) != Some(self.namespace) {
             ("was not made for this namespace and environment", "rename it in Dynatrace, or set another externalName")
         } else if object.is(FEDERATED) {
@@ -142,7 +142,7 @@ impl<'a> Bundle<'a> {
         } else {
             return Some(object);
         };
-        intent.findings.problem(Reason::Conflict, "spec", format!("the {target} {cause}")).help(help);
+        desired.findings.problem(Reason::Conflict, "spec", format!("the {target} {cause}")).help(help);
         self.is_blocked = true;
         None
     }
@@ -162,9 +162,9 @@ impl<'a> Bundle<'a> {
         }
     }
 
-    pub fn claim(self, intent: &mut Intent) {
+    pub fn claim(self, desired: &mut Desired) {
         for claim in self.claims {
-            intent.claim(if self.is_blocked { claim.blocked() } else { claim });
+            desired.claim(if self.is_blocked { claim.blocked() } else { claim });
         }
     }
 }

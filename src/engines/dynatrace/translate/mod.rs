@@ -1,10 +1,10 @@
 //! Resources as claims on Dynatrace's policies, groups, service users and workflows.
 
 mod actor;
-mod foresight;
 mod grant;
 mod holders;
 mod role;
+mod simulation;
 mod workflow;
 
 use std::collections::BTreeSet;
@@ -12,25 +12,25 @@ use std::collections::BTreeSet;
 use super::language::meaning;
 use super::limits;
 use super::model::{
-    ACCOUNT, ACTOR, GROUP, MANAGED_FOR, MOST_POLICIES, POLICY, POLICY_COUNT, PRIVATE, RIGHTS, STATEMENTS, UID,
+    ACCOUNT, ACTOR, GROUP, MANAGED_FOR, MAX_POLICIES, POLICY, POLICY_COUNT, PRIVATE, RIGHTS, STATEMENTS, UID,
     VISIBILITY, is_denial,
 };
 use super::rules::Dynatrace;
 use crate::api::{Key, Reason, Rule, WORKFLOW};
 use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedRole, SubjectId};
-use crate::plan::{Change, Context, Governed, Intent, Lookup, Observed, StoredGrant, Target, Translate, Values};
+use crate::plan::{Change, Context, Desired, Governed, Lookup, Observed, StoredGrant, Target, Translate, Values};
 
 impl Translate for Dynatrace {
-    fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
-        role::claim(cx, role, intent);
+    fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
+        role::claim(cx, role, desired);
     }
 
-    fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
-        workflow::claim(cx, governed, intent);
+    fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
+        workflow::claim(cx, governed, desired);
     }
 
-    fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, intent: &mut Intent) {
-        grant::claim(cx, grant, intent);
+    fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) {
+        grant::claim(cx, grant, desired);
     }
 
     fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool {
@@ -42,12 +42,12 @@ impl Translate for Dynatrace {
     }
 
     /// Dynatrace's own answer, so that grants and denials made outside Git count.
-    fn held_by_actor(&self, cx: Context<'_>, actor: &SubjectId, intent: &mut Intent) -> BTreeSet<String> {
+    fn held_by_actor(&self, cx: Context<'_>, actor: &SubjectId, desired: &mut Desired) -> BTreeSet<String> {
         if cx.observed.is_assumed() {
             return cx.view.holdings(&Asker::from(actor.clone())).permissions();
         }
-        let uid = intent.object(cx, &holders::target_of(actor)).found().and_then(|actor| actor.scalar(UID));
-        let rules = meaning::rules(uid.and_then(|uid| rights(cx, uid, intent)).into_iter().flatten());
+        let uid = desired.object(cx, &holders::target_of(actor)).found().and_then(|actor| actor.scalar(UID));
+        let rules = meaning::rules(uid.and_then(|uid| rights(cx, uid, desired)).into_iter().flatten());
         let (denied, allowed): (Vec<Rule>, Vec<Rule>) = rules.partition(Rule::denies);
         let named = |rules: Vec<Rule>| rules.into_iter().flat_map(|rule| rule.permissions).collect::<BTreeSet<_>>();
         &named(allowed) - &named(denied.into_iter().filter(|rule| rule.conditions.is_empty()).collect())
@@ -83,13 +83,13 @@ impl Translate for Dynatrace {
         target.kind == WORKFLOW
     }
 
-    fn foresee(&self, before: &Observed, changes: &[Change]) -> Option<Observed> {
-        foresight::after(before, changes)
+    fn simulate(&self, before: &Observed, changes: &[Change]) -> Option<Observed> {
+        simulation::after(before, changes)
     }
 
     /// A resource whose policies do not all fit gets nothing new, or it could have its Allow without its Deny.
     fn veto(&self, cx: Context<'_>, changes: &[Change]) -> Vec<(usize, Problem)> {
-        let mut room = MOST_POLICIES.saturating_sub(policy_count(cx.observed));
+        let mut room = MAX_POLICIES.saturating_sub(policy_count(cx.observed));
         let creations = changes.iter().filter(|change| {
             change.field == STATEMENTS
                 && (cx.observed.is_assumed() || matches!(cx.observed.get(&change.target), Lookup::Absent))
@@ -98,7 +98,7 @@ impl Translate for Dynatrace {
         creations.flat_map(|change| &change.resources).for_each(|key| *needs.entry(key).or_default() += 1);
         needs.retain(|_, needed| room.checked_sub(*needed).map(|left| room = left).is_none());
 
-        let message = format!("the account has no room for another policy: Dynatrace allows {MOST_POLICIES}");
+        let message = format!("the account has no room for another policy: Dynatrace allows {MAX_POLICIES}");
         let mut problem = Problem::new(Reason::Unsupported, "spec", message);
         problem.help("delete policies that nobody uses, or merge Roles");
         let vetoed = changes.iter().enumerate().filter(|(_, change)| {
@@ -110,8 +110,8 @@ impl Translate for Dynatrace {
 }
 
 /// The effective permissions of a person or a service user.
-fn rights<'a>(cx: Context<'a>, uid: &str, intent: &mut Intent) -> Option<&'a Values> {
-    intent.object(cx, &Target::new(RIGHTS, uid)).found()?.field(STATEMENTS)
+fn rights<'a>(cx: Context<'a>, uid: &str, desired: &mut Desired) -> Option<&'a Values> {
+    desired.object(cx, &Target::new(RIGHTS, uid)).found()?.field(STATEMENTS)
 }
 
 fn policy_count(observed: &Observed) -> usize {

@@ -1,68 +1,71 @@
 //! A Role is a policy and a group for what it allows, and another pair for what it denies.
 
 use super::super::language::meaning;
-use super::super::model::{self, AMBIGUOUS, DENY, GROUP, MANAGED_FOR, MOST_STATEMENTS, OWNERS, POLICY, is_denial};
+use super::super::model::{self, AMBIGUOUS, DENY, GROUP, MANAGED_FOR, MAX_STATEMENTS, OWNERS, POLICY, is_denial};
 use super::holders::{Bundle, Holders};
 use super::policy_named;
 use crate::api::{InventoryItem, Key, Ownership, Reason, SubjectKind};
 use crate::grants::{Findings, ResolvedRole, Terms, did_you_mean};
-use crate::plan::{Claim, Context, Intent, Lookup, Standing, Target};
+use crate::plan::{Claim, ClaimState, Context, Desired, Lookup, Target};
 
-pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
-    keep_owner_groups(cx, role, intent);
+pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
+    keep_owner_groups(cx, role, desired);
     // Policies are scarce, and a Role that is only included needs none.
     if role.spec.subjects.is_empty() || role.closure.rules.is_empty() && role.closure.builtin_roles.is_empty() {
         if role.closure.incomplete || role.has_barred_subjects {
-            keep_denials(cx, role.key, intent);
+            keep_denials(cx, role.key, desired);
         }
         return;
     }
-    let holders = Holders::of(cx, &role.audience, "spec.subjects", intent);
+    let holders = Holders::of(cx, &role.audience, "spec.subjects", desired);
     let [mut allowing, mut denying] = ["", DENY].map(|suffix| {
         let mut bundle = Bundle::new(model::object_name(&role.external_name, suffix), &role.key.namespace, &holders);
-        add_rules(cx, role, suffix == DENY, &mut bundle, intent);
+        add_rules(cx, role, suffix == DENY, &mut bundle, desired);
         bundle
     });
     for name in &role.closure.builtin_roles {
-        include(cx, role, name, &mut allowing, intent);
+        include(cx, role, name, &mut allowing, desired);
     }
     for bundle in [&mut allowing, &mut denying] {
         if !bundle.claims.is_empty() && !holders.people.is_empty() {
-            bundle.group(cx, intent);
+            bundle.group(cx, desired);
         }
     }
     // Nothing new is allowed without its Deny. No Deny is lifted by limits, or while the whole picture is not known.
     allowing.is_blocked |= denying.is_blocked;
     if denying.is_blocked || role.closure.incomplete || role.has_barred_subjects {
-        keep_denials(cx, role.key, intent);
+        keep_denials(cx, role.key, desired);
     }
-    allowing.claim(intent);
-    denying.claim(intent);
+    allowing.claim(desired);
+    denying.claim(desired);
 }
 
-fn add_rules(cx: Context<'_>, role: &ResolvedRole<'_>, denies: bool, bundle: &mut Bundle<'_>, intent: &mut Intent) {
+fn add_rules(cx: Context<'_>, role: &ResolvedRole<'_>, denies: bool, bundle: &mut Bundle<'_>, desired: &mut Desired) {
     match meaning::normal_form(role.closure.rules.iter().copied().filter(|rule| rule.denies() == denies)) {
         Ok(statements) if statements.is_empty() => {}
         Ok(statements) => {
-            let count = if statements.len() > MOST_STATEMENTS { meaning::grouped(&statements).len() } else { 0 };
-            if count > MOST_STATEMENTS {
-                let message = format!("its rules take {count} statements, and a policy holds {MOST_STATEMENTS}");
-                intent.findings.problem(Reason::Unsupported, "spec.rules", message).help("split it into several Roles");
+            let count = if statements.len() > MAX_STATEMENTS { meaning::grouped(&statements).len() } else { 0 };
+            if count > MAX_STATEMENTS {
+                let message = format!("its rules take {count} statements, and a policy holds {MAX_STATEMENTS}");
+                desired
+                    .findings
+                    .problem(Reason::Unsupported, "spec.rules", message)
+                    .help("split it into several Roles");
                 bundle.is_blocked = true;
             }
-            bundle.policy(cx, statements, intent);
+            bundle.policy(cx, statements, desired);
         }
         Err(error) => {
-            intent.findings.problem(Reason::InvalidSpec, "spec.rules", error.to_string());
+            desired.findings.problem(Reason::InvalidSpec, "spec.rules", error.to_string());
             bundle.is_blocked = true;
         }
     }
 }
 
 /// Binds a policy that Dynatrace has already.
-fn include(cx: Context<'_>, role: &ResolvedRole<'_>, name: &str, bundle: &mut Bundle<'_>, intent: &mut Intent) {
+fn include(cx: Context<'_>, role: &ResolvedRole<'_>, name: &str, bundle: &mut Bundle<'_>, desired: &mut Desired) {
     let target = policy_named(name);
-    let refusal = match intent.object(cx, &target) {
+    let refusal = match desired.object(cx, &target) {
         Lookup::Absent => {
             let known = cx.observed.all(POLICY).map(|(_, policy)| policy.name.as_str());
             let help = did_you_mean(name, known.filter(|known| role.tenancy.allows_builtin_role(known)));
@@ -78,47 +81,47 @@ fn include(cx: Context<'_>, role: &ResolvedRole<'_>, name: &str, bundle: &mut Bu
     };
     bundle.bind(&target);
     if let Some((reason, message, help)) = refusal {
-        intent.findings.problem(reason, "spec.includes", message).help(help);
+        desired.findings.problem(reason, "spec.includes", message).help(help);
         // It may be the policy that holds the Deny.
         bundle.is_blocked = true;
     }
 }
 
-fn keep_denials(cx: Context<'_>, role: &Key, intent: &mut Intent) {
-    for item in cx.view.catalog.get(role).into_iter().flat_map(|entry| &entry.memory.inventory) {
+fn keep_denials(cx: Context<'_>, role: &Key, desired: &mut Desired) {
+    for item in cx.view.catalog.get(role).into_iter().flat_map(|entry| &entry.saved.inventory) {
         let targets =
             item.targets.iter().filter(|id| is_denial(&Target::new(item.kind.clone(), *id))).cloned().collect();
-        intent.claim(Claim { item: InventoryItem { targets, ..item.clone() }, standing: Standing::Blocked });
+        desired.claim(Claim { item: InventoryItem { targets, ..item.clone() }, state: ClaimState::Blocked });
     }
 }
 
 /// Claims the group that stands for `role` as an owner. Returns its name, unless that is taken.
-pub fn claim_owner_group(cx: Context<'_>, role: &Key, path: &str, intent: &mut Intent) -> Option<String> {
+pub fn claim_owner_group(cx: Context<'_>, role: &Key, path: &str, desired: &mut Desired) -> Option<String> {
     let mut people = cx.view.holders(role);
     people.retain(|holder, _| holder.kind != SubjectKind::Group);
     // The Role's own status reports whoever is barred.
     cx.view.bar(role, &mut people, Terms::Listed, path, &mut Findings::default());
-    let holders = Holders::of(cx, &people, path, intent);
+    let holders = Holders::of(cx, &people, path, desired);
     let mut bundle = Bundle::new(model::name_for(role, OWNERS), &role.namespace, &holders);
-    bundle.group(cx, intent);
+    bundle.group(cx, desired);
     let name = (!bundle.is_blocked).then(|| bundle.name.clone());
-    bundle.claim(intent);
+    bundle.claim(desired);
     name
 }
 
 /// A WorkflowPolicy creates an owner group, but ownership outlasts the policy. So from then on the Role keeps the
 /// group too, as does each Role that includes it, whose subjects are among its members.
-fn keep_owner_groups(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
+fn keep_owner_groups(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
     if cx.observed.is_assumed() {
         return;
     }
     for key in role.closure.roles.iter().map(|entry| &entry.declared.key) {
         let target = Target::new(GROUP, model::name_for(key, OWNERS));
-        if intent.own_object(cx, &target).found().is_some_and(|group| group.scalar(MANAGED_FOR).is_some()) {
-            claim_owner_group(cx, key, "spec.subjects", intent);
+        if desired.own_object(cx, &target).found().is_some_and(|group| group.scalar(MANAGED_FOR).is_some()) {
+            claim_owner_group(cx, key, "spec.subjects", desired);
         } else {
-            // A stake without a claim, so that this Role is planned again when a policy creates the group.
-            intent.claim(Claim::on(&target, MANAGED_FOR, Ownership::Whole).blocked());
+            // A dependency without a claim, so that this Role is planned again when a policy creates the group.
+            desired.claim(Claim::on(&target, MANAGED_FOR, Ownership::Whole).blocked());
         }
     }
 }

@@ -5,32 +5,32 @@ use super::holders::resolve;
 use super::{actor, role};
 use crate::api::{Ownership, Reason, SubjectKind, Visibility, WORKFLOW};
 use crate::grants::{Entry, ResolvedPolicy, SubjectId, listing};
-use crate::plan::{Claim, Context, Governed, Intent};
+use crate::plan::{Claim, Context, Desired, Governed};
 
 const PAST_EXECUTIONS: &str = "past executions keep the access that they had when they started";
 
-pub fn claim(cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
+pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
     let spec = governed.policy.spec;
     let visibility = spec.visibility.map(|visibility| if visibility == Visibility::Team { PUBLIC } else { PRIVATE });
-    let owner = owner(cx, &governed.policy, intent).map(|owner| owner.to_string());
+    let owner = owner(cx, &governed.policy, desired).map(|owner| owner.to_string());
     for (field, value) in [(OWNER, owner.as_deref()), (VISIBILITY, visibility)] {
         let Some(value) = value else { continue };
         let ids = governed.workflows.iter().map(|workflow| workflow.target.id.clone());
-        intent.claim(Claim::on_each(WORKFLOW, ids, field, Ownership::Setting).value(value, None));
+        desired.claim(Claim::on_each(WORKFLOW, ids, field, Ownership::Setting).value(value, None));
         if !cx.observed.is_assumed() {
-            intent.findings.warn("spec", PAST_EXECUTIONS);
+            desired.findings.warn("spec", PAST_EXECUTIONS);
         }
     }
     if let Some(named) = &governed.policy.actor {
-        actor::claim(cx, governed, named, intent);
+        actor::claim(cx, governed, named, desired);
     }
 }
 
-fn owner(cx: Context<'_>, policy: &ResolvedPolicy<'_>, intent: &mut Intent) -> Option<SubjectId> {
+fn owner(cx: Context<'_>, policy: &ResolvedPolicy<'_>, desired: &mut Desired) -> Option<SubjectId> {
     const PATH: &str = "spec.owner";
     let owner = policy.spec.owner.as_ref().filter(|_| !policy.has_barred_owners)?;
     if owner.kind != SubjectKind::Role {
-        return resolve(cx, &SubjectId::new(owner.kind, &owner.name), PATH, intent);
+        return resolve(cx, &SubjectId::new(owner.kind, &owner.name), PATH, desired);
     }
     let key = policy.key.role(owner.namespace.as_deref(), &owner.name);
     cx.view.catalog.get(&key).and_then(Entry::role)?;
@@ -38,11 +38,11 @@ fn owner(cx: Context<'_>, policy: &ResolvedPolicy<'_>, intent: &mut Intent) -> O
     if !groups.is_empty() {
         let message =
             format!("a workflow has one owning group and groups do not nest, so {groups} cannot own it through {key}");
-        intent
+        desired
             .findings
             .problem(Reason::Unsupported, PATH, message)
             .help("make the Group the owner, or name people in the Role");
         return None;
     }
-    role::claim_owner_group(cx, &key, PATH, intent).map(|group| SubjectId::new(SubjectKind::Group, group))
+    role::claim_owner_group(cx, &key, PATH, desired).map(|group| SubjectId::new(SubjectKind::Group, group))
 }

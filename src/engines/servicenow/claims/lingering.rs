@@ -6,7 +6,7 @@ use crate::api::{Key, Ownership};
 use crate::engines::servicenow::containment::{Reached, groups_above, origin};
 use crate::engines::servicenow::model::{GROUP, INHERITANCE, INHERITED, LINGERING, ROLES, SYS_ID, items};
 use crate::grants::listing;
-use crate::plan::{Claim, Context, Intent, Lookup, Object, Target};
+use crate::plan::{Claim, Context, Desired, Lookup, Object, Target};
 
 /// Warns of what remains of each role that a Role has revoked, and notes that role for as long as anything does.
 /// `assigned` are the kinds and ids of those to whom it now gives `given`.
@@ -15,9 +15,9 @@ pub fn note(
     role: &Key,
     assigned: &HashSet<(&str, &str)>,
     given: &BTreeSet<String>,
-    intent: &mut Intent,
+    desired: &mut Desired,
 ) {
-    let inventory = cx.view.catalog.get(role).into_iter().flat_map(|entry| &entry.memory.inventory);
+    let inventory = cx.view.catalog.get(role).into_iter().flat_map(|entry| &entry.saved.inventory);
     let mut revoked = BTreeMap::<(&str, &str, &str), bool>::new();
     for item in inventory.filter(|item| [ROLES, LINGERING].contains(&item.field.as_str())) {
         for (id, grant) in item.targets.iter().flat_map(|id| item.grants.iter().map(move |grant| (id, grant))) {
@@ -31,14 +31,14 @@ pub fn note(
         let still_given = given.iter().map(String::as_str).filter(|_| assigned.contains(&(kind, id)));
         let remains = match cx.observed.get(&target) {
             Lookup::Found(holder) if holder.field(ROLES).is_some_and(|direct| !direct.contains(name)) => {
-                warn(cx, &target, holder, name, &Reached::in_instance(cx.observed, still_given), intent)
+                warn(cx, &target, holder, name, &Reached::in_instance(cx.observed, still_given), desired)
             }
             Lookup::Found(holder) => was_noted && holder.field(ROLES).is_none(),
             Lookup::Unknown => was_noted,
             Lookup::Absent => false,
         };
         if remains {
-            intent.claim(Claim::on(&target, LINGERING, Ownership::Shared).value(name, None).noted());
+            desired.claim(Claim::on(&target, LINGERING, Ownership::Shared).value(name, None).noted());
         }
     }
 }
@@ -50,7 +50,7 @@ fn warn(
     holder: &Object,
     revoked: &str,
     intended: &Reached<'_>,
-    intent: &mut Intent,
+    desired: &mut Desired,
 ) -> bool {
     let inherited: BTreeSet<&str> = if target.kind == GROUP {
         let sources = groups_above(cx.observed, holder).into_iter().chain([holder]);
@@ -58,7 +58,7 @@ fn warn(
     } else if holder.field(INHERITED).is_some() {
         items(holder, INHERITED).collect()
     } else {
-        intent.unknown.targets.insert(Target::new(INHERITANCE, holder.scalar(SYS_ID).unwrap_or(&target.id)));
+        desired.unknown.targets.insert(Target::new(INHERITANCE, holder.scalar(SYS_ID).unwrap_or(&target.id)));
         return true;
     };
     let lost = Reached::in_instance(cx.observed, [revoked]);
@@ -72,7 +72,7 @@ fn warn(
     let remaining = listing(topmost.map(explain), 5);
     if !remaining.is_empty() {
         let who = cx.observed.describe(target);
-        intent.findings.warn("spec.subjects", format!("{revoked} was revoked, but {who} still has {remaining}"));
+        desired.findings.warn("spec.subjects", format!("{revoked} was revoked, but {who} still has {remaining}"));
     }
     !remaining.is_empty()
 }

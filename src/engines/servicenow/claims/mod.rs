@@ -1,11 +1,11 @@
 //! Resources as claims on ServiceNow's users, groups, roles, content filters and workflows.
 
-mod foresight;
 mod grant;
 mod lingering;
 mod lookup;
 mod policy;
 mod role;
+mod simulation;
 
 use super::containment::{Reached, groups_above};
 use super::limits;
@@ -16,23 +16,23 @@ use super::model::{
 use super::rules::ServiceNow;
 use crate::api::Reason;
 use crate::grants::{Entry, Problem, ResolvedGrant, ResolvedRole};
-use crate::plan::{Change, Context, Direction, Governed, Intent, Object, Observed, StoredGrant, Translate};
+use crate::plan::{Change, Context, Desired, Direction, Governed, Object, Observed, StoredGrant, Translate};
 
 /// The roles that the operator's own work may rest on.
 const VITAL_ROLES: [&str; 5] =
     [ADMIN, USER_ADMIN, PLAYBOOK_ADMIN, "snc_basic_auth_api_access", "snc_platform_rest_api_access"];
 
 impl Translate for ServiceNow {
-    fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
-        role::claim(cx, role, intent);
+    fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
+        role::claim(cx, role, desired);
     }
 
-    fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
-        policy::claim(cx, governed, intent);
+    fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
+        policy::claim(cx, governed, desired);
     }
 
-    fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, intent: &mut Intent) {
-        grant::claim(cx, grant, intent);
+    fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) {
+        grant::claim(cx, grant, desired);
     }
 
     fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool {
@@ -53,8 +53,8 @@ impl Translate for ServiceNow {
         if change.direction == Direction::Narrows { 2 - stage } else { stage }
     }
 
-    fn foresee(&self, before: &Observed, changes: &[Change]) -> Option<Observed> {
-        foresight::after(before, changes)
+    fn simulate(&self, before: &Observed, changes: &[Change]) -> Option<Observed> {
+        simulation::after(before, changes)
     }
 
     fn veto(&self, cx: Context<'_>, changes: &[Change]) -> Vec<(usize, Problem)> {

@@ -10,7 +10,7 @@ use crate::engines::servicenow::model::{
 };
 use crate::engines::servicenow::permission;
 use crate::grants::{Entry, Findings, SubjectId, Terms, listing};
-use crate::plan::{Claim, Context, Governed, Intent, Object};
+use crate::plan::{Claim, Context, Desired, Governed, Object};
 
 const ACCESS: &str = "spec.access";
 const AS_A_ROLE: &str = "name a Role that has an externalName, which makes it a role in ServiceNow";
@@ -23,51 +23,51 @@ struct Grantee<'a> {
     expires_at: Option<Timestamp>,
 }
 
-pub fn claim(cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
+pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
     let policy = &governed.policy;
-    mind_hidden_workflows(cx, governed, intent);
+    mind_hidden_workflows(cx, governed, desired);
     if let Some(run_as) = &policy.spec.run_as {
-        run_as_of_flows(cx, governed, if run_as.kind == ActorKind::System { SYSTEM } else { INITIATOR }, intent);
+        run_as_of_flows(cx, governed, if run_as.kind == ActorKind::System { SYSTEM } else { INITIATOR }, desired);
     }
     let Some(access) = &policy.spec.access else { return };
     let live = access.iter().filter(|entry| cx.view.is_live(entry.expires_at));
-    let grantees: Vec<_> = live.flat_map(|entry| grantees(cx, policy.key, entry, intent)).collect();
+    let grantees: Vec<_> = live.flat_map(|entry| grantees(cx, policy.key, entry, desired)).collect();
     let selects = |kind| policy.spec.workflows.iter().any(|selector| selector.object_kind() == kind);
     if selects(WORKFLOW) {
-        playbooks(cx, governed, &grantees, intent);
+        playbooks(cx, governed, &grantees, desired);
     }
     for playbook in &governed.workflows {
         let stages = listing(model::items(playbook.object, OPEN_STAGES), 5);
         if !stages.is_empty() {
             let playbook = cx.observed.describe(&playbook.target);
-            intent
+            desired
                 .findings
                 .warn(ACCESS, format!("stages of {playbook} have permissions that no policy governs: {stages}"));
         }
     }
     if selects(DEFINITION) {
-        definitions(governed, &grantees, intent);
+        definitions(governed, &grantees, desired);
     }
 }
 
 /// A name that matches nothing in a partial list may still match a hidden row.
-fn mind_hidden_workflows(cx: Context<'_>, governed: &Governed<'_>, intent: &mut Intent) {
+fn mind_hidden_workflows(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
     for (i, selector) in governed.policy.spec.workflows.iter().enumerate() {
         let (kind, text) = (selector.object_kind(), selector.text());
         if selector.name.is_none() || cx.observed.is_assumed() || cx.observed.has_searched(kind, text) {
             continue;
         }
         if cx.observed.matching(kind, text).next().is_none() {
-            intent.unknown.names.insert((kind, text.to_owned()));
+            desired.unknown.names.insert((kind, text.to_owned()));
         } else if selector.is_glob() {
             let message = format!("ACLs hide some of the instance's rows, so {text:?} may miss a {kind}");
-            intent.findings.warn(format!("spec.workflows[{i}]"), message);
+            desired.findings.warn(format!("spec.workflows[{i}]"), message);
         }
     }
 }
 
 /// A custom role stands for its holders. Any other Role is replaced by them. Whoever cannot be found is left out.
-fn grantees<'a>(cx: Context<'_>, policy: &Key, entry: &'a Access, intent: &mut Intent) -> Vec<Grantee<'a>> {
+fn grantees<'a>(cx: Context<'_>, policy: &Key, entry: &'a Access, desired: &mut Desired) -> Vec<Grantee<'a>> {
     let named = Some(policy.role(entry.namespace.as_deref(), &entry.name)).filter(|key| {
         entry.kind == SubjectKind::Role && cx.view.catalog.get(key).and_then(Entry::role).is_some_and(model::is_custom)
     });
@@ -78,32 +78,32 @@ fn grantees<'a>(cx: Context<'_>, policy: &Key, entry: &'a Access, intent: &mut I
         if has_barred {
             return Vec::new();
         }
-        let fit = lookup::custom_role(cx, &role, ACCESS, intent);
+        let fit = lookup::custom_role(cx, &role, ACCESS, desired);
         let grantee = Grantee { kind: ROLE, name: role.external_name, entry, expires_at: entry.expires_at };
-        return Vec::from_iter(is_there(cx, policy, fit, &grantee.name, intent).then_some(grantee));
+        return Vec::from_iter(is_there(cx, policy, fit, &grantee.name, desired).then_some(grantee));
     }
     let found = audience.into_iter().filter_map(|(subject, reach)| {
-        let (kind, fit) = find(cx, &subject, intent)?;
-        let is_there = is_there(cx, policy, fit, &subject.name, intent);
+        let (kind, fit) = find(cx, &subject, desired)?;
+        let is_there = is_there(cx, policy, fit, &subject.name, desired);
         is_there.then_some(Grantee { kind, name: subject.name, entry, expires_at: reach.expires_at })
     });
     found.collect()
 }
 
-fn find(cx: Context<'_>, subject: &SubjectId, intent: &mut Intent) -> Option<(&'static str, Fit)> {
+fn find(cx: Context<'_>, subject: &SubjectId, desired: &mut Desired) -> Option<(&'static str, Fit)> {
     match subject.kind {
         SubjectKind::BuiltinRole if subject.name == ADMIN => None,
-        SubjectKind::BuiltinRole => Some((ROLE, lookup::builtin_role(cx, &subject.name, ACCESS, intent))),
-        SubjectKind::Group => Some((GROUP, lookup::identity(cx, subject, ACCESS, intent)?.1)),
-        _ => Some((USER, lookup::identity(cx, subject, ACCESS, intent)?.1)),
+        SubjectKind::BuiltinRole => Some((ROLE, lookup::builtin_role(cx, &subject.name, ACCESS, desired))),
+        SubjectKind::Group => Some((GROUP, lookup::identity(cx, subject, ACCESS, desired)?.1)),
+        _ => Some((USER, lookup::identity(cx, subject, ACCESS, desired)?.1)),
     }
 }
 
 /// A list stores ids, so it can be written only once they exist. Until then it is written without them.
-fn is_there(cx: Context<'_>, policy: &Key, fit: Fit, name: &str, intent: &mut Intent) -> bool {
+fn is_there(cx: Context<'_>, policy: &Key, fit: Fit, name: &str, desired: &mut Desired) -> bool {
     if fit == Fit::Planned && !cx.view.catalog.get(policy).is_some_and(Entry::observes) {
         let message = format!("{name} is declared, and is added once it has been made in ServiceNow");
-        intent.findings.problem(Reason::ReferenceNotFound, ACCESS, message);
+        desired.findings.problem(Reason::ReferenceNotFound, ACCESS, message);
         return false;
     }
     fit != Fit::Unusable
@@ -114,7 +114,7 @@ fn ids(governed: &Governed<'_>, kind: &str, pick: impl Fn(&Object) -> bool) -> V
     picked.map(|workflow| workflow.target.id.clone()).collect()
 }
 
-fn playbooks(cx: Context<'_>, governed: &Governed<'_>, grantees: &[Grantee<'_>], intent: &mut Intent) {
+fn playbooks(cx: Context<'_>, governed: &Governed<'_>, grantees: &[Grantee<'_>], desired: &mut Desired) {
     let entries = grantees.iter().flat_map(|grantee| {
         let verbs = grantee.entry.verbs.iter();
         verbs.map(|verb| (permission::entry(*verb, grantee.kind, &grantee.name), grantee.expires_at))
@@ -127,55 +127,59 @@ fn playbooks(cx: Context<'_>, governed: &Governed<'_>, grantees: &[Grantee<'_>],
             "only an on-demand playbook can list users and groups, and {} is not one",
             cx.observed.describe(&unfit.target)
         );
-        intent.findings.problem(Reason::Unsupported, ACCESS, message).help(AS_A_ROLE);
-        intent.claim(claim(ids(governed, WORKFLOW, |playbook| !fits(playbook))).blocked());
+        desired.findings.problem(Reason::Unsupported, ACCESS, message).help(AS_A_ROLE);
+        desired.claim(claim(ids(governed, WORKFLOW, |playbook| !fits(playbook))).blocked());
     }
     let claim = claim(ids(governed, WORKFLOW, fits));
     let instance = cx.view.catalog.engine().service_now.as_ref();
     if instance.is_some_and(|instance| instance.write_playbook_permissions == Some(true)) {
         if !cx.observed.is_assumed() {
-            intent.findings.warn(ACCESS, "an active playbook may keep its old permissions until it is activated again");
+            desired
+                .findings
+                .warn(ACCESS, "an active playbook may keep its old permissions until it is activated again");
         }
-        intent.claim(claim);
+        desired.claim(claim);
     } else {
         let message = "playbook permissions are only compared, so neither an expiry nor a deletion revokes them";
-        intent.findings.warn(ACCESS, message);
-        intent.claim(claim.manual(
+        desired.findings.warn(ACCESS, message);
+        desired.claim(claim.manual(
             "set its permissions in Workflow Studio, or the Engine's owner can set \
              serviceNow.writePlaybookPermissions",
         ));
     }
 }
 
-fn definitions(governed: &Governed<'_>, grantees: &[Grantee<'_>], intent: &mut Intent) {
+fn definitions(governed: &Governed<'_>, grantees: &[Grantee<'_>], desired: &mut Desired) {
     let (roles, people): (Vec<_>, Vec<_>) = grantees.iter().partition(|grantee| grantee.kind == ROLE);
     if let Some(person) = people.first() {
         let message = format!("an activity definition requires only roles, and {} is none", person.entry.name);
-        intent.findings.problem(Reason::Unsupported, ACCESS, message).help(AS_A_ROLE);
+        desired.findings.problem(Reason::Unsupported, ACCESS, message).help(AS_A_ROLE);
     }
     if let Some(cause) = governed.workflows.iter().find_map(|workflow| workflow.object.scalar(NO_COLUMN)) {
         let help = "the Engine's owner can name it in serviceNow.requiredRoles";
-        intent.findings.problem(Reason::Unsupported, ACCESS, cause).help(help);
+        desired.findings.problem(Reason::Unsupported, ACCESS, cause).help(help);
     }
     let claim = |protected: bool| {
         let ids = ids(governed, DEFINITION, |definition| definition.is(IS_PROTECTED) == protected);
         Claim::on_each(DEFINITION, ids, REQUIRED_ROLES, Ownership::Whole)
             .values(roles.iter().map(|role| (role.name.clone(), role.expires_at)))
     };
-    intent.claim(claim(false));
-    intent.claim(claim(true).manual("its application protects it from changes; govern a copy of it instead"));
+    desired.claim(claim(false));
+    desired.claim(claim(true).manual("its application protects it from changes; govern a copy of it instead"));
 }
 
-fn run_as_of_flows(cx: Context<'_>, governed: &Governed<'_>, wanted: &str, intent: &mut Intent) {
+fn run_as_of_flows(cx: Context<'_>, governed: &Governed<'_>, wanted: &str, desired: &mut Desired) {
     for (draft_is_right, instruction) in [
         (true, format!("only its draft runs as {wanted}; activate the flow again in Workflow Studio")),
         (false, format!("in Workflow Studio, set it to run as {wanted} and activate it again")),
     ] {
         let ids = ids(governed, FLOW, |flow| (flow.scalar(DRAFT_RUN_AS) == Some(wanted)) == draft_is_right);
-        intent.claim(Claim::on_each(FLOW, ids, RUN_AS, Ownership::Setting).value(wanted, None).manual(instruction));
+        desired.claim(Claim::on_each(FLOW, ids, RUN_AS, Ownership::Setting).value(wanted, None).manual(instruction));
     }
     for flow in governed.workflows.iter().filter(|flow| wanted == INITIATOR && flow.object.is(RUNS_WITH_ROLES)) {
         let flow = cx.observed.describe(&flow.target);
-        intent.findings.warn("spec.runAs", format!("{flow} runs with roles of its own, which replace the initiator's"));
+        desired
+            .findings
+            .warn("spec.runAs", format!("{flow} runs with roles of its own, which replace the initiator's"));
     }
 }

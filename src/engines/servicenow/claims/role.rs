@@ -9,20 +9,20 @@ use crate::engines::servicenow::containment::Reached;
 use crate::engines::servicenow::model::{self, ADMIN, CONTAINS, FILTER, IS_ELEVATED, MANAGED_FOR, OPENS, ROLE, ROLES};
 use crate::engines::servicenow::{checks, query};
 use crate::grants::{Entry, Findings, ResolvedRole};
-use crate::plan::{Claim, Context, Intent, Target};
+use crate::plan::{Claim, Context, Desired, Target};
 
 const INCLUDES: &str = "spec.includes";
 
-pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
-    let (contents, mut blocked) = contents(cx, role, intent);
+pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
+    let (contents, mut blocked) = contents(cx, role, desired);
     let reached = Reached::in_instance(cx.observed, contents.iter().map(String::as_str));
-    blocked |= !is_grantable(cx, &reached, intent);
+    blocked |= !is_grantable(cx, &reached, desired);
     let given = if model::is_custom(role.spec) {
-        blocked |= lookup::custom_role(cx, role, "spec.externalName", intent) == Fit::Unusable;
+        blocked |= lookup::custom_role(cx, role, "spec.externalName", desired) == Fit::Unusable;
         for claim in custom_role(role, &contents) {
-            intent.claim(blocked_if(blocked, claim));
+            desired.claim(blocked_if(blocked, claim));
         }
-        warn_of_pointless_filters(role, &reached, intent);
+        warn_of_pointless_filters(role, &reached, desired);
         BTreeSet::from([role.external_name.clone()])
     } else {
         contents.clone()
@@ -30,7 +30,7 @@ pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
 
     let mut holders = BTreeMap::<_, Vec<String>>::new();
     for (subject, reach) in role.audience.iter().filter(|_| !given.is_empty()) {
-        if let Some((target, fit)) = lookup::identity(cx, subject, "spec.subjects", intent) {
+        if let Some((target, fit)) = lookup::identity(cx, subject, "spec.subjects", desired) {
             holders
                 .entry((target.kind, reach.expires_at, blocked || fit == Fit::Unusable))
                 .or_default()
@@ -38,10 +38,10 @@ pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) {
         }
     }
     let assigned = holders.iter().flat_map(|((kind, ..), ids)| ids.iter().map(move |id| (&**kind, id.as_str())));
-    lingering::note(cx, role.key, &assigned.collect(), &given, intent);
+    lingering::note(cx, role.key, &assigned.collect(), &given, desired);
     for ((kind, expires_at, blocked), ids) in holders {
         let roles = given.iter().map(|role| (role.clone(), expires_at));
-        intent.claim(blocked_if(blocked, Claim::on_each(&kind, ids, ROLES, Ownership::Shared).values(roles)));
+        desired.claim(blocked_if(blocked, Claim::on_each(&kind, ids, ROLES, Ownership::Shared).values(roles)));
     }
 }
 
@@ -50,10 +50,10 @@ fn blocked_if(blocked: bool, claim: Claim) -> Claim {
 }
 
 /// The roles of the whole closure, and whether one is in a state that stops the Role. One that is missing is left out.
-fn contents(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) -> (BTreeSet<String>, bool) {
+fn contents(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) -> (BTreeSet<String>, bool) {
     let (mut contents, mut blocked) = (BTreeSet::new(), false);
     for name in &role.closure.builtin_roles {
-        let fit = lookup::builtin_role(cx, name, INCLUDES, intent);
+        let fit = lookup::builtin_role(cx, name, INCLUDES, desired);
         if model::role(cx.observed, name).is_some() {
             blocked |= fit == Fit::Unusable;
             contents.insert((*name).to_owned());
@@ -63,17 +63,17 @@ fn contents(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) -> (B
     for entry in role.closure.roles.iter().skip(1).filter(|entry| entry.role().is_some_and(model::is_custom)) {
         let key = &entry.declared.key;
         let Some(included) = cx.view.role_without_audience(key, &mut Findings::default()) else {
-            intent.findings.problem(
+            desired.findings.problem(
                 Reason::Conflict,
                 INCLUDES,
                 format!("{key} has lost its externalName to another Role"),
             );
             continue;
         };
-        match lookup::custom_role(cx, &included, INCLUDES, intent) {
+        match lookup::custom_role(cx, &included, INCLUDES, desired) {
             Fit::Planned if observes(key) && !observes(role.key) => {
                 let message = format!("{key} only observes, so ServiceNow has no role {}", included.external_name);
-                intent.findings.problem(Reason::ReferenceNotFound, INCLUDES, message).help("enforce that Role");
+                desired.findings.problem(Reason::ReferenceNotFound, INCLUDES, message).help("enforce that Role");
             }
             Fit::Usable | Fit::Planned => _ = contents.insert(included.external_name),
             Fit::Unusable => {}
@@ -83,26 +83,28 @@ fn contents(cx: Context<'_>, role: &ResolvedRole<'_>, intent: &mut Intent) -> (B
 }
 
 /// Judges all that comes with the roles, as the instance has them.
-fn is_grantable(cx: Context<'_>, reached: &Reached<'_>, intent: &mut Intent) -> bool {
+fn is_grantable(cx: Context<'_>, reached: &Reached<'_>, desired: &mut Desired) -> bool {
     let mut grantable = true;
     for name in reached.roles().filter(|_| !cx.observed.is_assumed()) {
         let target = Target::new(ROLE, name);
-        let Some(role) = intent.object(cx, &target).found() else { continue };
+        let Some(role) = desired.object(cx, &target).found() else { continue };
         if role.is(IS_ELEVATED) {
-            intent.findings.problems.push(checks::elevated(INCLUDES, &reached.path(name).join(" > ")));
+            desired.findings.problems.push(checks::elevated(INCLUDES, &reached.path(name).join(" > ")));
             grantable = false;
         } else if role.field(CONTAINS).is_none() {
-            intent.unknown.targets.insert(target);
+            desired.unknown.targets.insert(target);
             grantable = false;
         }
     }
     if reached.has("snc_internal") && reached.has("snc_external") {
         let message = "this Role gives both snc_internal and snc_external, which exclude each other";
-        intent.findings.problem(Reason::Conflict, INCLUDES, message).help("include only one of them");
+        desired.findings.problem(Reason::Conflict, INCLUDES, message).help("include only one of them");
         grantable = false;
     }
     if reached.has("flow_designer") && reached.roles().any(|role| role.starts_with("fd_read")) {
-        intent.findings.warn(INCLUDES, "ServiceNow advises against giving an fd_read role together with flow_designer");
+        desired
+            .findings
+            .warn(INCLUDES, "ServiceNow advises against giving an fd_read role together with flow_designer");
     }
     grantable
 }
@@ -121,7 +123,7 @@ fn custom_role(role: &ResolvedRole<'_>, contents: &BTreeSet<String>) -> Vec<Clai
     claims
 }
 
-fn warn_of_pointless_filters(role: &ResolvedRole<'_>, reached: &Reached<'_>, intent: &mut Intent) {
+fn warn_of_pointless_filters(role: &ResolvedRole<'_>, reached: &Reached<'_>, desired: &mut Desired) {
     for (i, filter) in role.spec.service_now.iter().flat_map(|block| &block.content_filters).enumerate() {
         let stock: &[&str] = match filter.table.as_str() {
             "sys_pd_activity_definition" => &["playbook.activity_def_read", "delegated_developer"],
@@ -135,7 +137,7 @@ fn warn_of_pointless_filters(role: &ResolvedRole<'_>, reached: &Reached<'_>, int
                 reached.path(opener).join(" > "),
                 filter.table
             );
-            intent.findings.warn(format!("spec.serviceNow.contentFilters[{i}]"), message);
+            desired.findings.warn(format!("spec.serviceNow.contentFilters[{i}]"), message);
         }
     }
 }

@@ -12,7 +12,7 @@ use super::seed::{CLIENT_ID, CLIENT_SECRET, FEDERATED_TOKEN, OPERATOR, ROOT, TOK
 use super::store::Environment;
 
 const BASE: &str = "/api/data/v9.2/";
-const LONGEST_URL: usize = 32 * 1024;
+const MAX_URL_LENGTH: usize = 32 * 1024;
 
 /// A status and a code.
 pub struct Fault(pub u16, pub &'static str);
@@ -78,7 +78,7 @@ pub fn serve(env: &mut Environment, head: &Parts, body: &str) -> Response {
     if header(&head.headers, "authorization") != format!("Bearer {TOKEN}") {
         return StatusCode::UNAUTHORIZED.into_response();
     }
-    if head.uri.to_string().len() > LONGEST_URL {
+    if head.uri.to_string().len() > MAX_URL_LENGTH {
         return StatusCode::URI_TOO_LONG.into_response();
     }
     env.served += 1;

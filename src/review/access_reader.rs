@@ -33,7 +33,7 @@ pub struct ImportedPolicy {
 }
 
 /// How to read one engine's access out of a scan, for `import` and `--live`.
-pub trait Survey: Sync {
+pub trait AccessReader: Sync {
     /// What must be read beyond a scan. It is asked again after each read, until it wants nothing new.
     fn wanted(&self, _observed: &Observed) -> Query {
         Query::default()

@@ -11,10 +11,10 @@ use std::rc::Rc;
 use crate::api::{Kind, PolicySpec, SubjectKind, Verb};
 use crate::grants::{Asker, Audience, Catalog, Decision, Entry, Holdings, ResolvedPolicy, SubjectId, View};
 
-/// A position in [`Census::members`].
+/// A position in [`MemberIndex::members`].
 pub(super) type Member = usize;
 
-pub struct Census<'a> {
+pub struct MemberIndex<'a> {
     pub view: View<'a>,
     pub members: Vec<Asker>,
     holdings: Vec<OnceCell<Holdings<'a>>>,
@@ -35,7 +35,7 @@ pub(super) fn label(subject: &SubjectId) -> String {
     if subject.kind == SubjectKind::User { subject.name.clone() } else { subject.to_string() }
 }
 
-impl<'a> Census<'a> {
+impl<'a> MemberIndex<'a> {
     /// Every subject that any of the catalogs names.
     pub fn subjects_of(catalogs: &[&Catalog]) -> Vec<Asker> {
         let named = catalogs.iter().flat_map(|catalog| catalog.subjects()).cloned();

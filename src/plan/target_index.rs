@@ -1,4 +1,4 @@
-//! Which resources have a stake in which engine objects, so that planning one resource finds the few that matter.
+//! Which resources claim or hold which engine objects, so that planning one resource finds the few that matter.
 
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
@@ -17,41 +17,41 @@ pub fn remembered_targets(catalog: &Catalog) -> impl Iterator<Item = Target> {
         let workflows = selectors.flat_map(|selector| {
             entry.pinned(selector).iter().chain(&selector.id).map(|id| Target::new(selector.object_kind(), id))
         });
-        entry.memory.inventory.iter().flat_map(claim::targets).chain(workflows)
+        entry.saved.inventory.iter().flat_map(claim::targets).chain(workflows)
     })
 }
 
 /// Objects are kept as hashes. A collision only brings an unrelated resource into a plan.
 #[derive(Debug, Default)]
-pub struct Ledger {
+pub struct TargetIndex {
     hasher: RandomState,
-    stakeholders: HashMap<u64, Vec<Key>>,
-    stakes: HashMap<Key, Vec<u64>>,
+    resources_by_target: HashMap<u64, Vec<Key>>,
+    targets: HashMap<Key, Vec<u64>>,
 }
 
-impl Ledger {
-    /// Replaces a resource's stakes, given as kind and id. Returns the others with a stake in the old or new ones.
+impl TargetIndex {
+    /// Replaces a resource's targets, given as kind and id. Returns the other resources of the old and the new ones.
     pub fn record<'a>(&mut self, key: &Key, objects: impl IntoIterator<Item = (&'a str, &'a str)>) -> BTreeSet<Key> {
-        let mut stakes: Vec<u64> = objects.into_iter().map(|object| self.hasher.hash_one(object)).collect();
-        stakes.sort_unstable();
-        stakes.dedup();
-        stakes.shrink_to_fit();
+        let mut targets: Vec<u64> = objects.into_iter().map(|object| self.hasher.hash_one(object)).collect();
+        targets.sort_unstable();
+        targets.dedup();
+        targets.shrink_to_fit();
         let mut neighbours = BTreeSet::new();
-        for stake in self.stakes.remove(key).unwrap_or_default() {
-            let Some(keys) = self.stakeholders.get_mut(&stake) else { continue };
+        for target in self.targets.remove(key).unwrap_or_default() {
+            let Some(keys) = self.resources_by_target.get_mut(&target) else { continue };
             keys.retain(|other| other != key);
             neighbours.extend(keys.iter().cloned());
             if keys.is_empty() {
-                self.stakeholders.remove(&stake);
+                self.resources_by_target.remove(&target);
             }
         }
-        for stake in &stakes {
-            let keys = self.stakeholders.entry(*stake).or_insert_with(|| Vec::with_capacity(1));
+        for target in &targets {
+            let keys = self.resources_by_target.entry(*target).or_insert_with(|| Vec::with_capacity(1));
             neighbours.extend(keys.iter().cloned());
             keys.push(key.clone());
         }
-        if !stakes.is_empty() {
-            self.stakes.insert(key.clone(), stakes);
+        if !targets.is_empty() {
+            self.targets.insert(key.clone(), targets);
         }
         neighbours
     }

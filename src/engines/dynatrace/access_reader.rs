@@ -16,9 +16,9 @@ use crate::api::{
 };
 use crate::grants::{Asker, Attributes, Decision, SubjectId, listing};
 use crate::plan::{Object, Observed, Query, Target};
-use crate::review::{Ask, Imported, ImportedPolicy, Survey};
+use crate::review::{AccessReader, Ask, Imported, ImportedPolicy};
 
-impl Survey for Dynatrace {
+impl AccessReader for Dynatrace {
     /// The members of the groups that give or own something, and the rights of service users, whose own groups
     /// Dynatrace may not list.
     fn wanted(&self, observed: &Observed) -> Query {
@@ -164,7 +164,7 @@ fn import_policy(observed: &Observed, name: &str, policy: &Object, imported: &mu
             listing(others, usize::MAX)
         ));
     }
-    for groups in plain.chunks(api::MOST_SUBJECTS) {
+    for groups in plain.chunks(api::MAX_SUBJECTS) {
         let subject = |group: &&String| Subject {
             kind: SubjectKind::Group,
             name: (*group).clone(),

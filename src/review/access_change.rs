@@ -16,7 +16,7 @@ pub enum Effect {
 }
 
 #[derive(Debug, Serialize)]
-pub struct Shift {
+pub struct AccessChange {
     pub effect: Effect,
     pub escalation: bool,
     pub subject: String,
@@ -56,7 +56,7 @@ impl Sentences {
         self.0.entry(sentence).or_default().extend(objects);
     }
 
-    pub fn into_shifts(self) -> impl Iterator<Item = Shift> {
+    pub fn into_access_changes(self) -> impl Iterator<Item = AccessChange> {
         let mut merged = BTreeMap::<_, Vec<Verb>>::new();
         for (mut sentence, objects) in self.0.into_iter().filter(|(_, objects)| !objects.is_empty()) {
             let verb = match &mut sentence.right {
@@ -70,14 +70,14 @@ impl Sentences {
 }
 
 impl Sentence {
-    fn tell(self, verbs: Vec<Verb>, objects: Vec<String>) -> Shift {
+    fn tell(self, verbs: Vec<Verb>, objects: Vec<String>) -> AccessChange {
         let Self { effect, subject, right, action, via, terms } = self;
         let listed = format!("{} on", verbs.iter().map(|verb| verb.as_str()).collect::<Vec<_>>().join(", "));
         let (lead, noun) = if let Right::Other(lead, noun) = right { (lead, noun) } else { (&*listed, "workflow") };
         let through = if via.is_empty() { String::new() } else { format!("through {via}") };
         let words = [&subject, action, lead, &count(noun, &objects), &through];
         let summary = words.into_iter().filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ") + &terms;
-        Shift {
+        AccessChange {
             effect,
             escalation: false,
             subject,

@@ -5,9 +5,9 @@ use super::rules::Magpai;
 use crate::api::{Verb, WORKFLOW};
 use crate::grants::{Asker, Decision};
 use crate::plan::Observed;
-use crate::review::{Ask, Imported, ImportedPolicy, Survey};
+use crate::review::{AccessReader, Ask, Imported, ImportedPolicy};
 
-impl Survey for Magpai {
+impl AccessReader for Magpai {
     fn import(&self, observed: &Observed) -> Imported {
         let mut imported = Imported::default();
         imported.left_out.push("no API lists Magpai's workflows or members: declare each by hand".to_owned());

@@ -12,7 +12,7 @@ use crate::api::{
 };
 use crate::grants::{Asker, Decision, SubjectId, glob};
 use crate::plan::{Observed, Target, Values};
-use crate::review::{Ask, Definitions, Imported, ImportedPolicy, Survey};
+use crate::review::{AccessReader, Ask, Definitions, Imported, ImportedPolicy};
 
 fn is_role(observed: &Observed, name: &str) -> bool {
     observed.get(&Target::new(ROLE, name)).found().is_some()
@@ -42,7 +42,7 @@ fn policy(observed: &Observed, list: Option<&Values>) -> Result<PolicySpec, Stri
     Ok(PolicySpec { access: Some(access.collect::<Result<_, _>>()?), ..PolicySpec::default() })
 }
 
-impl Survey for Keep {
+impl AccessReader for Keep {
     fn import(&self, observed: &Observed) -> Imported {
         let mut imported = Imported::default();
         let mut holders = BTreeMap::<&str, Vec<Subject>>::new();
@@ -63,7 +63,7 @@ impl Survey for Keep {
             }
         }
         for (role, subjects) in holders {
-            for part in subjects.chunks(api::MOST_SUBJECTS) {
+            for part in subjects.chunks(api::MAX_SUBJECTS) {
                 let includes = vec![Include { kind: IncludeKind::BuiltinRole, name: role.to_owned(), namespace: None }];
                 let name = api::free_object_name(role, |name| imported.roles.iter().any(|(taken, _)| taken == name));
                 imported.roles.push((name, RoleSpec { includes, subjects: part.to_vec(), ..RoleSpec::default() }));

@@ -10,11 +10,11 @@ use super::rules::{self, NO_ACTOR, ServiceNow};
 use crate::api::{SubjectKind, Verb, WORKFLOW};
 use crate::grants::{Asker, Decision, SubjectId};
 use crate::plan::{Object, Observed, Query, Target};
-use crate::review::{Ask, Imported, Survey};
+use crate::review::{AccessReader, Ask, Imported};
 
 const DEVELOPER: &str = "delegated_developer";
 
-impl Survey for ServiceNow {
+impl AccessReader for ServiceNow {
     fn wanted(&self, observed: &Observed) -> Query {
         let everyone = (!observed.has_searched(USER, EVERY_USER)).then(|| (USER, EVERY_USER.to_owned()));
         Query { names: everyone.into_iter().collect(), ..Query::default() }

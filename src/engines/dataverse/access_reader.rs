@@ -8,9 +8,9 @@ use super::rules::{Dataverse, NO_USE};
 use crate::api::SubjectKind;
 use crate::grants::{Asker, Decision, SubjectId};
 use crate::plan::{Observed, Target};
-use crate::review::{Ask, Imported, Survey};
+use crate::review::{AccessReader, Ask, Imported};
 
-impl Survey for Dataverse {
+impl AccessReader for Dataverse {
     fn import(&self, observed: &Observed) -> Imported {
         super::import::everything(observed)
     }

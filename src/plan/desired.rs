@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::oversize::{Inventoried, LARGEST_INVENTORY};
+use super::oversize::{Inventoried, MAX_INVENTORY_BYTES};
 use super::{Claim, Context, Governed, Lookup, Object, Query, Target, Translate, matching};
 use crate::api::{
     DeletionPolicy, EffectiveGrant, EffectiveGrants, InventoryItem, Kind, Matched, Ownership, Reason, json_size,
@@ -13,7 +13,7 @@ const EFFECTIVE_GRANTS_SHOWN: usize = 20;
 
 /// How far a resource may write.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Stance {
+pub(super) enum WriteMode {
     #[default]
     Enforce,
     /// Revokes what it no longer claims, and no more.
@@ -24,7 +24,7 @@ pub(super) enum Stance {
 }
 
 #[derive(Debug, Default)]
-pub struct Intent {
+pub struct Desired {
     pub claims: Vec<Claim>,
     pub findings: Findings,
     pub matched: Vec<Matched>,
@@ -40,8 +40,8 @@ pub struct Intent {
     pub reads: Query,
     /// The part of that which is not known.
     pub unknown: Query,
-    pub(super) stance: Stance,
-    /// Limits have cut into it.
+    pub(super) write_mode: WriteMode,
+    /// Tenant limits removed part of this resource's spec.
     pub(super) confined: bool,
     /// Its claims may be incomplete, so a missing one means nothing.
     blind: bool,
@@ -51,7 +51,7 @@ pub struct Intent {
     inventoried: Option<Inventoried>,
 }
 
-impl Intent {
+impl Desired {
     pub fn claim(&mut self, mut claim: Claim) {
         let is_stored = claim.item.ownership != Ownership::Setting && !claim.item.targets.is_empty();
         if let Some(inventoried) = &self.inventoried {
@@ -67,7 +67,7 @@ impl Intent {
     /// Counts bytes of the status, and returns whether there is room for them.
     pub(super) fn spend(&mut self, bytes: usize) -> bool {
         self.size += bytes;
-        self.size <= LARGEST_INVENTORY
+        self.size <= MAX_INVENTORY_BYTES
     }
 
     /// For a grant whose service user turns out to be another grant's, under another name.
@@ -98,7 +98,7 @@ impl Intent {
         self.reads.targets.insert(target.clone());
         if matches!(lookup, Lookup::Unknown) || cx.observed.why_unreadable(target).is_some() {
             self.unknown.targets.insert(target.clone());
-            self.stance = Stance::Shrink;
+            self.write_mode = WriteMode::Shrink;
         }
         lookup
     }
@@ -120,21 +120,21 @@ impl Intent {
     }
 
     pub(super) fn of(cx: Context<'_>, engine: &dyn Translate, entry: &Entry) -> Self {
-        let mut intent = Self::translate(cx, engine, entry, None);
-        if intent.size > LARGEST_INVENTORY {
-            intent = Self::translate(cx, engine, entry, Some(Inventoried::of(&entry.memory.inventory)));
+        let mut desired = Self::translate(cx, engine, entry, None);
+        if desired.size > MAX_INVENTORY_BYTES {
+            desired = Self::translate(cx, engine, entry, Some(Inventoried::of(&entry.saved.inventory)));
             let message =
-                format!("its grants take more than the {} KiB that a status can record", LARGEST_INVENTORY / 1024);
-            intent.findings.problem(Reason::Unsupported, "spec", message).help("split it into several resources");
-            (intent.matched, intent.awaiting) = (entry.memory.matched.clone(), entry.memory.awaiting.clone());
-            intent.stance = Stance::Shrink;
+                format!("its grants take more than the {} KiB that a status can record", MAX_INVENTORY_BYTES / 1024);
+            desired.findings.problem(Reason::Unsupported, "spec", message).help("split it into several resources");
+            (desired.matched, desired.awaiting) = (entry.saved.matched.clone(), entry.saved.awaiting.clone());
+            desired.write_mode = WriteMode::Shrink;
         }
-        intent.stance = intent.stance_of(entry);
-        intent
+        desired.write_mode = desired.write_mode_of(entry);
+        desired
     }
 
     fn translate(cx: Context<'_>, engine: &dyn Translate, entry: &Entry, inventoried: Option<Inventoried>) -> Self {
-        let mut intent = Self {
+        let mut desired = Self {
             findings: entry.findings.clone(),
             awaiting: cx.view.catalog.awaited_by(entry),
             confined: entry.is_confined(),
@@ -142,24 +142,24 @@ impl Intent {
             ..Self::default()
         };
         match entry.declared.key.kind {
-            Kind::Role => intent.add_role(cx, engine, entry),
-            Kind::WorkflowPolicy => intent.add_policy(cx, engine, entry),
-            Kind::ServiceUserGrant => intent.add_grant(cx, engine, entry),
+            Kind::Role => desired.add_role(cx, engine, entry),
+            Kind::WorkflowPolicy => desired.add_policy(cx, engine, entry),
+            Kind::ServiceUserGrant => desired.add_grant(cx, engine, entry),
             Kind::Engine => {}
         }
-        intent
+        desired
     }
 
-    fn stance_of(&self, entry: &Entry) -> Stance {
+    fn write_mode_of(&self, entry: &Entry) -> WriteMode {
         let declared = &entry.declared;
         if entry.observes() || declared.deleting && declared.controls.deletion_policy == DeletionPolicy::Retain {
-            Stance::Observe
-        } else if self.blind || entry.memory.damaged {
-            Stance::Freeze
+            WriteMode::Observe
+        } else if self.blind || entry.saved.damaged {
+            WriteMode::Freeze
         } else if declared.controls.suspend && !declared.deleting {
-            if self.confined { Stance::Shrink } else { Stance::Freeze }
+            if self.confined { WriteMode::Shrink } else { WriteMode::Freeze }
         } else {
-            self.stance
+            self.write_mode
         }
     }
 
@@ -169,7 +169,7 @@ impl Intent {
         if role.closure.incomplete && engine.support().deny {
             let message = "nothing new is granted while an included Role is missing, since it might hold a Deny";
             self.findings.problem(Reason::ReferenceNotFound, "spec.includes", message);
-            self.stance = Stance::Shrink;
+            self.write_mode = WriteMode::Shrink;
         }
         let permissions = role.closure.rules.iter().filter(|rule| !rule.denies()).flat_map(|rule| &rule.permissions);
         let gets = listing(role.closure.builtin_roles.iter().copied().chain(permissions.map(String::as_str)), 5);
@@ -229,7 +229,7 @@ impl Intent {
         engine.grant(cx, &grant, self);
         if self.blind {
             // The service user may yet turn out to be another grant's.
-            self.awaiting.clone_from(&entry.memory.awaiting);
+            self.awaiting.clone_from(&entry.saved.awaiting);
         }
     }
 
