@@ -4,12 +4,15 @@
 #![expect(clippy::cast_precision_loss, reason = "counts are small")]
 
 mod cluster;
+mod memory;
 mod offline;
 mod population;
 mod process;
 mod real_keep;
 mod ten_thousand;
 
+#[path = "../../tests/large_keep/mod.rs"]
+mod large_keep;
 #[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../../tests/e2e/dataverse/standin/mod.rs"]
 mod standin;
@@ -54,6 +57,9 @@ fn main() -> ExitCode {
         }
         if wanted("cluster") {
             ten_thousand::run().await;
+        }
+        if wanted("memory") {
+            memory::run().await;
         }
         if wanted("shapes") {
             ten_thousand::shapes().await;

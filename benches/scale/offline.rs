@@ -3,17 +3,18 @@
 use std::process::{Command, ExitCode, Stdio};
 use std::time::Instant;
 
-use serde_json::json;
+use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 
+use crate::population::Resource;
 use crate::process::peak_memory;
 use crate::standin::{CLIENT_ID, CLIENT_SECRET};
 use crate::support::with;
 use crate::{compare, population};
 
-struct Cost {
+pub struct Cost {
     milliseconds: f64,
-    mebibytes: f64,
+    pub mebibytes: f64,
 }
 
 /// A process of its own has a peak of memory of its own, which it reports as it ends.
@@ -27,10 +28,10 @@ pub fn run_as_child(arguments: &[String]) -> Option<ExitCode> {
     Some(code)
 }
 
-fn manifests(total: usize, url: &str) -> NamedTempFile {
+pub fn manifests(resources: Vec<Resource>, connection: Value) -> NamedTempFile {
     let engine = json!({"credentialsRef": {"name": "secret"}, "tenants": [{"namespaces": ["*"]}]});
-    let engine = ("Engine", "engine".to_owned(), with(population::connection(url), engine));
-    let resources = population::mixed(total)
+    let engine = ("Engine", "engine".to_owned(), with(connection, engine));
+    let resources = resources
         .into_iter()
         .map(|(kind, name, spec)| (kind, name, with(spec, json!({"engineRef": {"name": "engine"}}))));
     let documents = resources.chain([engine]).map(|(kind, name, spec)| {
@@ -43,15 +44,23 @@ fn manifests(total: usize, url: &str) -> NamedTempFile {
     file
 }
 
-fn measure((job, file): (&str, &NamedTempFile)) -> Cost {
+/// Returns the exit code too.
+pub fn run_child(job: &str, file: &NamedTempFile) -> (Option<i32>, Cost) {
     let mut command = Command::new(std::env::current_exe().unwrap());
     command.envs([("FLOWGRANT_CLIENT_ID", CLIENT_ID), ("FLOWGRANT_CLIENT_SECRET", CLIENT_SECRET)]);
+    command.env("FLOWGRANT_API_KEY", "any");
     let start = Instant::now();
     let output = command.arg(job).arg(file.path()).stdout(Stdio::null()).output().unwrap();
     let milliseconds = start.elapsed().as_secs_f64() * 1000.0;
-    assert!(output.status.success(), "{output:?}");
     let report = String::from_utf8(output.stderr).unwrap();
-    Cost { milliseconds, mebibytes: report.lines().last().unwrap().parse().unwrap() }
+    let mebibytes = report.lines().last().unwrap().parse().expect(&report);
+    (output.status.code(), Cost { milliseconds, mebibytes })
+}
+
+fn measure((job, file): (&str, &NamedTempFile)) -> Cost {
+    let (code, cost) = run_child(job, file);
+    assert_eq!(code, Some(0));
+    cost
 }
 
 /// Each job's run with the median time. They take turns, so that a slow moment of the machine falls on both.
@@ -66,7 +75,7 @@ fn side_by_side(runs: usize, jobs: [(&str, &NamedTempFile); 2]) -> [Cost; 2] {
 pub async fn run() {
     let site = async |total| {
         let engine = population::environment(population::people_in(total), total / 2).await;
-        (manifests(total, engine.url()), engine)
+        (manifests(population::mixed(total), population::connection(engine.url())), engine)
     };
     let ((small, _small_engine), (large, _large_engine)) = (site(10_000).await, site(100_000).await);
     for command in ["validate", "plan"] {

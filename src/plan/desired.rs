@@ -43,12 +43,18 @@ pub struct Desired {
     pub(super) write_mode: WriteMode,
     /// Tenant limits removed part of this resource's spec.
     pub(super) confined: bool,
+    /// The resource neither observes nor is suspended.
+    may_grant: bool,
     /// Its claims may be incomplete, so a missing one means nothing.
     blind: bool,
     /// What its claims and matches would take up in a status.
     size: usize,
     /// Set for a resource that is too large.
     inventoried: Option<Inventoried>,
+}
+
+fn may_grant(entry: &Entry) -> bool {
+    !entry.observes() && !entry.declared.controls.suspend
 }
 
 impl Desired {
@@ -73,6 +79,13 @@ impl Desired {
     /// For a grant whose service user turns out to be another grant's, under another name.
     pub fn await_service_user(&mut self, name: &str) {
         self.awaiting = vec![awaited_service_user(name)];
+    }
+
+    /// Whether a service user that the engine lacks may be claimed for, because a grant is about to create it.
+    pub fn expects_service_user(&self, cx: Context<'_>, name: &str) -> bool {
+        let creator = cx.view.grant_for(name).filter(|grant| grant.spec.service_user.create == Some(true));
+        // A grant that writes nothing never creates it, and each write to it would fail.
+        creator.and_then(|grant| cx.view.catalog.get(grant.key)).is_some_and(|it| may_grant(it) || !self.may_grant)
     }
 
     /// Makes `next_expiry` the next of its own and this inventory's, since a grant can outlast its claim.
@@ -138,6 +151,7 @@ impl Desired {
             findings: entry.findings.clone(),
             awaiting: cx.view.catalog.awaited_by(entry),
             confined: entry.is_confined(),
+            may_grant: may_grant(entry),
             inventoried,
             ..Self::default()
         };

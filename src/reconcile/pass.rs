@@ -90,6 +90,11 @@ impl<'a> Pass<'a> {
         self.is_urgent() || self.batch.cause == Cause::Retry && resources.any(Resource::may_revoke)
     }
 
+    /// Whether a read that fails for one resource would fail others with it.
+    pub fn serves_several(&self) -> bool {
+        self.batch.keys.len() > 1
+    }
+
     /// Why the last scan failed, if it did.
     pub fn outage(&self) -> Option<&EngineError> {
         if let Health::Down(error) = self.parts.session.scans.health() { Some(error) } else { None }

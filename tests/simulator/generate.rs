@@ -87,12 +87,14 @@ impl Generator<'_> {
                     denies: self.traits.has_deny && self.chance(20),
                     includes,
                     subjects: self.subjects(key),
-                    name: (!is_referable(key) && self.chance(85)).then(|| self.rng.u8(..2)),
+                    name: (!is_referable(key) && !self.traits.is_read_only && self.chance(85))
+                        .then(|| self.rng.u8(..2)),
                 })
             }
             Kind::WorkflowPolicy => {
                 let workflow = self.rng.u8(..WORKFLOWS);
                 let selector = [Selector::Id(workflow), Selector::Name(workflow), Selector::All][self.rng.usize(..3)];
+                let selector = if self.traits.is_read_only { Selector::Id(workflow) } else { selector };
                 Body::Policy { selector, access: self.subjects(key) }
             }
             _ => Body::Grant { bot: self.rng.u8(..BOTS), expiry: self.expiry() },

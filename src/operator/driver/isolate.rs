@@ -1,4 +1,4 @@
-//! Finds the objects that make a read fail, so that one of them holds back no other's revocation.
+//! Finds the objects that make a read fail, so that one of them holds back no other.
 
 use std::collections::VecDeque;
 
@@ -19,12 +19,13 @@ pub async fn read_in_parts(
     error: EngineError,
     known: &Observed,
 ) -> Result<Observed> {
-    let Some(halves) = query.halves().filter(|_| !matches!(error, EngineError::Throttled(_))) else {
+    if matches!(error, EngineError::Throttled(_)) {
         return Err(error);
-    };
+    }
     // In an outage this fails too, and spares the engine the rest.
     adapter.preflight().await.map_err(|_| error.clone())?;
-    let mut pending = VecDeque::from(halves.map(|half| (half, error.clone())));
+    let parts = query.halves().map_or_else(|| vec![query.clone()], Vec::from);
+    let mut pending: VecDeque<_> = parts.into_iter().map(|part| (part, error.clone())).collect();
     let (mut readings, mut broken) = (Vec::new(), Vec::new());
     for reads in 0..MAX_READS {
         let Some((part, _)) = pending.pop_front() else { break };
@@ -35,9 +36,6 @@ pub async fn read_in_parts(
             (Err(cause), Some(halves)) => pending.extend(halves.map(|half| (half, cause.clone()))),
             (Err(cause), None) => broken.push((part, cause)),
         }
-    }
-    if readings.is_empty() {
-        return Err(error);
     }
     let mut observed = Observed::default();
     for (part, cause) in broken.into_iter().chain(pending) {

@@ -32,7 +32,11 @@ impl FreshCluster {
 
     /// A bed whose namespace and resources are in this cluster.
     pub async fn bed(&self) -> Bed {
-        let mut bed = Bed::new().await;
+        self.adopt(Bed::new().await).await
+    }
+
+    /// Moves a bed to this cluster.
+    pub async fn adopt(&self, mut bed: Bed) -> Bed {
         let kubeconfig = Kubeconfig::read_from(&self.kubeconfig).unwrap();
         let config = kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default()).await.unwrap();
         bed.client = config.try_into().unwrap();

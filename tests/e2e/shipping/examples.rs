@@ -124,17 +124,18 @@ async fn assert_same_in_reverse(cluster: &FreshCluster, bed: &Bed, example: &str
     cluster.run(DELETE, &stream(&objects)).await.succeeded();
 }
 
-async fn operated_cluster() -> (FreshCluster, Bed, Operator) {
+async fn operated_cluster(bed: Bed) -> (FreshCluster, Bed, Operator) {
     let cluster = FreshCluster::start().await;
     cluster.apply_crds().await;
-    let bed = cluster.bed().await;
+    let bed = cluster.adopt(bed).await;
     let operator = Operator::spawn(Operator::command().args(["-n", &bed.id]).env("KUBECONFIG", &cluster.kubeconfig));
     (cluster, bed, operator)
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_example_stays_as_it_was_applied_and_ends_the_same_in_reverse_order() {
-    let (cluster, bed, _operator) = &operated_cluster().await;
+    // A workflow that another test deletes while Keep is listed would put a warning into one of the two statuses.
+    let (cluster, bed, _operator) = &operated_cluster(Bed::alone().await).await;
     let mut examples = examples();
     let keep = Keep::start(bed).await;
     let on_keep = on_real_keep(bed, &keep, &examples.remove("keep").unwrap()).await;
@@ -167,7 +168,7 @@ fn connected(scene: &Scene<Dynatrace>) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_dynatrace_example_converges_to_the_same_in_either_order() {
-    let (cluster, bed, _operator) = operated_cluster().await;
+    let (cluster, bed, _operator) = operated_cluster(Bed::new().await).await;
     let scene = with_stand_in(bed).await;
     let statuses = forward(&cluster, &scene.bed, &connected(&scene), true).await;
     // Another tenant, since owners and actors outlast their policies.

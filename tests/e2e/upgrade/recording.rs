@@ -148,7 +148,10 @@ impl Recording {
             let call = replaced(call, &replacements);
             let request = client.request(call.method.parse().unwrap(), format!("{url}{}", call.path)).body(call.body);
             let reply = call.headers.iter().fold(request, |request, (name, value)| request.header(name, value)).send();
-            let reply = reply.await.unwrap().error_for_status().unwrap().json().await.unwrap_or(Value::Null);
+            let reply = reply.await.unwrap();
+            let (status, body) = (reply.status(), reply.text().await.unwrap());
+            assert!(status.is_success(), "{} {}: {status} {body}", call.method, call.path);
+            let reply = serde_json::from_str(&body).unwrap_or(Value::Null);
             for (place, old) in strings(&call.reply, "").into_iter().filter(|(_, old)| old.len() >= 10) {
                 let new = reply.pointer(&place).and_then(Value::as_str).filter(|new| *new != old);
                 replacements.extend(new.into_iter().flat_map(|new| forms(&old).into_iter().zip(forms(new))));

@@ -23,8 +23,10 @@ pub fn when_settled(world: &mut World) {
         Ok((holders, unowned)) => {
             let (checks, second) = (&world.checks, world.second());
             let mut granted = checks.granted.clone();
-            granted.retain(|(key, _), _| {
-                !state.enforces(key) && state.resources.contains_key(key) || may_keep(checks, &state, key)
+            granted.retain(|(key, fact), _| {
+                matches!(fact, Fact::Denied(_)) && facts.contains(fact)
+                    || !state.enforces(key) && state.resources.contains_key(key)
+                    || may_keep(checks, &state, key)
             });
             granted.retain(|(key, _), expiry| is_live(*expiry, second) || state.observes(key) || state.traits.has_deny);
             let (untouchable, first_fault) = (checks.untouchable.clone(), None);
@@ -128,8 +130,10 @@ impl Settled<'_> {
     fn is_kept(&self, (key, fact): &(Key, Fact), expiry: Expiry) -> bool {
         let state = self.state;
         let is_beyond_reach = state.observes(key) || !state.resources.contains_key(key);
+        // Tighter limits lift no Deny.
+        let is_cut = || state.in_force(key) != state.resources[key].1;
         let is_in_doubt = state.in_force(key).is_some()
-            && (state.closure(key).1 || state.bars_anyone(key) || self.reports_conflict(key));
+            && (is_cut() || state.closure(key).1 || state.bars_anyone(key) || self.reports_conflict(key));
         may_keep(&self.world.checks, state, key)
             && (is_beyond_reach || is_live(expiry, self.world.second()) && state.allows(key, fact))
             || matches!(fact, Fact::Denied(_)) && is_in_doubt

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use super::{Checks, is_live};
-use crate::plan::Change;
+use crate::plan::{Change, Target};
 use crate::simulator::engine::Fault;
 use crate::simulator::evaluator::{Contested, State, runs};
 use crate::simulator::models::{Fact, Facts, Store};
-use crate::simulator::specs::WORKFLOWS;
+use crate::simulator::specs::{WORKFLOWS, workflow_id};
 use crate::simulator::world::World;
 
 /// The manual's limit: for this long, grants wait for a revocation that is failing.
@@ -60,8 +60,14 @@ fn check_after(world: &World, before: &Facts, after: &Facts) -> Result<(), Strin
         return Ok(());
     }
     let (ran, runs_now) = (runs(before), runs(after));
-    let is_allowed = |pair: &(u8, u8)| {
-        checks.earlier_facts.iter().any(|facts| runs(facts).contains(pair))
+    let is_allowed = |pair @ &(who, workflow): &(u8, u8)| {
+        // No grant waits for a restriction on a workflow that cannot be read.
+        let fault = world.broken.get(&Target::new("workflow", workflow_id(workflow)));
+        let came_with_a_group =
+            may_keep_an_old_owner(world, workflow) && !before.contains(&Fact::Listed(who, workflow));
+        matches!(fault, Some(Fault::Unreadable | Fault::FailsReads))
+            || came_with_a_group
+            || checks.earlier_facts.iter().any(|facts| runs(facts).contains(pair))
             || checks.states.iter().any(|state| runs(&most_access(checks, state)).contains(pair))
     };
     match runs_now.difference(&ran).find(|pair| !is_allowed(pair)) {
@@ -72,18 +78,26 @@ fn check_after(world: &World, before: &Facts, after: &Facts) -> Result<(), Strin
     }
 }
 
-/// Making a group the owner gives the workflow to whoever is in it, which a Role that does not write may have left.
+/// A group that owns a workflow gives it to whoever is in the group, and a member can outlast a failed revocation.
 fn comes_with_an_object(world: &World, gained: &Fact) -> bool {
-    world.model.traits().lists_by_owner && matches!(gained, Fact::Listed(..)) && world.checks.first_fault.is_some()
+    let (Fact::Listed(_, workflow), true) = (gained, world.model.traits().lists_by_owner) else { return false };
+    world.checks.first_fault.is_some() || may_keep_an_old_owner(world, *workflow)
+}
+
+/// An owner outlasts the policy that set it.
+fn may_keep_an_old_owner(world: &World, workflow: u8) -> bool {
+    world.model.traits().lists_by_owner && world.checks.states.iter().any(|state| !is_closed(state, workflow))
+}
+
+/// Whether the workflow's list is exactly what a policy gives, whichever policy holds it.
+fn is_closed(state: &State, workflow: u8) -> bool {
+    let policies = state.claimants(Contested::Workflow(workflow));
+    !policies.is_empty() && policies.iter().all(|policy| super::settled::sets_the_list(state, policy))
 }
 
 /// The most that the engine may allow once it shows `state`.
 fn most_access(checks: &Checks, state: &State) -> Facts {
-    let is_closed = |workflow: u8| {
-        let policies = state.claimants(Contested::Workflow(workflow));
-        !policies.is_empty() && policies.iter().all(|policy| super::settled::sets_the_list(state, policy))
-    };
-    let closed: Vec<u8> = (0..WORKFLOWS).filter(|workflow| is_closed(*workflow)).collect();
+    let closed: Vec<u8> = (0..WORKFLOWS).filter(|workflow| is_closed(state, *workflow)).collect();
     let stays = |fact: &&Fact| match fact {
         Fact::Listed(_, workflow) | Fact::Open(workflow) => !closed.contains(workflow),
         _ => true,

@@ -78,9 +78,10 @@ pub fn resolve<'a>(cx: Context<'a>, subject: &SubjectId, path: &str, desired: &m
     let is_service = subject.kind == SubjectKind::ServiceUser;
     let grant = is_service.then(|| cx.view.grant_for(name)).flatten();
     let is_provided = grant.is_some_and(|grant| grant.spec.service_user.create == Some(true));
+    let is_expected = is_service && desired.expects_service_user(cx, name);
     let mut report = |reason, message: String, help: &str| desired.findings.problem(reason, path, message).help(help);
     let gets = match &found[..] {
-        [] if is_provided => return vec![principal(Target::new(SERVICE_USER, name), None, Gets::Everything)],
+        [] if is_expected => return vec![principal(Target::new(SERVICE_USER, name), None, Gets::Everything)],
         [] => {
             report(Reason::ReferenceNotFound, format!("the environment has no {subject}"), how_to_add(subject.kind));
             return Vec::new();

@@ -57,9 +57,7 @@ pub fn service_user(cx: Context<'_>, name: &str, path: &str, desired: &mut Desir
             desired.findings.problem(Reason::Unsupported, path, message).help("switch on Web service access only");
             Fit::Unusable
         }
-        Lookup::Absent if cx.view.grant_for(name).is_some_and(|it| it.spec.service_user.create == Some(true)) => {
-            Fit::Planned
-        }
+        Lookup::Absent if desired.expects_service_user(cx, name) => Fit::Planned,
         Lookup::Absent => {
             let help = "give its User ID, or have a ServiceUserGrant create it";
             desired
