@@ -146,15 +146,13 @@ impl State {
         let named = self.role(key).into_iter().flat_map(|role| role.subjects);
         let including =
             self.resources.keys().filter(|other| self.role(other).is_some_and(|it| it.includes.as_ref() == Some(key)));
-        named
-            .chain(including.filter(|_| self.role(key).is_some()).map(|other| (Subject::Role(other.clone()), None)))
-            .collect()
+        named.chain(including.map(|other| (Subject::Role(other.clone()), None))).collect()
     }
 
     /// Everyone whom `subjects` stand for, once for each way.
     pub fn expand(&self, subjects: &[(Subject, Expiry)], visited: &[Key]) -> Vec<(Subject, Expiry)> {
         let each = subjects.iter().flat_map(|(subject, expiry)| match subject {
-            Subject::Role(key) if visited.contains(key) => Vec::new(),
+            Subject::Role(key) if visited.contains(key) || self.role(key).is_none() => Vec::new(),
             Subject::Role(key) => {
                 let holders = self.expand(&self.holder_roles(key), &[visited, std::slice::from_ref(key)].concat());
                 holders.into_iter().map(|(holder, until)| (holder, earlier(*expiry, until))).collect()

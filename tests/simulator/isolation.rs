@@ -1,6 +1,6 @@
 //! Promise 9: whatever one limited namespace does, the others keep all that they hold.
 //!
-//! The others name none of that namespace's Roles, which is the promise's one exception that can take a grant away.
+//! The others name none of that namespace's Roles or service users. Those are the exceptions that can take a grant away.
 
 use std::time::Duration;
 
@@ -10,12 +10,14 @@ use super::generate::{self, Generator};
 use super::models::{self, Fact};
 use super::operator::Operator;
 use super::scenario::grant_by_hand;
-use super::specs::{Body, NAMESPACES, Spec, Subject, WORKFLOWS, workflow_id};
+use super::specs::{Body, NAMESPACES, Subject, WORKFLOWS, workflow_id};
 use super::world::{Failure, Shared, World};
 use crate::api::{Key, Kind};
 use crate::plan::Target;
 
 const HOSTILE: &str = NAMESPACES[1];
+/// The one service user that the hostile namespace may begin with.
+const HOSTILE_BOT: u8 = 1;
 const SETTLE: Duration = Duration::from_secs(30);
 
 /// What the other namespaces hold.
@@ -83,9 +85,12 @@ fn populate(world: &mut World, rng: &mut Rng) {
         let key = generate::key(rng, traits, namespace);
         let roles = roles(world, |role| role.namespace != HOSTILE);
         let mut spec = Generator { rng, traits, expiries: &[], roles }.new_spec(&key);
-        // A role that the hostile namespace has given to another's service user is its own to take back.
-        if let (HOSTILE, Spec { body: Body::Role(role), .. }) = (namespace, &mut spec) {
-            role.subjects.retain(|(subject, _)| matches!(subject, Subject::Person(_)));
+        match (namespace, &mut spec.body) {
+            // A role that the hostile namespace has given to another's service user is its own to take back.
+            (HOSTILE, Body::Role(role)) => role.subjects.retain(|(subject, _)| matches!(subject, Subject::Person(_))),
+            (HOSTILE, Body::Grant { bot, .. }) => *bot = HOSTILE_BOT,
+            (_, Body::Role(role)) => role.subjects.retain(|(subject, _)| *subject != Subject::Bot(HOSTILE_BOT)),
+            _ => {}
         }
         if !world.cluster.objects.contains_key(&key) {
             world.apply(&key, spec);

@@ -28,11 +28,25 @@ pub fn check_admission(state: &State) -> Result<(), String> {
         }
         let mut accepted = state.clone();
         accepted.resources.get_mut(key).unwrap().1 = Some(declared.spec.clone());
-        if !clashes(&accepted, key) {
+        if !clashes(&accepted, key) && !closes_a_cycle_with_its_neighbours(&accepted, key) {
             return Err(format!("the spec of {key} is not in force, and nothing speaks against it"));
         }
     }
     Ok(())
+}
+
+/// Edits of one namespace that close a cycle together are all refused.
+fn closes_a_cycle_with_its_neighbours(state: &State, key: &Key) -> bool {
+    let neighbours = state.resources.keys().filter(|other| other.namespace == key.namespace && *other != key);
+    let neighbours: Vec<&Key> = neighbours.filter(|it| state.is_valid(it, &state.resources[*it].0.spec)).collect();
+    (1..1_usize << neighbours.len()).any(|choice| {
+        let mut together = state.clone();
+        for (_, neighbour) in neighbours.iter().enumerate().filter(|(i, _)| choice >> i & 1 == 1) {
+            let (declared, last_good) = together.resources.get_mut(*neighbour).unwrap();
+            *last_good = Some(declared.spec.clone());
+        }
+        together.is_in_cycle(key)
+    })
 }
 
 fn says_it_holds(world: &World, state: &State, key: &Key, object: Contested) -> bool {
