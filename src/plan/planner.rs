@@ -2,48 +2,22 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use rayon::iter::Either;
+use rayon::prelude::*;
+
 use super::desired::WriteMode;
 use super::draft::{Draft, Slot};
 use super::merge::Claimant;
 use super::oversize::MAX_INVENTORY_BYTES;
-use super::{Change, Context, Desired, Direction, Query, Target, TargetIndex, Translate, claim, order};
-use crate::api::{DriftItem, InventoryItem, Key, json_size};
-use crate::grants::{Entry, Planned};
+use super::{Change, Context, Desired, Direction, Outcome, Query, Target, TargetIndex, Translate, claim, order};
+use crate::api::{Key, json_size};
+use crate::grants::{Entry, Findings};
 
 #[derive(Debug, Default)]
 pub struct Plan {
     /// In the order in which to make them.
     pub changes: Vec<Change>,
     pub outcomes: BTreeMap<Key, Outcome>,
-}
-
-/// Where one resource stands.
-#[derive(Debug, Default)]
-pub struct Outcome {
-    /// With the problems of planning added.
-    pub desired: Desired,
-    /// To be saved before any change is made.
-    pub inventory: Vec<InventoryItem>,
-    /// What enforcing it would change, whether or not it may.
-    pub drift: Vec<Change>,
-    /// Settings that can be neither read nor written.
-    pub unverifiable: Vec<DriftItem>,
-    /// Its inventory holds grants that are to go, and are not yet known to be gone.
-    pub revoking: bool,
-    /// The inventory cannot hold both those and the new grants, which wait for a later plan.
-    pub makes_room: bool,
-}
-
-impl Outcome {
-    /// What the resource must remember of it.
-    pub fn planned(&self) -> Planned {
-        Planned {
-            inventory: self.inventory.clone(),
-            matched: self.desired.matched.clone(),
-            awaiting: self.desired.awaiting.clone(),
-            is_oversized: self.desired.is_oversized(),
-        }
-    }
 }
 
 impl Plan {
@@ -98,6 +72,31 @@ impl Planner<'_> {
         let replacing = plan.changes.extract_if(.., |change| change.direction == Direction::Replaces).collect();
         plan.changes.extend(order::sequence(self.cx, self.engine, replacing, false));
         plan.changes.sort_by_key(|change| change.step);
+    }
+
+    /// The findings of every resource, in no order, and those of `also`. It runs beside the part that has one thread.
+    pub fn review(self, also: impl FnOnce() -> Vec<(Key, Findings)> + Send) -> Vec<(Key, Findings)> {
+        let entries: Vec<&Entry> = self.cx.view.catalog.entries().collect();
+        let (mut findings, merged): (Vec<_>, BTreeSet<Key>) = entries.into_par_iter().partition_map(|entry| {
+            let key = entry.declared.key.clone();
+            match self.review_alone(entry) {
+                Some(findings) => Either::Left((key, findings)),
+                None => Either::Right(key),
+            }
+        });
+        let (plan, more) = rayon::join(|| self.plan(&merged, &mut TargetIndex::default(), &|_| false), also);
+        findings.extend(plan.outcomes.into_iter().map(|(key, outcome)| (key, outcome.desired.findings)).chain(more));
+        findings
+    }
+
+    /// Matching settles who has a workflow, so a resource that claims nothing else need not be merged with others.
+    fn review_alone(self, entry: &Entry) -> Option<Findings> {
+        if entry.role().is_some_and(|role| !role.rules.is_empty()) || entry.grant().is_some() {
+            return None;
+        }
+        let Desired { claims, mut findings, .. } = Desired::of(self.cx, self.engine, entry);
+        findings.sort();
+        claims.iter().all(|claim| self.engine.support().is_workflow(&claim.item.kind)).then_some(findings)
     }
 
     /// The resources in `full` only revoke.
