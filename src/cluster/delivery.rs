@@ -20,15 +20,10 @@ const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 const GRANT: &str = "flowgrant.dev/grant";
 const HOLDS: &str = "flowgrant.dev/holds";
 
-struct Delivering {
-    engine: Box<dyn Adapter>,
-    cluster: Cluster,
-}
-
-impl Cluster {
-    pub fn delivering(&self, engine: Box<dyn Adapter>) -> Box<dyn Adapter> {
-        Box::new(Delivering { engine, cluster: self.clone() })
-    }
+/// An adapter that handles Secrets itself, and passes every other object on to `engine`.
+pub(super) struct Delivering {
+    pub engine: Box<dyn Adapter>,
+    pub cluster: Cluster,
 }
 
 fn annotation<'a>(secret: &'a ObjectMeta, name: &str) -> Option<&'a String> {

@@ -10,7 +10,7 @@ use kube::{Client, Config};
 use serde_json::{Value, json};
 
 use crate::api::{EngineSpec, Key, Kind, Reason, Stored, crds};
-use crate::engines::{Credentials, EngineError};
+use crate::engines::{Adapter, Credentials, EngineError};
 
 pub const MANAGER: &str = "flowgrant";
 const DEADLINE: std::time::Duration = std::time::Duration::from_secs(20);
@@ -31,6 +31,11 @@ impl Cluster {
         };
         let namespace = namespace.unwrap_or_else(|| config.default_namespace.clone());
         Ok(Self { client: Client::try_from(config)?, namespace })
+    }
+
+    /// Wraps an engine's adapter so that it also reads and writes the Secrets that deliver service users' credentials.
+    pub fn delivering(&self, engine: Box<dyn Adapter>) -> Box<dyn Adapter> {
+        Box::new(delivery::Delivering { engine, cluster: self.clone() })
     }
 
     pub fn all(&self, kind: Kind) -> Api<Stored> {
