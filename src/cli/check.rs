@@ -2,7 +2,8 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::Answer;
-use super::input::{EngineInput, InputArgs};
+use super::input::EngineInput;
+use super::input_args::InputArgs;
 use super::output::{self, BAD, DOUBTFUL, Format, GOOD, STRONG, paint, plain};
 use super::remote::{Access, RemoteArgs};
 use crate::api::WORKFLOW;

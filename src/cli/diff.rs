@@ -9,6 +9,7 @@ use serde_json::json;
 
 use super::Answer;
 use super::input::{EngineInput, Input};
+use super::loader::load_sources;
 use super::output::{self, BAD, DOUBTFUL, GOOD, STRONG, counted, paint, plain};
 use super::progress::Progress;
 use crate::api::{EngineSpec, GROUP};
@@ -130,14 +131,14 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
 
 fn load(args: &Args) -> anyhow::Result<(Input, Input)> {
     let (old, new, shared) = (Version::parse(&args.old)?, Version::parse(&args.new)?, manifests::gather(&args.shared)?);
-    let in_common = Input::from_sources(&shared, &args.namespace).resources;
+    let in_common = load_sources(&shared, &args.namespace).resources;
     let read = |version: &Version<'_>, other: &Version<'_>| {
         let sources = match version {
             Version::Files(path) => manifests::gather(&[path.into()])?,
             Version::Revision(revision, _) => git::gather(revision, version.path().or(other.path()).unwrap_or("."))?,
         };
         let own = sources.into_iter().filter(|source| !shared.iter().any(|common| common.text == source.text));
-        let input = Input::from_sources(&own.chain(shared.iter().cloned()).collect::<Vec<_>>(), &args.namespace);
+        let input = load_sources(&own.chain(shared.iter().cloned()).collect::<Vec<_>>(), &args.namespace);
         anyhow::Ok((input.resources == in_common && input.diagnostics.is_empty(), input))
     };
     let ((was_empty, before), (is_empty, after)) = (read(&old, &new)?, read(&new, &old)?);

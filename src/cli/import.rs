@@ -4,7 +4,9 @@ use serde_json::{Value, json};
 
 use super::Answer;
 use super::diagnostic::Diagnostic;
-use super::input::{EngineInput, Input, InputArgs};
+use super::input::EngineInput;
+use super::input_args::InputArgs;
+use super::loader::load_sources;
 use super::output::{self, counted};
 use super::plan::EnginePlan;
 use super::remote::{Remote, RemoteArgs};
@@ -93,7 +95,7 @@ async fn verify(
         manifest(&Adopted { kind: Kind::Engine, name: engine_input.name.clone(), spec, names_by_id: [].into() }, "");
     let sources = [("<output>", yaml), ("<engine>", engine.to_string())];
     let sources = sources.map(|(name, text)| Arc::new(Source::new(name.to_owned(), text)));
-    let mut input = Input::from_sources(&sources, &args.input.namespace);
+    let mut input = load_sources(&sources, &args.input.namespace);
     let engine_input = input.engine_input(Some(&engine_input.name))?;
     let forecast = remote.forecast(engine_input, args.input.now()).await?;
     let summary = EnginePlan::new(engine_input, &forecast, &remote.observed);

@@ -66,6 +66,13 @@ pub async fn list(cluster: &Cluster, kind: Kind) -> anyhow::Result<Vec<Stored>> 
     }
 }
 
+/// Reads and admits the resources in `sources`, without the cluster. `namespace` is for manifests that name none.
+pub fn load_sources(sources: &[Arc<Source>], namespace: &str) -> Input {
+    let mut loader = Loader::default();
+    loader.add_sources(sources, namespace);
+    loader.finish()
+}
+
 impl Loader {
     pub fn add_sources(&mut self, sources: &[Arc<Source>], namespace: &str) {
         let all = manifests::read_all(sources, namespace, Decoded::from);

@@ -8,6 +8,7 @@ mod diagnostic;
 mod diff;
 mod import;
 mod input;
+mod input_args;
 mod loader;
 mod output;
 mod plan;

@@ -7,7 +7,8 @@ use serde::Serialize;
 
 use super::Answer;
 use super::diagnostic::Diagnostic;
-use super::input::{EngineInput, Input, InputArgs};
+use super::input::{EngineInput, Input};
+use super::input_args::InputArgs;
 use super::output::{self, BAD, DOUBTFUL, FAINT, Format, GOOD, STRONG, counted, paint, plain};
 use super::remote::{Access, RemoteArgs};
 use crate::api::{Key, Kind};

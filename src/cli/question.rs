@@ -2,7 +2,8 @@
 
 use anyhow::{Context as _, bail};
 
-use super::input::{EngineInput, InputArgs};
+use super::input::EngineInput;
+use super::input_args::InputArgs;
 use super::remote::RemoteArgs;
 use crate::api::{Verb, WORKFLOW};
 use crate::grants::{Findings, View, did_you_mean, listing};

@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use anyhow::{Context as _, bail, ensure};
 use jiff::Timestamp;
 
-use super::input::{EngineInput, InputArgs};
+use super::input::EngineInput;
+use super::input_args::InputArgs;
 use super::progress::Progress;
 use crate::api::{self, EngineSpec, Kind};
 use crate::cluster::Cluster;

@@ -7,7 +7,8 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::Answer;
-use super::input::{EngineInput, InputArgs};
+use super::input::EngineInput;
+use super::input_args::InputArgs;
 use super::output::{self, DOUBTFUL, FAINT, Format, GOOD, STRONG, paint, plain};
 use crate::api::{Key, Kind, WORKFLOW};
 use crate::grants::listing;

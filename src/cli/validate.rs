@@ -3,7 +3,7 @@ use serde_json::json;
 
 use super::Answer;
 use super::diagnostic::Diagnostic;
-use super::input::InputArgs;
+use super::input_args::InputArgs;
 use super::output::{self, Format, counted};
 
 /// Report all that the cluster and the operator would say of some manifests, without either

@@ -4,7 +4,7 @@ use anyhow::{bail, ensure};
 use clap::ValueEnum;
 
 use super::Answer;
-use super::input::InputArgs;
+use super::input_args::InputArgs;
 use super::output::{self, plain};
 use super::progress::Progress;
 use super::remote::RemoteArgs;
