@@ -6,38 +6,35 @@
 //!   cycles              force, indexed    conflicts, consent
 //! ```
 
-mod admission;
+mod awaiting;
 mod catalog;
 mod confinement;
-mod consent;
-mod cycles;
-mod decide;
-mod dependents;
+mod decision;
+mod entry;
 mod finding;
 pub mod glob;
-mod graph;
-mod holding;
 mod index;
-mod resolve;
 mod rules;
+mod spec_check;
 mod subject;
 mod support;
+mod support_check;
 mod tenancy;
 #[cfg(test)]
 pub mod testing;
 #[cfg(test)]
 mod tests;
 mod validate;
+mod view;
 
-pub use catalog::{Catalog, Entry, Planned, observes};
-pub use consent::Verdict;
-pub use decide::{Asker, Attributes, Decision, Holdings, is_met};
+pub use awaiting::{awaited_service_user, awaited_workflow};
+pub use catalog::{Catalog, Planned};
+pub use decision::{Attributes, Decision, is_met};
+pub use entry::{Entry, observes};
 pub use finding::{Findings, Problem, did_you_mean, listing};
-pub use graph::{Audience, Closure, View};
-pub use holding::{awaited_service_user, awaited_workflow};
-pub use resolve::{ResolvedGrant, ResolvedPolicy, ResolvedRole, Terms};
 pub use rules::Rules;
 pub use subject::{Reach, SubjectId};
 pub use support::Support;
 pub use tenancy::Tenancy;
 pub use validate::{check_engine, check_spec};
+pub use view::{Asker, Audience, Holdings, ResolvedGrant, ResolvedPolicy, ResolvedRole, Terms, Verdict, View};

@@ -34,21 +34,14 @@ pub fn trusting(rules: &'static dyn Rules) -> Catalog {
     catalog(rules, json!([{"namespaces": ["*"]}]))
 }
 
-impl Catalog {
-    /// Stages a resource. A new one is younger than all before it.
-    pub fn declare(&mut self, kind: Kind, name: &str, mut spec: Value) -> Key {
-        let key = key(kind, name);
-        let newest = self.entries().filter_map(|entry| entry.declared.created).max().map_or(0, Timestamp::as_second);
-        let created = self.get(&key).map_or(Some(at(newest + 1)), |entry| entry.declared.created);
-        spec["engineRef"] = json!({"name": "engine"});
-        self.put(Declared::decode(key.clone(), created, false, &spec), None);
-        key
-    }
-
-    /// Stages the start of a resource's deletion.
-    pub fn begin_deleting(&mut self, key: &Key) {
-        self.put(Declared { deleting: true, ..self.get(key).unwrap().declared.clone() }, None);
-    }
+/// Stages a resource. A new one is younger than all before it.
+pub(super) fn declare(catalog: &mut Catalog, kind: Kind, name: &str, mut spec: Value) -> Key {
+    let key = key(kind, name);
+    let newest = catalog.entries().filter_map(|entry| entry.declared.created).max().map_or(0, Timestamp::as_second);
+    let created = catalog.get(&key).map_or(Some(at(newest + 1)), |entry| entry.declared.created);
+    spec["engineRef"] = json!({"name": "engine"});
+    catalog.put(Declared::decode(key.clone(), created, false, &spec), None);
+    key
 }
 
 /// An engine that supports everything, so that only the core is under test.

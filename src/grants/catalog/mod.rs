@@ -1,100 +1,21 @@
 //! One Engine's resources: what each declares, and what of it is in force.
 
+mod admission;
+mod cycles;
+mod dependents;
+mod holding;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::index::{self, Index, Topic};
-use super::{Findings, Rules, SubjectId, Tenancy, View, glob};
-use crate::api::{
-    Declared, EngineSpec, GrantSpec, InventoryItem, Key, Kind, Matched, Mode, PolicySpec, RoleSpec, SavedState,
-    Selector, Spec, SubjectKind,
-};
+use super::index::{self, Index, Topic, member_roles};
+use super::{Entry, Findings, Problem, Rules, SubjectId, Tenancy, View};
+use crate::api::{Declared, EngineSpec, InventoryItem, Key, Kind, Matched, Reason, SavedState, SubjectKind};
 
 /// In order of arrival, so that a pass over all of them also passes through memory in order.
-pub(super) type ByKey<T> = indexmap::IndexMap<Key, T, foldhash::fast::RandomState>;
-
-#[derive(Debug)]
-pub struct Entry {
-    pub declared: Declared,
-    pub saved: SavedState,
-    /// The declared spec if it was accepted, else what the limits leave of the last good one.
-    pub in_force: Option<Spec>,
-    /// What admission said of the declared spec.
-    pub findings: Findings,
-    /// Whether its namespace has no limits.
-    pub is_trusted: bool,
-    /// Its last plan was too large for a status, so it takes no new object.
-    pub is_oversized: bool,
-    /// The Roles that the spec in force includes.
-    pub(super) includes: Box<[Key]>,
-}
-
-/// A resource writes only if both its declared spec and its last good one say `Enforce`.
-pub fn observes(declared: &Declared, saved: &SavedState) -> bool {
-    declared.controls.mode == Mode::Observe || saved.last_good.as_ref().is_some_and(|spec| spec.mode() == Mode::Observe)
-}
-
-impl Entry {
-    pub fn observes(&self) -> bool {
-        observes(&self.declared, &self.saved)
-    }
-
-    /// Whether the limits have cut into the spec that was in force.
-    pub fn is_confined(&self) -> bool {
-        self.saved.last_good != self.in_force
-    }
-
-    pub fn role(&self) -> Option<&RoleSpec> {
-        if let Some(Spec::Role(role)) = &self.in_force { Some(role) } else { None }
-    }
-
-    pub fn policy(&self) -> Option<&PolicySpec> {
-        if let Some(Spec::Policy(policy)) = &self.in_force { Some(policy) } else { None }
-    }
-
-    pub fn grant(&self) -> Option<&GrantSpec> {
-        if let Some(Spec::Grant(grant)) = &self.in_force { Some(grant) } else { None }
-    }
-
-    /// Whether its inventory has anything on this object.
-    pub fn has_object(&self, kind: &str, id: &str) -> bool {
-        self.saved.inventory.iter().any(|item| item.kind == kind && item.targets.iter().any(|target| target == id))
-    }
-
-    /// Whether its inventory has anything in this field of an object.
-    pub fn has_grant(&self, kind: &str, id: &str, field: &str) -> bool {
-        let mut items = self.saved.inventory.iter().filter(|item| item.kind == kind && item.field == field);
-        items.any(|item| item.targets.iter().any(|target| target == id))
-    }
-
-    /// The ids that `selector` matched before.
-    pub fn pinned(&self, selector: &Selector) -> &[String] {
-        if self.saved.matched.is_empty() {
-            return &[];
-        }
-        let selector = selector.to_string();
-        self.saved.matched.iter().find(|matched| matched.selector == selector).map_or(&[], |matched| &matched.ids)
-    }
-
-    /// False for a workflow that this policy is matching for the first time.
-    pub fn has_matched(&self, kind: &str, id: &str) -> bool {
-        self.policy().is_none() || self.selects(kind, id, None)
-    }
-
-    /// Whether a selector in force picks a workflow, now or because it did before.
-    pub fn selects(&self, kind: &str, id: &str, name: Option<&str>) -> bool {
-        let selectors = || self.policy().into_iter().flat_map(|policy| &policy.workflows);
-        let picks = |selector: &Selector| {
-            selector.id.as_deref() == Some(id)
-                || selector.name.as_ref().zip(name).is_some_and(|(pattern, name)| glob::matches(pattern, name))
-        };
-        let mut pins = self.saved.matched.iter().filter(|matched| matched.contains(kind, id));
-        selectors().any(|selector| picks(selector) && selector.object_kind() == kind)
-            || pins.any(|pin| selectors().any(|it| pin.selector.ends_with(it.text()) && it.to_string() == pin.selector))
-    }
-}
+type ByKey<T> = indexmap::IndexMap<Key, T, foldhash::fast::RandomState>;
 
 /// What a plan has found that a resource must remember.
 #[derive(Clone, Debug, Default)]
@@ -107,14 +28,14 @@ pub struct Planned {
 
 /// Changes are staged with `put`, `remove` and `set_engine`, and take effect at [`Catalog::admit`].
 pub struct Catalog {
-    pub(super) engine: Arc<EngineSpec>,
-    pub(super) rules: &'static dyn Rules,
-    pub(super) entries: ByKey<Box<Entry>>,
-    pub(super) index: Index,
+    engine: Arc<EngineSpec>,
+    rules: &'static dyn Rules,
+    entries: ByKey<Box<Entry>>,
+    index: Index,
     /// With true for a resource that is gone.
-    pub(super) staged: ByKey<bool>,
+    staged: ByKey<bool>,
     /// Edits that were refused for a cycle or a conflict. Another edit of the same kind may clear the way.
-    pub(super) refused_for_others: BTreeSet<Key>,
+    refused_for_others: BTreeSet<Key>,
 }
 
 impl Catalog {
@@ -148,6 +69,10 @@ impl Catalog {
     /// In no order.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.entries.values().map(Box::as_ref)
+    }
+
+    pub(super) fn resource_count(&self) -> usize {
+        self.entries.len()
     }
 
     pub fn keys(&self) -> BTreeSet<Key> {
@@ -197,6 +122,23 @@ impl Catalog {
         self.staged.insert(key.clone(), true);
     }
 
+    /// Puts the staged changes in force, and returns every resource whose grants or status they may change: in no
+    /// order, and some twice.
+    pub fn admit(&mut self) -> Vec<Key> {
+        admission::admit(self)
+    }
+
+    /// Whether an edit was refused only because another resource holds what it names.
+    pub fn is_refused_for_conflict(&self, entry: &Entry) -> bool {
+        self.refused_for_others.contains(&entry.declared.key)
+            && entry.findings.problems.iter().all(|problem| problem.reason == Reason::Conflict)
+    }
+
+    /// The resources that depend on any of `keys` as things stand, and `keys` themselves.
+    pub fn affected_by(&self, keys: &[Key]) -> BTreeSet<Key> {
+        dependents::affected_by(self, keys)
+    }
+
     pub fn set_requested(&mut self, key: &Key, requested: bool) {
         self.entries.get_mut(key).into_iter().for_each(|entry| entry.declared.requested = requested);
     }
@@ -221,7 +163,7 @@ impl Catalog {
     }
 
     /// Edits an entry, and keeps the index true.
-    pub(super) fn update(&mut self, key: &Key, edit: impl FnOnce(&mut Entry)) {
+    fn update(&mut self, key: &Key, edit: impl FnOnce(&mut Entry)) {
         let Some(entry) = self.entries.get_mut(key) else { return };
         let support = self.rules.support();
         let topics = |entry: &Entry| {
@@ -274,5 +216,56 @@ impl Catalog {
         let mut entries: Vec<&Entry> = self.entries().filter(|entry| entry.declared.key.kind == kind).collect();
         entries.sort_unstable_by_key(|entry| &entry.declared.key);
         entries
+    }
+
+    /// The Roles that come with `role`, one step away.
+    pub(super) fn held_with(&self, role: &Key) -> Vec<Key> {
+        let Some(entry) = self.get(role).filter(|entry| entry.role().is_some()) else { return Vec::new() };
+        [&entry.includes, self.index.get(&Topic::MemberRole(role.clone()))].concat()
+    }
+
+    /// The Roles that `role` comes with, one step away, each with the expiry of that step.
+    pub(super) fn holder_roles<'a>(&'a self, role: &'a Key) -> impl Iterator<Item = (Key, Option<Timestamp>)> {
+        let named = self.get(role).and_then(Entry::role).into_iter().flat_map(|spec| member_roles(role, spec));
+        let including = self.index.get(&Topic::Includes(role.clone())).iter().map(|holder| (holder.clone(), None));
+        named.chain(including)
+    }
+
+    /// The policy that governs a workflow.
+    pub fn policy_of(&self, kind: &str, id: &str, name: &str) -> Option<&Entry> {
+        holding::policy_of(self, kind, id, name)
+    }
+
+    /// The grant that holds a service user.
+    pub fn grant_of(&self, service_user: &str) -> Option<&Entry> {
+        self.grant_of_any([service_user])
+    }
+
+    /// As [`Self::grant_of`], for a service user that goes by several names.
+    pub fn grant_of_any<'n>(&self, names: impl IntoIterator<Item = &'n str>) -> Option<&Entry> {
+        holding::grant_of_any(self, names)
+    }
+
+    /// A resource's `status.awaiting`, before its workflows have been matched.
+    pub fn awaited_by(&self, entry: &Entry) -> Vec<String> {
+        holding::awaited_by(self, entry)
+    }
+
+    /// The problem of a Role whose name, or a grant whose service user, another resource holds.
+    pub(super) fn name_conflict(&self, entry: &Entry) -> Option<Problem> {
+        holding::name_conflict(self, entry)
+    }
+}
+
+#[cfg(test)]
+impl Catalog {
+    /// Stages a resource. A new one is younger than all before it.
+    pub fn declare(&mut self, kind: Kind, name: &str, spec: serde_json::Value) -> Key {
+        super::testing::declare(self, kind, name, spec)
+    }
+
+    /// Stages the start of a resource's deletion.
+    pub fn begin_deleting(&mut self, key: &Key) {
+        self.put(Declared { deleting: true, ..self.get(key).unwrap().declared.clone() }, None);
     }
 }

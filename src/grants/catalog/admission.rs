@@ -1,0 +1,152 @@
+//! Decides which spec of each resource is in force.
+
+use std::collections::BTreeSet;
+
+use super::{ByKey, Catalog, cycles};
+use crate::api::{Key, Kind, Reason, SavedState, Spec};
+use crate::grants::confinement::confine;
+use crate::grants::index::referenced_roles;
+use crate::grants::{Entry, Findings, Problem, SubjectId, Tenancy, awaiting, listing, spec_check};
+
+/// A new spec of a Role or a grant that has passed its own checks, and may yet clash with other resources.
+struct Edit {
+    previous: Option<Spec>,
+    previously_awaiting: Vec<String>,
+    /// It has been refused for a clash before.
+    is_retry: bool,
+}
+
+/// Puts the staged changes in force, and returns every resource whose grants or status they may change: in no
+/// order, and some twice.
+pub(super) fn admit(catalog: &mut Catalog) -> Vec<Key> {
+    let mut staged = std::mem::take(&mut catalog.staged);
+    let kinds: BTreeSet<Kind> = staged.keys().map(|key| key.kind).collect();
+    let retries: BTreeSet<Key> = catalog.refused_for_others.extract_if(.., |key| kinds.contains(&key.kind)).collect();
+    for key in &retries {
+        staged.entry(key.clone()).or_insert(false);
+    }
+    let keys: Vec<Key> = staged.keys().cloned().collect();
+    let everything = keys.len() == catalog.entries.len() && keys.iter().all(|key| catalog.entries.contains_key(key));
+    let before = if everything { BTreeSet::new() } else { catalog.affected_by(&keys) };
+
+    let mut admission = Admission { catalog, edits: ByKey::default() };
+    for (key, gone) in staged {
+        if gone {
+            admission.catalog.update(&key, |entry| entry.in_force = None);
+            admission.catalog.entries.swap_remove(&key);
+        } else if let Some(edit) = admission.judge(&key, retries.contains(&key)) {
+            admission.edits.insert(key, edit);
+        }
+    }
+    // A spec that comes back into force may clash with another edit in its turn.
+    while admission.refuse_conflicts() || admission.refuse_cycles() {}
+
+    let mut affected = if everything { keys } else { before.into_iter().chain(catalog.affected_by(&keys)).collect() };
+    affected.retain(|key| catalog.entries.contains_key(key));
+    affected
+}
+
+/// One call of [`admit`] in progress.
+struct Admission<'a> {
+    catalog: &'a mut Catalog,
+    /// The edits that this call has put in force, and may still take back.
+    edits: ByKey<Edit>,
+}
+
+impl Admission<'_> {
+    /// Accepts or refuses one declared spec, by itself.
+    fn judge(&mut self, key: &Key, is_retry: bool) -> Option<Edit> {
+        let entry = self.catalog.get(key)?;
+        let mut findings = Findings::default();
+        let candidate =
+            spec_check::check(&entry.declared, self.catalog.tenancy(key), self.catalog.rules, &mut findings);
+        let previous = entry.saved.last_good.clone();
+        // A suspended resource's edits wait, or they would reach the engine through the resources that refer to it.
+        let waits = entry.declared.deleting || entry.declared.controls.suspend && previous.is_some();
+        let new = candidate.filter(|spec| findings.problems.is_empty() && !waits && Some(spec) != previous.as_ref());
+        let edit = (new.is_some() && key.kind != Kind::WorkflowPolicy).then(|| Edit {
+            previous,
+            previously_awaiting: entry.saved.awaiting.clone(),
+            is_retry,
+        });
+        self.put_in_force(key, findings, |saved| new.into_iter().for_each(|spec| awaiting::accept(saved, spec)));
+        edit
+    }
+
+    /// Puts in force what the limits leave of the last good spec, which `choose` may replace first.
+    fn put_in_force(&mut self, key: &Key, findings: Findings, choose: impl FnOnce(&mut SavedState)) {
+        let (engine, rules) = (self.catalog.engine.clone(), self.catalog.rules);
+        let tenancy = Tenancy::of(&engine, &key.namespace);
+        self.catalog.update(key, |entry| {
+            choose(&mut entry.saved);
+            let last_good = entry.saved.last_good.as_ref().filter(|_| !entry.declared.deleting);
+            entry.in_force = last_good.and_then(|spec| confine(tenancy, key, spec, rules, &mut Findings::default()));
+            (entry.findings, entry.is_trusted) = (findings, tenancy.is_trusted());
+        });
+    }
+
+    /// Takes back an edit that was put in force.
+    fn refuse(&mut self, key: &Key, problem: Problem) {
+        let (Some(edit), Some(entry)) = (self.edits.swap_remove(key), self.catalog.get(key)) else { return };
+        let mut findings = entry.findings.clone();
+        findings.problems.push(problem);
+        self.put_in_force(key, findings, |saved| {
+            (saved.last_good, saved.awaiting) = (edit.previous, edit.previously_awaiting);
+        });
+        self.catalog.refused_for_others.insert(key.clone());
+    }
+
+    /// Takes back each edit that moves a resource to a name or a service user that another has, so that it keeps its
+    /// own. A new resource has nothing to keep, and waits with its spec in force. Returns whether there was any.
+    fn refuse_conflicts(&mut self) -> bool {
+        let conflicts = self.edits.iter().filter_map(|(key, edit)| {
+            let (previous, entry) = (edit.previous.as_ref()?, self.catalog.get(key)?);
+            let moves = awaiting::names_another_object(previous, entry.in_force.as_ref()?);
+            Some((key.clone(), self.catalog.name_conflict(entry).filter(|_| moves)?))
+        });
+        let conflicts: Vec<(Key, Problem)> = conflicts.collect();
+        let found = !conflicts.is_empty();
+        for (key, problem) in conflicts {
+            self.refuse(&key, problem);
+        }
+        found
+    }
+
+    /// Takes back the edits that are to blame for each cycle. Returns whether there was any.
+    fn refuse_cycles(&mut self) -> bool {
+        let before = self.edits.len();
+        let roles = self.edits.keys().filter(|key| key.kind == Kind::Role);
+        for cycle in cycles::find(roles, |role| self.catalog.held_with(role)) {
+            let names = listing(cycle.iter().map(|role| SubjectId::of_role(role).name), 8);
+            for key in self.closers_of(&cycle) {
+                let includes =
+                    self.catalog.get(&key).and_then(Entry::role).is_some_and(|role| !role.includes.is_empty());
+                let path = if includes { "spec.includes" } else { "spec.subjects" };
+                let message = format!("these Roles lead back to themselves: {names}");
+                let mut problem = Problem::new(Reason::RoleCycle, path, message);
+                problem.help("remove one of the includes or Role subjects between them");
+                self.refuse(&key, problem);
+            }
+        }
+        self.edits.len() < before
+    }
+
+    /// Of the edits that add a link to a sorted `cycle`, those of the one namespace that gives way: where an edit was
+    /// refused before, else a limited one, else the youngest. The others may be sound without them.
+    fn closers_of(&self, cycle: &[Key]) -> Vec<Key> {
+        let closers = cycle.iter().filter_map(|key| {
+            let (edit, entry) = (self.edits.get(key)?, self.catalog.get(key)?);
+            let old = if let Some(Spec::Role(old)) = &edit.previous { referenced_roles(key, old) } else { [].into() };
+            let new = referenced_roles(key, entry.role()?);
+            let closes = new.difference(&old).any(|(_, role)| cycle.binary_search(role).is_ok());
+            closes.then_some((edit.is_retry, entry))
+        });
+        let closers: Vec<(bool, &Entry)> = closers.collect();
+        let last = closers.iter().max_by_key(|(is_retry, it)| (*is_retry, !it.is_trusted, it.declared.seniority()));
+        let Some((was_refused, last)) = last else { return Vec::new() };
+        let alike = closers.iter().filter(|(is_retry, it)| {
+            is_retry == was_refused && it.declared.key.namespace == last.declared.key.namespace
+        });
+        alike.map(|(_, entry)| entry.declared.key.clone()).collect()
+    }
+}

@@ -1,0 +1,113 @@
+//! The role graph. An edge from X to Y says that whoever holds X holds Y: X includes Y, or Y names X as a subject.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use foldhash::{HashMap, HashSet};
+use jiff::Timestamp;
+
+use super::View;
+use crate::api::{IncludeKind, Key, Rule, Subject, SubjectKind};
+use crate::grants::subject::{Chain, earlier};
+use crate::grants::{Entry, Reach, SubjectId};
+
+/// The subjects that something reaches, with Roles expanded to their holders. Each has its longest-lived chain.
+pub type Audience = BTreeMap<SubjectId, Reach>;
+
+/// All that a Role gives, with what it includes.
+#[derive(Debug, Default)]
+pub struct Closure<'a> {
+    /// The Role itself, then those that it includes, nearest first.
+    pub roles: Vec<&'a Entry>,
+    pub rules: BTreeSet<&'a Rule>,
+    pub builtin_roles: BTreeSet<&'a str>,
+    /// An included Role is missing or refused, so a Deny may be missing too.
+    pub incomplete: bool,
+}
+
+/// A chain's expiry and length. Less is better.
+type Rank = (Reverse<Timestamp>, usize);
+
+/// Visits each Role once: by the chain that lasts longest and, among those, the shortest.
+#[derive(Default)]
+pub(super) struct Frontier {
+    pending: BTreeMap<(Rank, Key), Reach>,
+    /// A step never improves a rank, so a Role that has been visited is not queued again.
+    best: HashMap<Key, Rank>,
+    depth: usize,
+}
+
+impl Frontier {
+    pub fn push(&mut self, role: &Key, via: &Chain, expires_at: Option<Timestamp>) {
+        let rank = (Reverse(expires_at.unwrap_or(Timestamp::MAX)), self.depth + 1);
+        if self.best.get(role).is_some_and(|best| *best <= rank) {
+            return;
+        }
+        if let Some(worse) = self.best.insert(role.clone(), rank) {
+            self.pending.remove(&(worse, role.clone()));
+        }
+        self.pending.insert((rank, role.clone()), Reach { via: via.clone(), expires_at });
+    }
+
+    pub fn pop(&mut self) -> Option<(Key, Reach)> {
+        let (((_, depth), role), reach) = self.pending.pop_first()?;
+        self.depth = depth;
+        Some((role, reach))
+    }
+}
+
+pub(super) fn keep_longest<K: Ord>(reached: &mut BTreeMap<K, Reach>, key: K, reach: Reach) {
+    if reached.get(&key).is_none_or(|known| known.until() < reach.until()) {
+        reached.insert(key, reach);
+    }
+}
+
+/// Whom `subjects`, as named by `resource`, stand for now.
+pub(super) fn audience<'s>(
+    view: View<'_>,
+    resource: &Key,
+    subjects: impl IntoIterator<Item = &'s Subject>,
+) -> Audience {
+    let mut audience = Audience::new();
+    let mut frontier = Frontier::default();
+    for subject in subjects.into_iter().filter(|subject| view.is_live(subject.expires_at)) {
+        let reach = Reach { expires_at: subject.expires_at, ..Reach::default() };
+        match subject.kind {
+            SubjectKind::Role => {
+                let role = resource.role(subject.namespace.as_deref(), &subject.name);
+                frontier.push(&role, &reach.via, reach.expires_at);
+            }
+            kind => keep_longest(&mut audience, SubjectId::new(kind, &subject.name), reach),
+        }
+    }
+    while let Some((role, reach)) = frontier.pop() {
+        let Some(spec) = view.catalog.get(&role).and_then(Entry::role) else { continue };
+        let via = reach.via.toward_subject(&role);
+        let onward = |expires_at| Reach { via: via.clone(), expires_at: earlier(reach.expires_at, expires_at) };
+        for subject in spec.subjects.iter().filter(|s| s.kind != SubjectKind::Role && view.is_live(s.expires_at)) {
+            keep_longest(&mut audience, SubjectId::new(subject.kind, &subject.name), onward(subject.expires_at));
+        }
+        for (holder, expires_at) in view.catalog.holder_roles(&role).filter(|(_, at)| view.is_live(*at)) {
+            frontier.push(&holder, &via, earlier(reach.expires_at, expires_at));
+        }
+    }
+    audience
+}
+
+pub(super) fn closure<'a>(view: View<'a>, role: &Key) -> Closure<'a> {
+    let mut closure = Closure::default();
+    let mut seen = HashSet::from_iter([role]);
+    let mut pending = VecDeque::from([role]);
+    while let Some(key) = pending.pop_front() {
+        let Some((entry, spec)) = view.catalog.get(key).and_then(|entry| Some((entry, entry.role()?))) else {
+            closure.incomplete = true;
+            continue;
+        };
+        closure.roles.push(entry);
+        closure.rules.extend(&spec.rules);
+        let builtin = spec.includes.iter().filter(|include| include.kind == IncludeKind::BuiltinRole);
+        closure.builtin_roles.extend(builtin.map(|include| include.name.as_str()));
+        pending.extend(entry.includes.iter().filter(|included| seen.insert(included)));
+    }
+    closure
+}

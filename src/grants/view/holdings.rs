@@ -1,0 +1,190 @@
+//! The Roles, built-in roles and permissions that one subject holds.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use foldhash::HashSet;
+use jiff::Timestamp;
+
+use super::View;
+use super::graph::Frontier;
+use crate::api::{IncludeKind, Key, RoleSpec, Rule, RuleCondition, SubjectKind};
+use crate::grants::index::{Topic, member_roles};
+use crate::grants::subject::earlier;
+use crate::grants::{Attributes, Decision, Entry, Findings, Reach, SubjectId, is_met};
+
+/// Someone who asks, with what the manifests cannot know of them.
+#[derive(Clone, Debug)]
+pub struct Asker {
+    pub subject: SubjectId,
+    /// Their groups, and the built-in roles that they hold outside Git.
+    pub also: Vec<SubjectId>,
+}
+
+impl From<SubjectId> for Asker {
+    fn from(subject: SubjectId) -> Self {
+        Self { subject, also: Vec::new() }
+    }
+}
+
+pub struct HeldRole<'a> {
+    pub entry: &'a Entry,
+    pub spec: &'a RoleSpec,
+    /// Ends with this Role.
+    pub reach: Reach,
+    /// Whether this Role names the holder, or a Role of theirs, among its subjects. It is then the one that grants.
+    pub as_subject: bool,
+}
+
+/// All that an asker holds.
+pub struct Holdings<'a> {
+    pub subject: SubjectId,
+    /// Every subject that stands for the asker: they, their groups and their built-in roles.
+    pub identities: BTreeSet<SubjectId>,
+    pub roles: Vec<HeldRole<'a>>,
+    pub builtin_roles: BTreeMap<String, Reach>,
+}
+
+impl Holdings<'_> {
+    pub fn rules(&self) -> impl Iterator<Item = (&Rule, &Reach)> {
+        self.roles.iter().flat_map(|role| role.spec.rules.iter().map(|rule| (rule, &role.reach)))
+    }
+
+    /// The permissions that are allowed under some conditions, and not denied under all.
+    pub fn permissions(&self) -> BTreeSet<String> {
+        let named = |wanted: fn(&Rule) -> bool| -> BTreeSet<String> {
+            self.rules()
+                .filter(|(rule, _)| wanted(rule))
+                .flat_map(|(rule, _)| rule.permissions.iter().cloned())
+                .collect()
+        };
+        &named(|rule| !rule.denies()) - &named(|rule| rule.denies() && rule.conditions.is_empty())
+    }
+
+    /// Deny wins. A condition whose key `with` does not give counts against the asker.
+    pub fn by_rules(&self, permission: &str, with: &Attributes) -> Decision {
+        let mut decision = Decision::no(format!("no Role gives {} {permission}", self.subject.name));
+        for (rule, reach) in self.rules().filter(|(rule, _)| rule.permissions.iter().any(|named| named == permission)) {
+            let unmet = rule
+                .conditions
+                .iter()
+                .find(|condition| !with.get(&condition.key).map_or(rule.denies(), |value| is_met(condition, value)));
+            match unmet {
+                None if rule.denies() => return Decision::no(format!("{permission} is denied{}", reach.explain())),
+                _ if decision.allowed || rule.denies() => {}
+                None => decision = Decision::yes(format!("holds {permission}{}", reach.explain())),
+                Some(RuleCondition { key, operator, values }) => {
+                    let values = values.join(", ");
+                    decision = Decision::no(format!(
+                        "holds {permission}{} only where {key} {operator:?} {values}",
+                        reach.via.through()
+                    ));
+                }
+            }
+        }
+        decision
+    }
+}
+
+/// A Role that names a subject, and until when.
+type Naming<'a> = (&'a Key, Option<Timestamp>);
+
+pub(super) fn holdings<'a>(view: View<'a>, asker: &Asker) -> Holdings<'a> {
+    let mut subject = asker.subject.clone();
+    if subject.kind == SubjectKind::User && view.catalog.rules().support().ignores_case {
+        subject.name = subject.name.to_lowercase();
+    }
+    let identities: BTreeSet<SubjectId> = asker.also.iter().cloned().chain([subject.clone()]).collect();
+    let mut held = Holdings { subject, identities, roles: Vec::new(), builtin_roles: BTreeMap::new() };
+    let (mut frontier, mut as_subject) = (Frontier::default(), HashSet::default());
+    let mut enter = |frontier: &mut Frontier, from: &Reach, (role, expires_at): Naming<'a>| {
+        if view.is_live(expires_at) {
+            frontier.push(role, &from.via, earlier(from.expires_at, expires_at));
+            as_subject.insert(role);
+        }
+    };
+    for identity in &held.identities {
+        roles_naming(view, identity).for_each(|naming| enter(&mut frontier, &Reach::default(), naming));
+        if identity.kind == SubjectKind::BuiltinRole {
+            held.builtin_roles.insert(identity.name.clone(), Reach::default());
+        }
+    }
+    while let Some((key, reach)) = frontier.pop() {
+        let Some((entry, spec)) = view.catalog.get(&key).and_then(|entry| Some((entry, entry.role()?))) else {
+            continue;
+        };
+        let reach = Reach { via: reach.via.toward_grant(&key), ..reach };
+        entry.includes.iter().for_each(|included| frontier.push(included, &reach.via, reach.expires_at));
+        roles_naming_role(view, &key).for_each(|naming| enter(&mut frontier, &reach, naming));
+        for include in spec.includes.iter().filter(|include| include.kind == IncludeKind::BuiltinRole) {
+            let builtin = SubjectId::new(SubjectKind::BuiltinRole, &include.name);
+            if held.identities.insert(builtin.clone()) {
+                held.builtin_roles.insert(include.name.clone(), reach.clone());
+                roles_naming(view, &builtin).for_each(|naming| enter(&mut frontier, &reach, naming));
+            }
+        }
+        held.roles.push(HeldRole { entry, spec, reach, as_subject: false });
+    }
+    for role in &mut held.roles {
+        role.as_subject = as_subject.contains(&role.entry.declared.key);
+    }
+    drop_barred_roles(view, asker, &mut held);
+    held
+}
+
+/// A limited namespace's Role gives nothing to someone beyond its limits, whom it reaches through another Role.
+fn drop_barred_roles<'a>(view: View<'a>, asker: &Asker, held: &mut Holdings<'a>) {
+    let support = view.catalog.rules().support();
+    let own = || asker.also.iter().chain([&held.subject]);
+    let is_barred = |role: &HeldRole<'_>| {
+        let key = &role.entry.declared.key;
+        let tenancy = view.catalog.tenancy(key);
+        own().any(|subject| !tenancy.may_empower(subject.kind, &subject.name, support))
+            && (view.role(key, &mut Findings::default()))
+                .is_some_and(|role| !held.identities.iter().any(|identity| role.audience.contains_key(identity)))
+    };
+    let limited = held.roles.iter().filter(|role| role.as_subject && !role.entry.is_trusted);
+    let barred: HashSet<&Key> = limited.filter(|role| is_barred(role)).map(|role| &role.entry.declared.key).collect();
+    if barred.is_empty() {
+        return;
+    }
+    for role in &mut held.roles {
+        role.as_subject &= !barred.contains(&role.entry.declared.key);
+    }
+    let granting = held.roles.iter().filter(|role| role.as_subject);
+    let closures: Vec<_> = granting.map(|role| view.closure(&role.entry.declared.key)).collect();
+    let given: HashSet<&Key> = closures.iter().flat_map(|it| &it.roles).map(|entry| &entry.declared.key).collect();
+    held.roles.retain(|role| given.contains(&role.entry.declared.key));
+    let lost = held.builtin_roles.extract_if(.., |name, reach| {
+        !reach.via.is_empty() && !closures.iter().any(|closure| closure.builtin_roles.contains(name.as_str()))
+    });
+    for (name, _) in lost {
+        held.identities.remove(&SubjectId::new(SubjectKind::BuiltinRole, name));
+    }
+}
+
+fn roles_naming<'a>(view: View<'a>, subject: &SubjectId) -> impl Iterator<Item = Naming<'a>> {
+    view.catalog.mentioning(&Topic::Member(subject.clone())).flat_map(move |entry| {
+        let key = &entry.declared.key;
+        let named = entry.role().into_iter().flat_map(|role| &role.subjects);
+        named.filter(move |named| subject.is_named_by(key, named)).map(move |named| (key, named.expires_at))
+    })
+}
+
+fn roles_naming_role<'a>(view: View<'a>, role: &Key) -> impl Iterator<Item = Naming<'a>> {
+    view.catalog.mentioning(&Topic::MemberRole(role.clone())).flat_map(move |entry| {
+        let key = &entry.declared.key;
+        let members = entry.role().into_iter().flat_map(move |spec| member_roles(key, spec));
+        members.filter(move |(member, _)| member == role).map(move |(_, expires_at)| (key, expires_at))
+    })
+}
+
+/// Whether a ServiceUserGrant lets `holder` use its service user.
+pub(super) fn granted_use(view: View<'_>, holder: &Holdings<'_>, service_user: &str) -> Decision {
+    let Some(grant) = view.grant_for(service_user) else {
+        return Decision::no(format!("{service_user} has no live ServiceUserGrant"));
+    };
+    match holder.identities.iter().find_map(|identity| Some((identity, grant.granted_to.get(identity)?))) {
+        Some((identity, reach)) => Decision::yes(format!("{} grants it to {identity}{}", grant.key, reach.explain())),
+        None => Decision::no(format!("{} does not grant it to {}", grant.key, holder.subject.name)),
+    }
+}
