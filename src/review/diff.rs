@@ -34,6 +34,7 @@ pub fn compare(old: &Catalog, new: &Catalog, access_reader: &dyn AccessReader, n
         (0..more.members.len()).for_each(|member| walk.powers(member));
         walk.service_users();
         walk.tenants();
+        walk.take_overs();
     }
     access_changes.extend(sentences.into_access_changes());
     access_changes.extend(connection(old, new).into_iter().chain(enforcement(old, new)));
@@ -305,6 +306,17 @@ impl<'a> Walk<'_, 'a> {
             let namespaces = consent.namespaces.clone().unwrap_or_else(|| vec![grant.key.namespace.clone()]);
             let namespaces = namespaces.into_iter().filter(|it| !other.is_some_and(|other| other.covers_namespace(it)));
             self.tell(label(&grant.service_user), Right::Other("consent to serve", "namespace"), namespaces);
+        }
+    }
+
+    /// A resource with `takeOver` replaces the access that limited namespaces declare, on objects that they hold.
+    fn take_overs(&mut self) {
+        let (more, less) = (self.more.view.catalog, self.less.view.catalog);
+        for key in more.entries().filter(|entry| entry.takes_over()).map(|entry| &entry.declared.key) {
+            if !less.get(key).is_some_and(Entry::takes_over) {
+                let right = Right::Other("the right to take over", "");
+                self.tell(key.to_string(), right, ["what limited namespaces hold".to_owned()]);
+            }
         }
     }
 

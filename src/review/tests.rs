@@ -123,6 +123,46 @@ fn each_kind_of_edit_is_told_with_its_direction() {
     }
 }
 
+/// Asserts that the edit from `tight` to `loose` only widens access, and that the reverse edit only narrows it.
+fn assert_widens(tight: &str, loose: &str) {
+    for (old, new, effect) in [(tight, loose, "Widens"), (loose, tight, "Narrows")] {
+        let found = changes("keep", old, old, new);
+        assert!(!found.is_empty() && found.iter().all(|it| it.starts_with(effect)), "{old} -> {new}: {found:?}");
+    }
+}
+
+#[test]
+fn looser_tenant_limits_widen_and_tighter_ones_narrow() {
+    let tenant = |limits| format!("tenants: [{{namespaces: [team], limits: {{{limits}}}}}]");
+    for (tight, loose) in [
+        ("subjects: [alice]", "subjects: [alice, bob]"),
+        ("subjects: [alice]", "subjects: ['a*']"),
+        ("subjects: [alice]", ""),
+        ("subjects: []", ""),
+        ("depth: User", "depth: BusinessUnit"),
+        ("depth: ParentChild", ""),
+        ("", "adopt: true"),
+        ("adopt: false", "adopt: true"),
+    ] {
+        assert_widens(&tenant(tight), &tenant(loose));
+    }
+    for default in ["subjects: ['*']", "depth: Organization", "adopt: false"] {
+        assert_eq!(changes("keep", &tenant(default), default, ""), [""; 0]);
+    }
+}
+
+#[test]
+fn turning_on_take_over_widens_and_turning_it_off_narrows() {
+    for resource in ["role/r: {", "policy/p: {workflows: [{name: A}], ", "grant/g: {serviceUser: {name: bot}, "] {
+        assert_widens(&format!("{resource}takeOver: false}}"), &format!("{resource}takeOver: true}}"));
+    }
+    assert_eq!(
+        changes("keep", "role/old: {}", "{}", "{}\nrole/new: {takeOver: true}"),
+        ["Widens: Role ns/new gains the right to take over what limited namespaces hold"]
+    );
+    assert_eq!(changes("keep", "role/r: {takeOver: false}", "takeOver: false", ""), [""; 0]);
+}
+
 #[test]
 fn opening_a_workflow_widens_even_for_people_whom_nothing_names() {
     let found = changes("keep", KEEP, "access: [{kind: Role, name: on-call, verbs: [run]}]", "visibility: Team");
