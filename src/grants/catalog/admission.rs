@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{ByKey, Catalog, cycles};
+use super::cycles::{self, Link};
+use super::{ByKey, Catalog};
 use crate::api::{Key, Kind, Reason, SavedState, Spec};
 use crate::grants::confinement::confine;
 use crate::grants::index::referenced_roles;
@@ -118,7 +119,7 @@ impl Admission<'_> {
         let roles = self.edits.keys().filter(|key| key.kind == Kind::Role);
         for cycle in cycles::find(roles, |role| self.catalog.held_with(role)) {
             let names = listing(cycle.iter().map(|role| SubjectId::of_role(role).name), 8);
-            for key in self.closers_of(&cycle) {
+            for key in self.to_blame(&cycle) {
                 let includes =
                     self.catalog.get(&key).and_then(Entry::role).is_some_and(|role| !role.includes.is_empty());
                 let path = if includes { "spec.includes" } else { "spec.subjects" };
@@ -131,20 +132,56 @@ impl Admission<'_> {
         self.edits.len() < before
     }
 
-    /// Of the edits that add a link to a sorted `cycle`, those of the one namespace that gives way: where an edit was
-    /// refused before, else a limited one, else the youngest. The others may be sound without them.
-    fn closers_of(&self, cycle: &[Key]) -> Vec<Key> {
-        let closers = cycle.iter().filter_map(|key| {
-            let (edit, entry) = (self.edits.get(key)?, self.catalog.get(key)?);
-            let old = if let Some(Spec::Role(old)) = &edit.previous { referenced_roles(key, old) } else { [].into() };
-            let new = referenced_roles(key, entry.role()?);
-            let closes = new.difference(&old).any(|(_, role)| cycle.binary_search(role).is_ok());
-            closes.then_some((edit.is_retry, entry))
-        });
-        let closers: Vec<(bool, &Entry)> = closers.collect();
-        let last = closers.iter().max_by_key(|(is_retry, it)| (*is_retry, !it.is_trusted, it.declared.seniority()));
+    /// The edits to refuse for a sorted `cycle`: those that close a cycle by themselves, or else those of the namespace
+    /// that gives way. The other edits may be sound once these are gone.
+    fn to_blame(&self, cycle: &[Key]) -> Vec<Key> {
+        let (links, suspects) = self.links_within(cycle);
+        let alone = cycles::closed_alone(cycle.len(), &links, &suspects);
+        if alone.is_empty() {
+            self.giving_way(suspects.into_iter().map(|role| &cycle[role]))
+        } else {
+            alone.into_iter().map(|role| cycle[role].clone()).collect()
+        }
+    }
+
+    /// The links between the Roles of a sorted `cycle`, and the positions of the Roles whose edits add one.
+    fn links_within(&self, cycle: &[Key]) -> (Vec<Link>, Vec<usize>) {
+        let (mut links, mut suspects) = (Vec::new(), Vec::new());
+        let is_new = |role: usize| self.edits.get(&cycle[role]).is_some_and(|edit| edit.previous.is_none());
+        for (position, key) in cycle.iter().enumerate() {
+            let Some(role) = self.catalog.get(key).and_then(Entry::role) else { continue };
+            let before_edit = self.edits.get(key).map(|edit| match &edit.previous {
+                Some(Spec::Role(previous)) => referenced_roles(key, previous),
+                _ => BTreeSet::new(),
+            });
+            for reference in referenced_roles(key, role) {
+                let Ok(other) = cycle.binary_search(&reference.1) else { continue };
+                let is_added = before_edit.as_ref().is_some_and(|before| !before.contains(&reference));
+                suspects.extend(is_added.then_some(position));
+                let (is_include, _) = reference;
+                let (from, to) = if is_include { (position, other) } else { (other, position) };
+                // A link out of a new Role exists only if that Role is accepted, whichever spec declares the link.
+                let added_by = match (is_added, is_new(from)) {
+                    (false, false) => None,
+                    (false, true) => Some(from),
+                    (true, true) if from != position => continue,
+                    (true, _) => Some(position),
+                };
+                links.push(Link { from, to, added_by });
+            }
+        }
+        suspects.dedup();
+        (links, suspects)
+    }
+
+    /// Of the edits that close a cycle together, those of the one namespace that gives way: where an edit was refused
+    /// before, else a limited one, else the one with the youngest Role.
+    fn giving_way<'k>(&self, suspects: impl Iterator<Item = &'k Key>) -> Vec<Key> {
+        let suspects: Vec<(bool, &Entry)> =
+            suspects.filter_map(|key| Some((self.edits.get(key)?.is_retry, self.catalog.get(key)?))).collect();
+        let last = suspects.iter().max_by_key(|(is_retry, it)| (*is_retry, !it.is_trusted, it.declared.seniority()));
         let Some((was_refused, last)) = last else { return Vec::new() };
-        let alike = closers.iter().filter(|(is_retry, it)| {
+        let alike = suspects.iter().filter(|(is_retry, it)| {
             is_retry == was_refused && it.declared.key.namespace == last.declared.key.namespace
         });
         alike.map(|(_, entry)| entry.declared.key.clone()).collect()

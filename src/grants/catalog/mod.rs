@@ -4,6 +4,8 @@ mod admission;
 mod cycles;
 mod dependents;
 mod holding;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
