@@ -153,7 +153,8 @@ fn looser_tenant_limits_widen_and_tighter_ones_narrow() {
 
 #[test]
 fn turning_on_take_over_widens_and_turning_it_off_narrows() {
-    for resource in ["role/r: {", "policy/p: {workflows: [{name: A}], ", "grant/g: {serviceUser: {name: bot}, "] {
+    let grant = "grant/g: {serviceUser: {name: bot, create: true}, credentialsSecretName: key, ";
+    for resource in ["role/r: {", "policy/p: {workflows: [{name: A}], ", grant] {
         assert_widens(&format!("{resource}takeOver: false}}"), &format!("{resource}takeOver: true}}"));
     }
     assert_eq!(
