@@ -79,7 +79,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     Ok(engines.iter().all(|engine| engine.ok).into())
 }
 
-/// Stops at the first failure that the later checks would only repeat.
+/// Runs the checks of one Engine. It stops at the first failure that the later checks would only repeat.
 async fn examine(access: &Access, engine_input: &EngineInput, record: &mut impl FnMut(&'static str, Status, String)) {
     let mut remote = match access.connect(engine_input).await {
         Ok(remote) => remote,

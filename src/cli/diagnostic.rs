@@ -22,7 +22,7 @@ pub enum Severity {
 #[derive(Debug, Serialize)]
 pub struct Diagnostic {
     pub severity: Severity,
-    /// A warning has none.
+    /// The reason of an error. `None` for a warning.
     pub reason: Option<Reason>,
     pub message: String,
     pub resource: Option<Key>,
@@ -67,7 +67,7 @@ impl Diagnostic {
         }
     }
 
-    /// `origin` is `None` for a resource from the cluster.
+    /// One diagnostic for each of a resource's findings. `origin` is `None` for a resource from the cluster.
     pub fn all(resource: &Key, origin: Option<&Origin>, findings: Findings) -> impl Iterator<Item = Self> {
         let warnings = findings.warnings.into_iter().map(|warning| {
             let problem = Problem::new(Reason::InvalidSpec, warning.path, warning.message);

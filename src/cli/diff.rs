@@ -169,7 +169,7 @@ fn sign(effect: Effect) -> &'static str {
     }
 }
 
-/// What the summary only counts.
+/// A line that lists the objects, if the change's summary only counts them.
 fn details(access_change: &AccessChange) -> Option<String> {
     (access_change.objects.len() > 1 && !access_change.escalation)
         .then(|| format!("    {}", plain(listing(&access_change.objects, OBJECTS_SHOWN))))

@@ -20,14 +20,14 @@ pub struct EngineInput {
     pub name: String,
     pub product: &'static Product,
     pub catalog: Catalog,
-    /// Whether the Engine's own spec came from a file.
+    /// Whether the Engine's own spec came from a file, and not from the cluster.
     pub from_file: bool,
-    /// What the resources' statuses say, if the cluster was read.
+    /// The drift that the resources' statuses report, if the cluster was read.
     pub published_drift: Option<Vec<DriftRow>>,
 }
 
 impl EngineInput {
-    /// The operator's first round for every resource.
+    /// Plans every resource, as the operator's first round would.
     pub fn plan(&self, observed: &Observed, now: Timestamp) -> Plan {
         self.planner(observed, now).plan(&self.catalog.keys(), &mut TargetIndex::default(), &|_| false)
     }
@@ -40,12 +40,12 @@ impl EngineInput {
 #[derive(Default)]
 pub struct Input {
     pub engine_inputs: BTreeMap<String, EngineInput>,
-    /// What was found while reading. [`Self::check`] adds the rest.
+    /// The problems found while reading. [`Self::check`] adds those of admission and planning.
     pub diagnostics: Vec<Diagnostic>,
     pub resources: usize,
     /// The Engines that the files name, if the cluster was read too.
     pub(super) mentioned: BTreeSet<String>,
-    /// Of the resources that came from files.
+    /// The place in its file of each resource that came from one.
     pub(super) origins: HashMap<Key, Origin>,
 }
 
@@ -65,7 +65,7 @@ impl Input {
                 let origin = self.origins.get(&key);
                 if origin.is_some() && engine_input.catalog.get(&key).is_some_and(|entry| entry.declared.spec.is_err())
                 {
-                    // The schema check has said better why it cannot be decoded.
+                    // The schema check has already reported, with a position, why the spec cannot be decoded.
                     findings.problems.clear();
                 }
                 Diagnostic::all(&key, origin, findings).collect::<Vec<_>>()

@@ -17,13 +17,13 @@ use crate::grants::{Catalog, Findings, did_you_mean};
 use crate::manifests::{self, Manifest, Origin, Source};
 use crate::review::DriftRow;
 
-/// What has been read, until the Engines are known.
+/// Collects Engines and resources in any order, until [`Self::finish`] gives each resource to its Engine.
 #[derive(Default)]
 pub struct Loader {
     pub input: Input,
     engines: BTreeMap<String, Option<EngineSpec>>,
     resources: Vec<(Declared, SavedState)>,
-    /// By Engine, once the cluster has been read.
+    /// The drift in the resources' statuses, by Engine. `None` until the cluster has been read.
     drift: Option<BTreeMap<String, Vec<DriftRow>>>,
 }
 
@@ -50,7 +50,7 @@ impl From<Manifest> for Decoded {
     }
 }
 
-/// Empty if the kind's CRD is not installed.
+/// Lists every object of a kind, page by page. The list is empty if the kind's CRD is not installed.
 pub async fn list(cluster: &Cluster, kind: Kind) -> anyhow::Result<Vec<Stored>> {
     const PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
     let (api, mut page, mut objects) = (cluster.all(kind), ListParams::default().limit(500), Vec::new());
@@ -166,7 +166,8 @@ impl Loader {
         self.input.report(&key, findings);
     }
 
-    /// A refused Engine still serves to check its resources, so that one run shows every problem.
+    /// Checks and adds an Engine. A refused one is still used to check its resources, so that one run shows every
+    /// problem.
     fn add_engine(&mut self, key: &Key, spec: &Value, last_good: Option<EngineSpec>, explained: bool) {
         let decoded = api::decode::<EngineSpec>(spec);
         let mut findings = decoded.as_ref().map(engines::check).unwrap_or_default();

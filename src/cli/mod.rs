@@ -111,8 +111,8 @@ fn dispatch(command: Command) -> anyhow::Result<Answer> {
     }
 }
 
-/// For the commands that talk to a cluster or an engine.
+/// Runs async work to its end, for the commands that talk to a cluster or an engine.
 fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    // The work is mostly waiting, and each thread costs memory.
+    // Two threads are enough: the work is mostly waiting, and each thread costs memory.
     tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?.block_on(work)
 }

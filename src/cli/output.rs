@@ -64,12 +64,12 @@ pub fn complain(message: &str) {
     note(&format!("error: {message}"));
 }
 
-/// To standard error, so that the answer stays alone on standard output.
+/// Prints a note to standard error, so that the answer stays alone on standard output.
 pub fn note(message: &str) {
     _ = writeln!(std::io::stderr().lock(), "{}", message.lines().map(plain).collect::<Vec<_>>().join("\n"));
 }
 
-/// `1 error`, `2 errors`.
+/// A count with its noun: `1 error`, `2 errors`.
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

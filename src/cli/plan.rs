@@ -57,7 +57,7 @@ struct Output<'a> {
 #[derive(Serialize)]
 pub struct EnginePlan {
     engine: String,
-    /// In the order in which the operator makes them.
+    /// The writes to the engine, in the order in which the operator makes them.
     changes: Vec<Change>,
     /// Differences that the operator reports, and does not write.
     held: Vec<Held>,

@@ -13,7 +13,7 @@ const ON_TERMINAL: Duration = Duration::from_millis(500);
 const IN_LOG: Duration = Duration::from_secs(15);
 const CLEAR_LINE: &str = "\r\x1b[K";
 
-/// Reports until it is dropped.
+/// Prints progress from a thread of its own until it is dropped.
 pub struct Progress(Option<(Sender<()>, JoinHandle<()>)>);
 
 impl Progress {

@@ -88,7 +88,8 @@ fn kinds(view: View<'_>) -> impl Iterator<Item = &'static str> {
     [WORKFLOW].into_iter().chain(types)
 }
 
-/// Without the engine, the text serves as both id and name, and the policy that selects it tells its kind.
+/// Finds a workflow without asking the engine. The text serves as both id and name, and the policy that selects it
+/// gives its kind.
 fn in_resources<'t>(view: View<'_>, workflow: &'t str) -> anyhow::Result<(Target, &'t str)> {
     let mut found = kinds(view).filter_map(|kind| Some((kind, view.catalog.policy_of(kind, workflow, workflow)?)));
     let Some((kind, entry)) = found.next() else { return Ok((Target::new(WORKFLOW, workflow), workflow)) };

@@ -38,7 +38,8 @@ pub struct RemoteArgs {
 /// Where the commands of one run find credentials.
 pub struct Access {
     pub cluster: Option<Cluster>,
-    /// With several Engines in play, a variable that names none could send one's credentials to another.
+    /// Whether only one Engine is in play. With several, a variable that names no Engine could send one's credentials
+    /// to another.
     pub one_engine: bool,
 }
 
@@ -66,7 +67,7 @@ pub struct Remote {
 }
 
 impl RemoteArgs {
-    /// `None` if there is no kubeconfig at all. It makes no call.
+    /// The cluster to read, or `None` if there is no kubeconfig at all. It makes no call to the API server.
     pub async fn cluster(&self, input: &InputArgs) -> anyhow::Result<Option<Cluster>> {
         let default = std::env::home_dir().map(|home| home.join(".kube").join("config"));
         let paths = std::env::var_os("KUBECONFIG").filter(|paths| !paths.is_empty());
@@ -181,7 +182,8 @@ impl Remote {
         let _progress = self.progress();
         let reading = self.adapter.read(query).await.with_context(|| format!("cannot read Engine {}", self.name))?;
         self.observed.merge(reading);
-        // An unknown Secret would hold back its grant's changes to the engine. Its own changes are dropped later.
+        // Without a cluster, treat each Secret as absent: an unknown one would hold back its grant's changes to the
+        // engine. The changes to the Secret itself are dropped later.
         for secret in query.targets.iter().filter(|target| target.kind == SECRET && !self.sees_secrets) {
             self.observed.mark_absent(secret.clone());
         }
@@ -198,7 +200,7 @@ impl Remote {
         self.read_for(|observed| forecast(engine_input.planner(observed, now), &engine_input.catalog.keys())).await
     }
 
-    /// Makes a forecast, with whatever it finds unknown read too.
+    /// Makes a forecast, reading from the engine whatever the forecast finds unknown.
     async fn read_for(&mut self, make: impl Fn(&Observed) -> Forecast) -> anyhow::Result<Forecast> {
         let (mut made, mut reads) = (make(&self.observed), Reads::default());
         while let Some(query) = reads.next(made.plan.unknown()) {

@@ -91,7 +91,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     let paths = || listing(args.paths.iter().map(|path| path.display()), 5);
     ensure!(!files.is_empty(), "no workflow files in {}", paths());
     ensure!(files.iter().any(|file| file.policy.is_some()), "no policy selects a workflow in {} by name", paths());
-    // Only now, so that a file that cannot be rendered leaves all as they were.
+    // Write only after every file is rendered, so that one which fails leaves all of them as they were.
     for file in files.iter_mut().filter(|_| !args.check) {
         if let Some((path, text)) = file.edit.take() {
             replace(&path, &text).with_context(|| format!("cannot write {}", file.file))?;
@@ -105,7 +105,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     Ok(files.iter().all(|file| file.state != State::Stale).into())
 }
 
-/// `None` for a file that is no workflow's.
+/// Renders one file. `None` if it does not define a workflow.
 fn render(
     engine_input: &EngineInput,
     definitions: &dyn Definitions,
@@ -145,7 +145,7 @@ fn render(
     }))
 }
 
-/// Whole or not at all, behind any link, and with the file's permissions.
+/// Replaces a file's text atomically, following any symbolic link and keeping the file's permissions.
 fn replace(path: &Path, text: &str) -> std::io::Result<()> {
     use std::io::Write;
     let path = path.canonicalize()?;

@@ -56,7 +56,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     })
 }
 
-/// Those who may, and those whom the resources mean to.
+/// A row for each subject who is allowed, or whom the resources name for it without that being enough.
 fn rows(Inquiry { view, question, live, .. }: &Inquiry<'_>) -> impl Iterator<Item = Row> {
     let named = MemberIndex::subjects_of(&[view.catalog]);
     let askers = if let Some(live) = live { live.everyone(*view, named) } else { named };

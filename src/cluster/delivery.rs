@@ -41,7 +41,8 @@ impl Delivering {
         (Api::namespaced(self.cluster.client.clone(), namespace), name)
     }
 
-    /// Only the metadata is fetched. An install that may write Secrets but not read them gets it from an empty dry run.
+    /// Fetches a Secret's metadata. An install that may write Secrets but not read them gets it from an empty dry-run
+    /// patch.
     async fn inspect(&self, id: &str) -> anyhow::Result<Option<ObjectMeta>> {
         let (secrets, name) = self.locate(id);
         let mut found = in_time(secrets.get_metadata(name)).await;

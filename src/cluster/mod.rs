@@ -23,7 +23,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// `namespace` defaults to the pod's, else the kubeconfig's.
+    /// Makes a client from the kubeconfig or the pod's service account. `namespace` defaults to the one that they name.
     pub async fn connect(context: Option<String>, namespace: Option<String>) -> anyhow::Result<Self> {
         let config = match context {
             Some(_) => Config::from_kubeconfig(&KubeConfigOptions { context, ..KubeConfigOptions::default() }).await?,
@@ -49,8 +49,8 @@ impl Cluster {
         }
     }
 
-    /// The uid keeps the write from reaching a later object of the same name. With `version`, it fails unless the object
-    /// still has that `resourceVersion`.
+    /// Replaces an object's status. `uid` keeps the write from reaching a later object of the same name. With
+    /// `version`, it fails unless the object still has that `resourceVersion`.
     pub async fn replace_status(
         &self,
         key: &Key,
@@ -62,7 +62,7 @@ impl Cluster {
         in_time(self.home_of(key).patch_status(&key.name, &patch_params(), &patch)).await
     }
 
-    /// Fails unless the list is still `from`, so that nobody else's finalizer is lost.
+    /// Replaces an object's finalizers. It fails unless the list is still `from`, so that nobody else's is lost.
     pub async fn replace_finalizers(
         &self,
         key: &Key,
@@ -106,7 +106,8 @@ fn json_patch(
     serde_json::from_value([same_object].into_iter().chain(same_version).chain(operations).collect()).map(Patch::Json)
 }
 
-/// kube retries for minutes by itself, and its errors can quote a reply, which may be a Secret.
+/// Runs a call with a deadline, since kube retries for minutes by itself. Decoding errors lose their text, since it can
+/// quote the reply, which may be a Secret.
 async fn in_time<T>(call: impl Future<Output = kube::Result<T>>) -> anyhow::Result<T> {
     match tokio::time::timeout(DEADLINE, call).await.context("the API server did not answer in time")? {
         Ok(value) => Ok(value),

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use crate::api::{Matched, Mode, SavedState, Spec};
 
-/// An entry of `status.awaiting`. Clusters store these, so the forms are fixed.
+/// A workflow's entry in `status.awaiting`. Clusters store these entries, so their forms must not change.
 pub fn awaited_workflow(kind: &str, id: &str) -> String {
     format!("{kind} {id}")
 }
@@ -19,7 +19,7 @@ pub fn awaited_service_user(name: &str) -> String {
     format!("serviceUser {name}")
 }
 
-/// The contested objects that a spec names outright.
+/// The objects that only one resource can hold and that a spec names exactly, as entries of `status.awaiting`.
 pub(super) fn named_objects(spec: &Spec) -> BTreeSet<String> {
     match spec {
         Spec::Role(role) => role.external_name.iter().map(|name| awaited_name(name)).collect(),
@@ -42,7 +42,7 @@ pub(super) fn accept(saved: &mut SavedState, spec: Spec) {
     let has_only_observed =
         saved.inventory.is_empty() && saved.last_good.as_ref().is_some_and(|last| last.mode() == Mode::Observe);
     if has_only_observed && spec.mode() == Mode::Enforce {
-        // What it held as an observer, a resource that writes may have taken since.
+        // An enforcing resource may have taken what this one held as an observer, so it must win each object again.
         awaiting.extend(std::mem::take(&mut held).into_iter().chain(matched_workflows(saved)));
     }
     if let Some(Spec::Policy(last)) = &saved.last_good {

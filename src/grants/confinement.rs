@@ -68,7 +68,7 @@ struct LimitCheck<'a> {
 }
 
 impl LimitCheck<'_> {
-    /// Returns false, so that it can follow the test that failed.
+    /// Reports a Forbidden problem. Returns false, so that a caller can write `is_allowed || self.forbid(..)`.
     fn forbid(&mut self, path: impl Into<String>, what: &str, help: &str) -> bool {
         let message = format!("namespace {} may not {what}", self.key.namespace);
         self.findings.problem(Reason::Forbidden, path, message).help(help);
@@ -120,7 +120,7 @@ impl LimitCheck<'_> {
 
     /// Included Roles are in the same namespace and confined in their turn, so this confines the whole closure.
     fn role(&mut self, role: &RoleSpec) -> RoleSpec {
-        // No limit can list what a block grants.
+        // Tenant limits cannot describe what an engine's own block grants, so a limited namespace may use none.
         for (block, _) in role.blocks() {
             self.forbid(format!("spec.{block}"), &format!("use the {block} block"), TRUSTED_ONLY);
         }

@@ -8,19 +8,19 @@ use crate::api::{Declared, GrantSpec, Key, Mode, PolicySpec, Reason, RoleSpec, S
 pub struct Entry {
     pub declared: Declared,
     pub saved: SavedState,
-    /// The declared spec if it was accepted, else what the limits leave of the last good one.
+    /// The declared spec if it was accepted, else the last good one, cut down to the tenant limits.
     pub in_force: Option<Spec>,
-    /// What admission said of the declared spec.
+    /// The problems and warnings that admission found in the declared spec.
     pub findings: Findings,
     /// Whether its namespace has no limits.
     pub is_trusted: bool,
-    /// Its last plan was too large for a status, so it takes no new object.
+    /// The inventory of its last plan was too large for a status, so the resource may take no new object.
     pub is_oversized: bool,
     /// The Roles that the spec in force includes.
     pub(super) includes: Box<[Key]>,
 }
 
-/// A resource writes only if both its declared spec and its last good one say `Enforce`.
+/// Whether a resource is in Observe mode. It writes only if both its declared spec and its last good one say `Enforce`.
 pub fn observes(declared: &Declared, saved: &SavedState) -> bool {
     declared.controls.mode == Mode::Observe || saved.last_good.as_ref().is_some_and(|spec| spec.mode() == Mode::Observe)
 }
@@ -30,7 +30,7 @@ impl Entry {
         observes(&self.declared, &self.saved)
     }
 
-    /// Whether the limits have cut into the spec that was in force.
+    /// Whether tenant limits removed part of this resource's last good spec.
     pub fn is_confined(&self) -> bool {
         self.saved.last_good != self.in_force
     }
@@ -58,7 +58,7 @@ impl Entry {
         items.any(|item| item.targets.iter().any(|target| target == id))
     }
 
-    /// The ids that `selector` matched before.
+    /// The ids of the workflows that `selector` matched in earlier plans, which stay matched even if renamed.
     pub fn pinned(&self, selector: &Selector) -> &[String] {
         if self.saved.matched.is_empty() {
             return &[];
@@ -67,7 +67,7 @@ impl Entry {
         self.saved.matched.iter().find(|matched| matched.selector == selector).map_or(&[], |matched| &matched.ids)
     }
 
-    /// False for a workflow that this policy is matching for the first time.
+    /// False only if this resource is a policy that neither names the workflow's id nor matched it in an earlier plan.
     pub fn has_matched(&self, kind: &str, id: &str) -> bool {
         self.policy().is_none() || self.selects(kind, id, None)
     }
@@ -89,7 +89,7 @@ impl Entry {
         self.saved.awaiting.binary_search_by(|awaited| awaited.as_str().cmp(object)).is_err()
     }
 
-    /// Such a resource holds an object only against others that observe.
+    /// Whether it is in Observe mode with an empty inventory. It then holds an object only against other observers.
     pub(super) fn only_observes(&self) -> bool {
         self.observes() && self.saved.inventory.is_empty()
     }
@@ -105,26 +105,28 @@ impl Entry {
         self.is_trusted && self.in_force.as_ref().is_some_and(Spec::takes_over)
     }
 
-    /// Whether it gets an object although `holder` has it. A limited namespace never gets another's in this way.
+    /// Whether it takes an object away from `holder`. A limited namespace takes one from another namespace only if the
+    /// holder observes and has an empty inventory.
     pub fn displaces(&self, holder: &Self) -> bool {
         let is_kin = self.is_trusted || self.declared.key.namespace == holder.declared.key.namespace;
         let writes = !self.observes() && !self.declared.controls.suspend && !self.is_oversized;
         writes && (self.takes_over() && !holder.is_trusted || holder.observes() && is_kin || holder.only_observes())
     }
 
-    /// Sorts first the resource that gets an object which nobody holds.
+    /// A sort key: of the resources that want an object which nobody holds, the least gets it.
     pub fn precedence(&self) -> impl Ord + use<'_> {
         (self.observes() || self.is_oversized, !self.takes_over(), self.declared.seniority())
     }
 
-    /// The problem of wanting `object`, which `holder` has. `help` is the way out between equals.
+    /// The Conflict problem for wanting `object`, which `holder` has. `help` is the advice that applies without
+    /// `takeOver`.
     pub fn conflict_with(&self, holder: &Self, path: &str, object: &str, help: &str) -> Problem {
         let older = if holder.declared.seniority() < self.declared.seniority() { "the older " } else { "" };
         let message = format!("{object} belongs to {older}{}", holder.declared.key);
         Problem { help: Some(self.way_out(holder, help)), ..Problem::new(Reason::Conflict, path, message) }
     }
 
-    /// `help`, and how to take the object if this resource may.
+    /// Returns `help`, with advice to set `takeOver` added if that would take the object from `holder`.
     pub fn way_out(&self, holder: &Self, help: &str) -> String {
         let may_take = self.is_trusted && !holder.is_trusted && !self.takes_over();
         format!("{help}{}", if may_take { "; or set takeOver: true to take it from that namespace" } else { "" })

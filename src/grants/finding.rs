@@ -64,7 +64,7 @@ impl Findings {
         self.problems.iter().any(|problem| problem.reason == reason)
     }
 
-    /// Most important first, in an order that does not depend on how they were found.
+    /// Sorts the most important findings first and drops duplicates, so that the order of discovery does not matter.
     pub fn sort(&mut self) {
         self.problems.sort();
         self.problems.dedup();
@@ -82,7 +82,7 @@ pub fn did_you_mean<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) ->
     distances.min().filter(|(distance, _)| *distance <= tolerance).map(|(_, best)| format!("did you mean {best}?"))
 }
 
-/// `a, b, c and 4 more`.
+/// Joins up to `most` items and counts the rest: `a, b, c and 4 more`.
 pub fn listing<T: Display>(items: impl IntoIterator<Item = T>, most: usize) -> String {
     let mut items = items.into_iter();
     let shown: Vec<String> = items.by_ref().take(most).map(|item| item.to_string()).collect();

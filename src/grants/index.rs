@@ -14,7 +14,7 @@ pub(super) enum Topic {
     Includes(Key),
     /// Roles that name this subject.
     Member(SubjectId),
-    /// Roles that name this Role. They are under `Member` too; a walk of the graph finds them here without making text.
+    /// Roles that name this Role as a subject. They are under `Member` too, but this key needs no string formatting.
     MemberRole(Key),
     /// Policies and grants that name this subject.
     Grantee(SubjectId),
@@ -82,7 +82,7 @@ pub(super) fn member_roles<'a>(key: &'a Key, role: &'a RoleSpec) -> impl Iterato
     members.map(|member| (key.role(member.namespace.as_deref(), &member.name), member.expires_at))
 }
 
-/// The Roles that `role` links to, each with whether it is included or named as a subject.
+/// The Roles that `role` links to, each with true if it is included and false if it is named as a subject.
 pub(super) fn referenced_roles(key: &Key, role: &RoleSpec) -> BTreeSet<(bool, Key)> {
     let included = included_roles(key, role).map(|(_, included)| (true, included));
     included.chain(member_roles(key, role).map(|(member, _)| (false, member))).collect()

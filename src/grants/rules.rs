@@ -28,7 +28,7 @@ pub trait Rules: Sync {
         role.gives_permissions()
     }
 
-    /// Sees `spec.rules` as written, before the block is expanded.
+    /// The engine's own checks of a Role. They see `spec.rules` as written, before the block is expanded.
     fn check_role(&self, _role: &RoleSpec, _findings: &mut Findings) {}
 
     fn check_policy(&self, _policy: &PolicySpec, _findings: &mut Findings) {}

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use crate::api::{Key, Subject, SubjectKind};
 
-/// A subject, without the terms on which it was named.
+/// A subject's kind and name, without the expiry that a spec may give it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct SubjectId {
     pub kind: SubjectKind,
@@ -32,7 +32,7 @@ impl SubjectId {
         }
     }
 
-    /// Whether this is [`Self::named_by`] the two.
+    /// Whether this equals `Self::named_by(resource, subject)`. It allocates only for a Role.
     pub(super) fn is_named_by(&self, resource: &Key, subject: &Subject) -> bool {
         self.kind == subject.kind
             && if self.kind == SubjectKind::Role {
@@ -63,7 +63,7 @@ struct Link {
     older: Option<Arc<Link>>,
 }
 
-/// The derived drop would recurse once per link.
+/// Drops a chain in a loop. The default drop would recurse once per link, and overflow the stack on a deep one.
 impl Drop for Link {
     fn drop(&mut self) {
         while let Some(mut link) = self.older.take().and_then(Arc::into_inner) {
@@ -87,7 +87,7 @@ impl Chain {
         self.newest.is_none()
     }
 
-    /// Starting from the Role that names the subject.
+    /// The chain's Roles, starting from the one that names the subject.
     pub fn roles(&self) -> Vec<&Key> {
         let links = std::iter::successors(self.newest.as_deref(), |link| link.older.as_deref());
         let mut roles: Vec<&Key> = links.map(|link| &link.role).collect();
@@ -141,7 +141,7 @@ impl Reach {
     }
 }
 
-/// The expiry of something that needs both.
+/// The earlier of two expiries, where `None` means never.
 pub(super) fn earlier(a: Option<Timestamp>, b: Option<Timestamp>) -> Option<Timestamp> {
     a.into_iter().chain(b).min()
 }

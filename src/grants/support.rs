@@ -10,7 +10,7 @@ pub struct Support {
     pub product: &'static str,
     /// The name of its block in an Engine's and a Role's spec.
     pub block: &'static str,
-    /// False if it can only be observed.
+    /// False if the engine has no API to write with, so that it can only be observed.
     pub writes: bool,
     /// Spec fields that it can report on, but never sets.
     pub observed_only: &'static [&'static str],
@@ -31,12 +31,12 @@ pub struct Support {
     /// Whether a policy's plan or status depends on the permissions of its owner and of those in `access`.
     pub policies_weigh_holdings: bool,
     pub run_as: &'static [ActorKind],
-    /// `archived` and `showOnHomePage`.
+    /// Whether a policy may set `archived` and `showOnHomePage`.
     pub home_page: bool,
 
     pub service_users: bool,
     pub granted_to: &'static [SubjectKind],
-    /// `consent` on a grant, and `requires` on a policy.
+    /// Whether a grant may set `consent`, and a policy `requires`.
     pub consent: bool,
     /// Whether workflows run with their owner's identity, so that a service user must consent to owning them.
     pub owner_is_actor: bool,

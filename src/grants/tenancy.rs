@@ -42,7 +42,8 @@ impl<'a> Tenancy<'a> {
         self.allows(|limits| &limits.actors, name)
     }
 
-    /// Whether it may list this subject on a workflow or in a team. A service user is limited only as an actor.
+    /// Whether the namespace may list this subject on a workflow or in a team. A service user is limited only as an
+    /// actor.
     pub fn allows_subject(self, kind: SubjectKind, name: &str, support: &Support) -> bool {
         match (self, kind) {
             (Self::Stranger, _) => false,
@@ -55,7 +56,7 @@ impl<'a> Tenancy<'a> {
         }
     }
 
-    /// Whether it may give this subject a role or a rule.
+    /// Whether the namespace may give this subject a role or a rule.
     pub fn may_empower(self, kind: SubjectKind, name: &str, support: &Support) -> bool {
         if kind == SubjectKind::ServiceUser {
             self.allows_actor(name)
@@ -64,7 +65,7 @@ impl<'a> Tenancy<'a> {
         }
     }
 
-    /// Whether it may open a workflow to people whom it does not name.
+    /// Whether the namespace may open a workflow to people whom it does not name.
     pub fn allows_everyone(self) -> bool {
         match self {
             Self::Limited(Limits { subjects: Some(subjects), .. }) => subjects.iter().any(|pattern| pattern == "*"),
@@ -76,7 +77,7 @@ impl<'a> Tenancy<'a> {
         self.limits().and_then(|limits| limits.depth).unwrap_or(Depth::Organization)
     }
 
-    /// Whether a grant that was made by hand becomes its own when it declares the same.
+    /// Whether the namespace may adopt a grant that was made by hand, by declaring the same grant.
     pub fn may_adopt(self) -> bool {
         self.is_trusted() || self.limits().is_some_and(|limits| limits.adopt == Some(true))
     }

@@ -16,7 +16,7 @@ pub fn check_spec(spec: &Spec) -> Findings {
     findings
 }
 
-/// `rules` are those of the connection block that the spec gives, if it gives exactly one.
+/// Checks an Engine's spec. `rules` are those of its connection block, if it gives exactly one.
 pub fn check_engine(engine: &EngineSpec, rules: Option<&dyn Rules>) -> Findings {
     let mut findings = Findings::default();
     if engine.scan_interval().is_none() {
@@ -44,7 +44,7 @@ pub fn check_engine(engine: &EngineSpec, rules: Option<&dyn Rules>) -> Findings 
     findings
 }
 
-/// The messages never repeat the URL, which might hold a password.
+/// Checks an engine's URL. The messages never repeat it, since it might hold a password.
 fn check_url(url: &str, allow_insecure: bool) -> Result<(), (&'static str, &'static str)> {
     let not_http = ("this is not an http or https URL", "write it like https://engine.example.com");
     let url = Url::parse(url).map_err(|_| not_http)?;
@@ -66,7 +66,7 @@ fn check_url(url: &str, allow_insecure: bool) -> Result<(), (&'static str, &'sta
     }
 }
 
-/// Text that an engine might trim or split differently would name someone other than the reviewer saw.
+/// Refuses text that an engine might trim or split, since it would then name someone other than the reviewer saw.
 fn check_text(text: &str, path: impl FnOnce() -> String, findings: &mut Findings) {
     if text.trim() != text || text.chars().any(char::is_control) {
         let message = format!("{text:?} has a control character, or a space at either end");

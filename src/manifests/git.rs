@@ -49,7 +49,8 @@ pub fn gather(revision: &str, path: &str) -> anyhow::Result<Vec<Arc<Source>>> {
     read(revision, &tree, &files)
 }
 
-/// A link that is not wanted itself is still followed, since a folder behind it must not go unnoticed.
+/// Reads files from a revision. Symbolic links are followed even if their names are not a manifest's, so that a linked
+/// folder does not go unnoticed.
 fn read(revision: &str, tree: &str, files: &[(&str, bool)]) -> anyhow::Result<Vec<Arc<Source>>> {
     let mut command = Command::new("git");
     command.args(["cat-file", "--batch", "--follow-symlinks"]).stdin(Stdio::piped()).stdout(Stdio::piped());

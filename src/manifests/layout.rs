@@ -1,6 +1,6 @@
 //! Where each part of a value is in its file.
 
-/// Both count from 1.
+/// A line and a column in a file. Both count from 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position {
     pub line: u32,
@@ -11,7 +11,7 @@ pub struct Position {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Layout {
     pub(super) position: Position,
-    /// Empty for an item of a list.
+    /// The field's name. Empty for an item of a list.
     pub(super) name: Box<str>,
     pub(super) children: Box<[Layout]>,
 }
@@ -21,7 +21,7 @@ impl Layout {
         Self { position, name: Box::default(), children: children.into() }
     }
 
-    /// As the value of a field, whose key is at `position`.
+    /// Makes this the layout of the field `name`, whose key is at `position`.
     pub(super) fn named(self, name: &str, position: Position) -> Self {
         Self { position, name: name.into(), ..self }
     }

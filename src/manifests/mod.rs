@@ -33,7 +33,7 @@ pub struct Origin {
 pub struct Manifest {
     pub key: Key,
     pub created: Option<jiff::Timestamp>,
-    /// Without unknown fields, which are among `findings`, so that the other checks can still run.
+    /// The spec without its unknown fields, so that the other checks can still run. `findings` reports those fields.
     pub spec: Value,
     pub findings: Findings,
     pub origin: Origin,
@@ -107,7 +107,8 @@ fn read_object(
     }
 }
 
-/// `None` for someone else's object. One that nearly is ours is an error: skipping it would hide a restriction.
+/// The kind of a flowgrant resource, or `None` for any other object. One that is nearly ours is an error, since
+/// skipping it would hide a restriction.
 fn identify(object: &Value) -> Result<Option<Kind>, Problem> {
     let (api_version, name) =
         (object["apiVersion"].as_str().unwrap_or_default(), object["kind"].as_str().unwrap_or_default());

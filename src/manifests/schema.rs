@@ -37,7 +37,7 @@ struct Schema {
     items: Option<Box<Schema>>,
     variants: Vec<String>,
     is_time: bool,
-    /// Of a string's length, a list's, or a number.
+    /// The least and the greatest allowed value of a number, or length of a string or a list.
     range: (i64, i64),
 }
 
@@ -70,7 +70,7 @@ impl From<&Value> for Schema {
     }
 }
 
-/// Also removes nulls, as the API server does, and unknown fields.
+/// Checks an object against its kind's schema. It also removes unknown fields and, as the API server does, nulls.
 pub fn check(kind: Kind, object: &mut Value, findings: &mut Findings) {
     let mut walk = Walk { path: String::new(), findings };
     if let Some(fields) = object.as_object_mut() {

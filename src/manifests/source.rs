@@ -30,7 +30,7 @@ impl Source {
         Ok(Arc::new(Self::new(name, text)))
     }
 
-    /// Lines count from 1.
+    /// The text of one line. Lines count from 1.
     pub fn line(&self, number: usize) -> Option<&str> {
         let starts = || [0].into_iter().chain(self.text.match_indices('\n').map(|(at, _)| at + 1)).collect();
         let (starts, index) = (self.lines.get_or_init(starts), number.checked_sub(1)?);
@@ -50,13 +50,13 @@ pub fn is_manifest_name(path: &Path) -> bool {
         .is_some_and(|extension| ["yaml", "yml", "json"].iter().any(|known| extension.eq_ignore_ascii_case(known)))
 }
 
-/// Files as they are, and in folders every YAML and JSON file that is not hidden, to any depth.
+/// Lists the files among `paths`, and in its folders every YAML and JSON file that is not hidden, to any depth.
 pub fn find(paths: &[PathBuf]) -> anyhow::Result<Vec<PathBuf>> {
     let (mut files, mut seen) = (Vec::new(), HashSet::new());
     let mut pending: Vec<PathBuf> = paths.iter().rev().cloned().collect();
     while let Some(path) = pending.pop() {
         if !seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())) {
-            // Named twice, or reached again through a link.
+            // Skip a path that was named twice, or reached again through a link.
         } else if path.is_dir() {
             let entries = std::fs::read_dir(&path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
             let mut children: Vec<PathBuf> = entries.with_context(|| format!("cannot read {}", path.display()))?;

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use serde_json::{Map, Value};
 
 const MAX_WIDTH: usize = 110;
-/// Any other field comes after these.
+/// The order in which fields are written. Any other field comes after these.
 const ORDER: [&str; 20] = [
     "apiVersion",
     "kind",
@@ -29,7 +29,7 @@ const ORDER: [&str; 20] = [
     "values",
 ];
 
-/// `comment` gives the remark for the end of a list item's line.
+/// An object as YAML. `comment` gives the remark for the end of a list item's line.
 pub fn to_yaml(object: &Value, comment: &dyn Fn(&Value) -> Option<String>) -> String {
     let mut text = String::new();
     if let Value::Object(fields) = object {
@@ -44,7 +44,7 @@ fn ordered(fields: &Map<String, Value>) -> Vec<(&String, &Value)> {
     fields
 }
 
-/// `lead` is what comes before the first field on its line.
+/// Writes a mapping in block style. `lead` is what comes before the first field on its line.
 fn block(
     fields: &Map<String, Value>,
     lead: &str,

@@ -9,7 +9,8 @@ use serde_json::{Map, Number, Value};
 use super::layout::{Layout, Position};
 
 const MAX_DEPTH: usize = 100;
-/// Per file, in nodes and in bytes of text: a few lines of aliases can otherwise stand for gigabytes.
+/// The most that aliases may copy in one file, counting nodes and text. A few lines could otherwise expand to
+/// gigabytes.
 const MAX_BYTES_COPIED_BY_ALIASES: usize = 64 * 1024 * 1024;
 const COST_OF_NODE: usize = 64;
 
@@ -44,7 +45,7 @@ pub fn documents((offset, text): Piece<'_>) -> impl Iterator<Item = Result<Node,
     parts(text).flat_map(move |(lines_before, part)| parse((lines_before.saturating_add(offset), part), &mut budget))
 }
 
-/// `budget` is what aliases may still copy.
+/// Parses the documents of one piece. `budget` is how many bytes aliases may still copy.
 fn parse((lines_before, text): Piece<'_>, budget: &mut usize) -> Vec<Result<Node, Error>> {
     let events = Parser::new_from_str(text);
     let mut builder = Builder { events, anchors: HashMap::new(), budget, lines_before, size: 0, deepest: 0 };
@@ -89,11 +90,11 @@ fn json_starts(text: &str) -> Vec<usize> {
 
 struct Builder<'a, 'b> {
     events: Parser<'a, StrInput<'a>>,
-    /// Each with its size and its height.
+    /// The anchored nodes by id, each with its size and its depth of nesting.
     anchors: HashMap<usize, (Node, usize, usize)>,
     budget: &'b mut usize,
     lines_before: u32,
-    /// Of all that has been built, copies included.
+    /// The size of all the nodes built so far, including the copies that aliases made.
     size: usize,
     /// The greatest depth reached within the node that is being built.
     deepest: usize,
@@ -171,7 +172,7 @@ impl<'a> Builder<'a, '_> {
         };
         let node = (value, Layout::new(position, children));
         if let Some(anchor) = anchor {
-            // Keeping it is a copy too, and anchors can nest.
+            // Storing an anchored node copies it, and anchors can nest, so this counts against the alias budget too.
             let size = self.size - size_before;
             *self.budget = self.budget.saturating_sub(size);
             self.anchors.insert(

@@ -4,12 +4,12 @@ use super::{Change, Desired};
 use crate::api::{DriftItem, InventoryItem};
 use crate::grants::Planned;
 
-/// Where one resource stands.
+/// One resource's part of a plan: what it wants, what it owns and how the engine differs.
 #[derive(Debug, Default)]
 pub struct Outcome {
-    /// With the problems of planning added.
+    /// Its desired state, with the problems that planning found added to the findings.
     pub desired: Desired,
-    /// To be saved before any change is made.
+    /// Its new inventory, which must be saved before any change is made.
     pub inventory: Vec<InventoryItem>,
     /// What enforcing it would change, whether or not it may.
     pub drift: Vec<Change>,
@@ -17,12 +17,12 @@ pub struct Outcome {
     pub unverifiable: Vec<DriftItem>,
     /// Its inventory holds grants that are to go, and are not yet known to be gone.
     pub revoking: bool,
-    /// The inventory cannot hold both those and the new grants, which wait for a later plan.
+    /// A status cannot hold both the grants being revoked and the new ones, so the new ones wait for a later plan.
     pub makes_room: bool,
 }
 
 impl Outcome {
-    /// What the resource must remember of it.
+    /// The part of the outcome that goes into the resource's saved state.
     pub fn planned(&self) -> Planned {
         Planned {
             inventory: self.inventory.clone(),

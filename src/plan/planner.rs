@@ -15,7 +15,7 @@ use crate::grants::{Entry, Findings};
 
 #[derive(Debug, Default)]
 pub struct Plan {
-    /// In the order in which to make them.
+    /// The writes to the engine, in the order in which to make them.
     pub changes: Vec<Change>,
     pub outcomes: BTreeMap<Key, Outcome>,
 }
@@ -52,7 +52,7 @@ impl Planner<'_> {
         (desired, neighbours)
     }
 
-    /// Every resource must be in `target_index` already.
+    /// Plans the resources in `scope`. Every resource of the catalog must be in `target_index` already.
     ///
     /// A resource is `unsettled` while a write for it may yet show up in the engine. It then keeps in its inventory
     /// even the grants that look gone.
@@ -67,14 +67,16 @@ impl Planner<'_> {
         if full.is_empty() { plan } else { self.plan_with(scope, &full, target_index, unsettled) }
     }
 
-    /// For a plan that is made in turns with others, whose changes could combine with its own.
+    /// Splits each change that both revokes and grants on an identity into those two steps. A plan that is applied in
+    /// turns with others needs this, since their changes could combine with its own.
     pub fn split_replacements(self, plan: &mut Plan) {
         let replacing = plan.changes.extract_if(.., |change| change.direction == Direction::Replaces).collect();
         plan.changes.extend(order::sequence(self.cx, self.engine, replacing, false));
         plan.changes.sort_by_key(|change| change.step);
     }
 
-    /// The findings of every resource, in no order, and those of `also`. It runs beside the part that has one thread.
+    /// Plans every resource for its findings alone, and returns them in no order with those of `also`. `also` runs in
+    /// parallel with the part of planning that uses one thread.
     pub fn review(self, also: impl FnOnce() -> Vec<(Key, Findings)> + Send) -> Vec<(Key, Findings)> {
         let entries: Vec<&Entry> = self.cx.view.catalog.entries().collect();
         let (mut findings, merged): (Vec<_>, BTreeSet<Key>) = entries.into_par_iter().partition_map(|entry| {
@@ -89,7 +91,8 @@ impl Planner<'_> {
         findings
     }
 
-    /// Matching settles who has a workflow, so a resource that claims nothing else need not be merged with others.
+    /// The findings of a resource that claims only workflows. Matching settles who holds those, so it needs no merge
+    /// with other resources. `None` for any other resource.
     fn review_alone(self, entry: &Entry) -> Option<Findings> {
         if entry.role().is_some_and(|role| !role.rules.is_empty()) || entry.grant().is_some() {
             return None;
@@ -99,7 +102,7 @@ impl Planner<'_> {
         claims.iter().all(|claim| self.engine.support().is_workflow(&claim.item.kind)).then_some(findings)
     }
 
-    /// The resources in `full` only revoke.
+    /// Makes one plan, in which the resources in `full` only revoke, to make room in their inventories.
     fn plan_with(
         self,
         scope: &BTreeSet<Key>,

@@ -11,7 +11,7 @@ use crate::api::Verb;
 pub enum Effect {
     Widens,
     Narrows,
-    /// It changes how far the resources are enforced, not what they give.
+    /// The change affects how far the resources are enforced, not what they give.
     Enforcement,
 }
 
@@ -44,7 +44,7 @@ pub(super) struct Sentence {
     pub right: Right,
     pub action: &'static str,
     pub via: String,
-    /// Such as an expiry.
+    /// Text to end the sentence with, such as an expiry.
     pub terms: String,
 }
 
@@ -89,7 +89,8 @@ impl Sentence {
     }
 }
 
-/// Without the engine, nobody knows how many workflows a pattern stands for.
+/// Names one object, or counts several. Patterns are counted apart, since only the engine knows how many workflows
+/// match.
 fn count(noun: &str, objects: &[String]) -> String {
     let patterns = objects.iter().filter(|object| noun == "workflow" && object.contains('*')).count();
     let plural = |count| if count == 1 { "" } else { "s" };

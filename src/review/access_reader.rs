@@ -28,7 +28,7 @@ pub struct Imported {
 #[derive(Debug)]
 pub struct ImportedPolicy {
     pub workflow: Target,
-    /// Without `workflows`.
+    /// The workflow's settings, with `workflows` left empty.
     pub spec: PolicySpec,
 }
 
@@ -57,7 +57,7 @@ pub trait AccessReader: Sync {
         true
     }
 
-    /// `None` unless the engine loads workflows from files.
+    /// How to edit the engine's workflow files. `None` unless it loads workflows from files.
     fn definitions(&self) -> Option<&dyn Definitions> {
         None
     }

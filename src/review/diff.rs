@@ -19,7 +19,7 @@ use crate::grants::{
 
 const NEEDS_MORE: &str = ", given a general right that no Role here gives";
 
-/// Widenings first, and among them the new escalation paths.
+/// Every change in access from `old` to `new`. Widenings come first, and among them the new escalation paths.
 pub fn compare(old: &Catalog, new: &Catalog, access_reader: &dyn AccessReader, now: Timestamp) -> Vec<AccessChange> {
     let members = MemberIndex::subjects_of(&[old, new]);
     let (before, after) = (MemberIndex::new(old.at(now), members.clone()), MemberIndex::new(new.at(now), members));
@@ -70,7 +70,7 @@ fn paths_beyond(effect: Effect, more: &[Escalation], less: &[Escalation]) -> Vec
         .collect()
 }
 
-/// The credentials go wherever the Engine points.
+/// A changed address or Secret counts as a widening, since the credentials are sent wherever the Engine points.
 fn connection(old: &Catalog, new: &Catalog) -> Option<AccessChange> {
     let [before, after] = [old, new].map(|it| (it.rules().urls(it.engine()), &it.engine().credentials_ref));
     (before != after).then(|| remark(Effect::Widens, "the Engine".to_owned(), "changes its address or credentials"))
@@ -130,7 +130,7 @@ struct Batch<'a> {
 }
 
 impl<'a> Walk<'_, 'a> {
-    /// `other_until` is set if `less` gives it too, but for less long.
+    /// A sentence about a right that `more` gives. `other_until` is set if `less` gives it too, but for less long.
     fn sentence(&self, subject: String, right: Right, reach: &Reach, other_until: Option<Timestamp>) -> Sentence {
         let until = reach.expires_at.map(|at| format!(" until {at}"));
         let (action, terms) = match (self.effect, other_until) {
@@ -185,7 +185,8 @@ impl<'a> Walk<'_, 'a> {
             }
             has.extend(members);
         }
-        // An entry counts even if the resources do not make it enough: the rest may be held outside Git.
+        // An `access` entry counts even if no Role gives the general right that it also needs: that may be held outside
+        // Git.
         for (subject, verbs) in batch.more.iter().flat_map(|policy| &policy.access).flatten() {
             let Some(reach) = verbs.get(&verb).filter(|_| !told.contains(subject)) else { continue };
             let other = batch.less.as_ref().and_then(|policy| policy.access.as_ref()?.get(subject)?.get(&verb));
@@ -320,7 +321,8 @@ impl<'a> Walk<'_, 'a> {
         }
     }
 
-    /// A pattern stands for the namespaces that only it matches.
+    /// Compares tenant limits. Each namespace pattern is looked up as if it were a name, and so stands for the
+    /// namespaces that only it matches.
     fn tenants(&mut self) {
         let (more, less) = (self.more.view.catalog.engine(), self.less.view.catalog.engine());
         for namespace in more.tenants.iter().chain(&less.tenants).flat_map(|tenant| &tenant.namespaces) {

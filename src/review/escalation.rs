@@ -31,7 +31,7 @@ impl Escalation {
     }
 }
 
-/// `None` is the system itself.
+/// An identity that a workflow runs as. `None` is the engine's own system identity.
 type Actor = Option<SubjectId>;
 
 /// One member's way to act as another identity.
@@ -76,7 +76,7 @@ pub(super) fn escalations(member_index: &MemberIndex<'_>, access_reader: &dyn Ac
     found
 }
 
-/// One path for each resource that opens any. Stopping at the first keeps `validate` linear.
+/// Warns of one escalation path for each resource that opens any. Stopping at the first keeps `validate` linear.
 pub fn warn_of_escalations(view: View<'_>, access_reader: &dyn AccessReader) -> Vec<(Key, Findings)> {
     let editing = access_reader.restriction_editors();
     let has_editors = view.catalog.entries().filter_map(Entry::role).any(|role| {
@@ -184,7 +184,7 @@ impl<'a> Search<'_, 'a> {
         })
     }
 
-    /// Whoever controls an identity can also take its steps.
+    /// The paths from `start`. Whoever controls an identity can go on through that identity's own steps.
     fn paths(&self, start: Member, steps: &BTreeMap<Member, BTreeMap<Actor, Step>>) -> Vec<Escalation> {
         let from = |member| steps.get(&member).into_iter().flat_map(BTreeMap::values);
         let mut pending: VecDeque<Vec<&Step>> = from(start).map(|step| vec![step]).collect();
@@ -203,7 +203,7 @@ impl<'a> Search<'_, 'a> {
         best.values().filter_map(|path| self.escalation(start, path)).collect()
     }
 
-    /// `None` if the path leads to nothing new.
+    /// What a member gains by a path. `None` if they hold all of it already.
     fn escalation(&self, member: Member, path: &[&Step]) -> Option<Escalation> {
         let (last, holder) = (path.last()?, self.member_index.holdings(member));
         let gains = match &last.actor {
@@ -233,10 +233,11 @@ impl<'a> Search<'_, 'a> {
                 Power::Deny => None,
             })
             .collect();
-        // A Deny stops the holder, and not the actor.
+        // A permission that is denied to the holder is a gain too, since the Deny does not apply to the actor.
         let denied = holder.rules().filter(|(rule, _)| rule.denies()).flat_map(|(rule, _)| &rule.permissions);
         gains.extend(denied.filter(|name| usable.contains(*name) && !held.contains(*name)).cloned());
-        // A person has more than Roles give: their own data and connections. Of the other, nothing is known.
+        // Report a path even with no known gain if the actor is a person, who has their own data and connections, or
+        // has no Roles here, so that its rights are unknown.
         if gains.is_empty() && (actor.subject.kind == SubjectKind::User || actor.roles.is_empty()) {
             gains.insert(format!("whatever {} has", actor.subject.name));
         }

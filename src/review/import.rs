@@ -22,7 +22,7 @@ pub struct Adopted {
     pub names_by_id: BTreeMap<String, String>,
 }
 
-/// Workflows with equal access share a policy.
+/// Builds the resources for an import. Workflows with equal access share a policy.
 pub fn adopt(imported: &Imported, engine: &str, support: &Support, observed: &Observed) -> Vec<Adopted> {
     let resource = |kind, name: &str, mut spec: Value| {
         spec["engineRef"] = json!({"name": engine});
@@ -59,8 +59,8 @@ pub fn adopt(imported: &Imported, engine: &str, support: &Support, observed: &Ob
     adopted
 }
 
-/// By name where that says exactly one workflow, since a reviewer can read it. Anyone can give a workflow a name, so
-/// a policy that hands out an identity goes by id.
+/// Selects a workflow by name if the name is unique, since a reviewer can read it. Anyone can give a workflow a name,
+/// so a policy that hands out an identity selects by id.
 fn selector(policy: &ImportedPolicy, support: &Support, observed: &Observed) -> Selector {
     let target = &policy.workflow;
     let workflow_type = support.workflow_types.iter().copied().find(|it| it.object_kind() == target.kind);

@@ -15,7 +15,8 @@ use crate::plan::Target;
 /// The kind of workflow, and the selector's name or id.
 type Selected<'a> = (&'static str, &'a str);
 
-/// Without the engine, each selector stands for the workflows that it would match.
+/// Every selector in force, with the policy that has precedence for it. Without the engine, each selector stands for
+/// the workflows that it would match.
 pub(super) fn selectors(catalog: &Catalog) -> BTreeMap<Selected<'_>, &Key> {
     let mut entries = catalog.entries_of(Kind::WorkflowPolicy);
     entries.sort_by_key(|entry| std::cmp::Reverse(entry.precedence()));
@@ -26,7 +27,8 @@ pub(super) fn selectors(catalog: &Catalog) -> BTreeMap<Selected<'_>, &Key> {
     selected.collect()
 }
 
-/// A selector that only the engine can hold against the namespace's limits is taken to be within them.
+/// The policy that governs a selector's workflows. If only the engine could show whether they are within the tenant
+/// limits, they are taken to be.
 pub(super) fn governing<'a>(
     catalog: &'a Catalog,
     selectors: &BTreeMap<Selected<'a>, &'a Key>,
@@ -69,7 +71,7 @@ pub struct Column {
 struct Finding {
     verb: Verb,
     basis: Basis,
-    /// Positions in `reasons`.
+    /// Why the verb is allowed, as positions in the matrix's `reasons`.
     because: Vec<usize>,
 }
 

@@ -18,10 +18,10 @@ pub struct MemberIndex<'a> {
     pub view: View<'a>,
     pub members: Vec<Asker>,
     holdings: Vec<OnceCell<Holdings<'a>>>,
-    /// By each name that stands for a member, in lower case.
+    /// The members for whom each name stands (their own, a group's or a built-in role's), by that name in lower case.
     by_name: HashMap<String, Vec<Member>>,
     peers: Vec<Peers<'a>>,
-    /// By a question's shape, the peers who might get a yes without being named.
+    /// A cache: for each shape of question, the groups of peers who might be allowed without being named.
     unnamed: RefCell<HashMap<String, Rc<[usize]>>>,
 }
 
@@ -30,7 +30,7 @@ struct Peers<'a> {
     holdings: OnceCell<Holdings<'a>>,
 }
 
-/// Users by their name, and others with their kind.
+/// A subject as reports show it: a user by name alone, and any other with its kind.
 pub(super) fn label(subject: &SubjectId) -> String {
     if subject.kind == SubjectKind::User { subject.name.clone() } else { subject.to_string() }
 }
@@ -96,7 +96,7 @@ impl<'a> MemberIndex<'a> {
         passing.flat_map(|peers| &peers.members).copied().collect()
     }
 
-    /// All who may do `verb` to a workflow, in groups that share their reasons. It works as it is read.
+    /// All who may do `verb` to a workflow, in groups that share their reasons. The iterator is lazy.
     pub(super) fn allowed<'s>(
         &'s self,
         verb: Verb,
@@ -116,7 +116,7 @@ impl<'a> MemberIndex<'a> {
         by_name.chain(unnamed).filter(|(members, decision)| decision.allowed && !members.is_empty())
     }
 
-    /// What peers have in common, under a name that suits each of them.
+    /// The holdings that a group of peers share. With several peers, the subject is called "this user".
     fn shared<'s>(&'s self, peers: &'s Peers<'a>) -> &'s Holdings<'a> {
         if let [only] = peers.members[..] {
             return self.holdings(only);
@@ -165,7 +165,7 @@ impl<'a> MemberIndex<'a> {
     }
 }
 
-/// Users with the same groups, whom the same Roles name on the same terms. Any other subject is alone.
+/// Groups users who have the same groups and whom the same Roles name on the same terms. Any other subject is alone.
 fn group(view: View<'_>, members: &[Asker]) -> Vec<Vec<Member>> {
     let mut memberships = HashMap::<&str, Vec<_>>::new();
     for (i, role) in view.catalog.entries_of(Kind::Role).into_iter().filter_map(Entry::role).enumerate() {

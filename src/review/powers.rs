@@ -16,7 +16,7 @@ pub(super) enum Power {
 
 pub(super) struct Surplus<'h> {
     pub power: Power,
-    /// With its conditions and depth.
+    /// The role or permission, with any conditions and depth spelt out.
     pub name: String,
     pub reach: &'h Reach,
     /// If the other holds it too, but for less long: until when.

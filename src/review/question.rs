@@ -50,7 +50,7 @@ pub struct Ruling {
 }
 
 impl Basis {
-    /// `None` for the usual case.
+    /// The label to show beside an answer. `None` for `Declared`, which needs none.
     pub fn mark(self) -> Option<&'static str> {
         match self {
             Self::Declared => None,
@@ -63,7 +63,7 @@ impl Basis {
 }
 
 impl Ruling {
-    /// The engine has the last word.
+    /// Combines the resources' answer with the engine's. The engine's wins, where it gives one.
     pub(super) fn of(declared: Decision, engine: Option<Decision>) -> Self {
         let (basis, decision) = match engine {
             None => (Basis::Unverified, declared),
@@ -97,7 +97,7 @@ impl<'a> Live<'a> {
         })
     }
 
-    /// The engine's people, and those of `named` whom it does not list. A group gives way to its members.
+    /// The engine's people, and those of `named` whom it does not list. A group whose members are listed is left out.
     pub fn everyone(&self, view: View<'_>, named: Vec<Asker>) -> Vec<Asker> {
         let is_missing = |subject: &SubjectId| match subject.kind {
             SubjectKind::User | SubjectKind::ServiceUser => self.person(view, subject).is_none(),
@@ -119,7 +119,8 @@ impl<'a> Live<'a> {
     }
 }
 
-/// Resources may rely on a group's members. A role that was given by hand is no part of what they declare.
+/// The asker with their groups but without their built-in roles. Resources may rely on a group's members, but a role
+/// that was given by hand is no part of what they declare.
 pub(super) fn as_declared(asker: &Asker) -> Asker {
     let groups = asker.also.iter().filter(|also| also.kind == SubjectKind::Group);
     Asker { subject: asker.subject.clone(), also: groups.cloned().collect() }
@@ -147,7 +148,7 @@ impl Question<'_> {
         Ruling::of(self.by_resources(view, &holder), engine)
     }
 
-    /// Those who are named for it, whatever else they would need.
+    /// Whether the policy names `holder` for the verb or as an owner, even if they lack another right that it takes.
     pub fn names(&self, holder: &Holdings<'_>) -> bool {
         let Self::Workflow { verb, policy: Some(policy), .. } = self else { return false };
         policy.granting(holder, *verb).or_else(|| policy.owning(holder)).is_some()

@@ -22,7 +22,7 @@ pub struct Report {
     pub live: bool,
     pub matrix: Matrix,
     pub roles: RoleGraph,
-    /// `None` if neither the engine nor the cluster was asked.
+    /// How the engine differs from the resources. `None` if neither the engine nor the cluster was asked.
     pub drift: Option<Vec<DriftRow>>,
     pub consent_gaps: Vec<ConsentGap>,
     pub expiries: Vec<Expiry>,
@@ -109,7 +109,7 @@ impl Report {
     }
 }
 
-/// Soonest first.
+/// The expiries still to come, soonest first.
 fn expiries(view: View<'_>) -> Vec<Expiry> {
     let mut expiries = Vec::new();
     for entry in view.catalog.entries() {

@@ -80,7 +80,8 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     Ok(Answer::Yes)
 }
 
-/// The page's script builds it from the data, and only ever sets text. No `<` is left that could end the data early.
+/// The HTML report. Its script builds the page from embedded JSON, and only ever sets text. The JSON has no `<`, which
+/// could end its element early.
 fn html(report: &Report) -> anyhow::Result<String> {
     let script = [include_str!("page.js"), include_str!("matrix.js"), include_str!("graph.js")].concat();
     let page = include_str!("page.html").replacen("/*STYLE*/", include_str!("page.css"), 1);
@@ -89,7 +90,7 @@ fn html(report: &Report) -> anyhow::Result<String> {
 }
 
 fn csv(report: &Report) -> anyhow::Result<String> {
-    // Without the mark, Excel reads UTF-8 as the local code page.
+    // Without a byte-order mark, Excel reads UTF-8 as the local code page.
     let mut table =
         csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer("\u{feff}".as_bytes().to_vec());
     table.write_record([
@@ -125,7 +126,7 @@ fn csv(report: &Report) -> anyhow::Result<String> {
     Ok(String::from_utf8(table.into_inner()?)?)
 }
 
-/// A spreadsheet runs a cell that starts like a formula, even in quotes, unless an apostrophe comes first.
+/// Puts an apostrophe before text that starts like a formula, which a spreadsheet would otherwise run, even in quotes.
 fn inert(text: &str) -> String {
     let is_formula = text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
     format!("{}{}", if is_formula { "'" } else { "" }, plain(text))

@@ -13,7 +13,7 @@ use crate::grants::{Entry, Findings, Problem, SubjectId, Tenancy, awaiting, list
 struct Edit {
     previous: Option<Spec>,
     previously_awaiting: Vec<String>,
-    /// It has been refused for a clash before.
+    /// This spec was refused for a cycle or a conflict before, and is being tried again.
     is_retry: bool,
 }
 
@@ -39,7 +39,7 @@ pub(super) fn admit(catalog: &mut Catalog) -> Vec<Key> {
             admission.edits.insert(key, edit);
         }
     }
-    // A spec that comes back into force may clash with another edit in its turn.
+    // A refusal puts the previous spec back in force, which may clash with another edit, so repeat until stable.
     while admission.refuse_conflicts() || admission.refuse_cycles() {}
 
     let mut affected = if everything { keys } else { before.into_iter().chain(catalog.affected_by(&keys)).collect() };
@@ -55,7 +55,8 @@ struct Admission<'a> {
 }
 
 impl Admission<'_> {
-    /// Accepts or refuses one declared spec, by itself.
+    /// Accepts or refuses one declared spec on its own checks. Returns the edit if it must still be checked against
+    /// other resources.
     fn judge(&mut self, key: &Key, is_retry: bool) -> Option<Edit> {
         let entry = self.catalog.get(key)?;
         let mut findings = Findings::default();
@@ -74,7 +75,7 @@ impl Admission<'_> {
         edit
     }
 
-    /// Puts in force what the limits leave of the last good spec, which `choose` may replace first.
+    /// Puts the last good spec in force, cut down to the tenant limits. `choose` may replace that spec first.
     fn put_in_force(&mut self, key: &Key, findings: Findings, choose: impl FnOnce(&mut SavedState)) {
         let (engine, rules) = (self.catalog.engine.clone(), self.catalog.rules);
         let tenancy = Tenancy::of(&engine, &key.namespace);
@@ -97,8 +98,8 @@ impl Admission<'_> {
         self.catalog.refused_for_others.insert(key.clone());
     }
 
-    /// Takes back each edit that moves a resource to a name or a service user that another has, so that it keeps its
-    /// own. A new resource has nothing to keep, and waits with its spec in force. Returns whether there was any.
+    /// Takes back each edit that moves a resource to a name or a service user that another holds, so that it keeps its
+    /// own. A new resource has nothing to keep, and waits with its spec in force. Returns whether any edit was refused.
     fn refuse_conflicts(&mut self) -> bool {
         let conflicts = self.edits.iter().filter_map(|(key, edit)| {
             let (previous, entry) = (edit.previous.as_ref()?, self.catalog.get(key)?);
@@ -113,7 +114,7 @@ impl Admission<'_> {
         found
     }
 
-    /// Takes back the edits that are to blame for each cycle. Returns whether there was any.
+    /// Takes back the edits that are to blame for each cycle. Returns whether any edit was refused.
     fn refuse_cycles(&mut self) -> bool {
         let before = self.edits.len();
         let roles = self.edits.keys().filter(|key| key.kind == Kind::Role);

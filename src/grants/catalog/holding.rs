@@ -8,7 +8,8 @@ use crate::grants::awaiting::{awaited_name, named_objects};
 use crate::grants::index::Topic;
 use crate::grants::{Entry, Problem};
 
-/// The one among `claimants` that has an object. `holds` says who had it so far; several may, after a restore.
+/// Picks the claimant that gets an object. `holds` says whether one held it so far; several may, after a restore from a
+/// backup.
 fn holder<'a>(claimants: impl Iterator<Item = &'a Entry>, holds: impl Fn(&Entry) -> bool) -> Option<&'a Entry> {
     let claimants: Vec<&Entry> = claimants.collect();
     if claimants.len() < 2 {
@@ -34,8 +35,8 @@ pub(super) fn grant_of_any<'a, 'n>(
     holder(grants, Entry::holds_service_user)
 }
 
-/// What a resource awaits unless its workflows show otherwise: all that it names, except for a name or a service
-/// user that is its own.
+/// What a resource awaits before its workflows are matched: every object that its spec names, except for a role name or
+/// a service user that it holds.
 pub(super) fn awaited_by(catalog: &Catalog, entry: &Entry) -> Vec<String> {
     if entry.in_force.is_some() && entry.policy().is_none() && name_conflict(catalog, entry).is_none() {
         return Vec::new();
@@ -54,7 +55,7 @@ pub(super) fn name_conflict(catalog: &Catalog, entry: &Entry) -> Option<Problem>
     }
     let name = entry.role()?.external_name.as_ref()?;
     let (lower, help) = (name.to_lowercase(), "choose another externalName");
-    // A default name is its Role's, whether or not that Role exists yet.
+    // A name of the form `flowgrant.NAMESPACE.NAME` is reserved for that Role, even if the Role does not exist yet.
     let (rival, help) =
         if let Some((namespace, role)) = lower.strip_prefix("flowgrant.").and_then(|it| it.split_once('.')) {
             (Some(Key::new(Kind::Role, namespace, role)).filter(|key| *key != entry.declared.key)?, help.to_owned())

@@ -16,10 +16,10 @@ use super::index::{self, Index, Topic, member_roles};
 use super::{Entry, Findings, Problem, Rules, SubjectId, Tenancy, View};
 use crate::api::{Declared, EngineSpec, InventoryItem, Key, Kind, Matched, Reason, SavedState, SubjectKind};
 
-/// In order of arrival, so that a pass over all of them also passes through memory in order.
+/// A map in order of insertion, so that a pass over all entries reads RAM sequentially.
 type ByKey<T> = indexmap::IndexMap<Key, T, foldhash::fast::RandomState>;
 
-/// What a plan has found that a resource must remember.
+/// The results of a plan that go into a resource's saved state.
 #[derive(Clone, Debug, Default)]
 pub struct Planned {
     pub inventory: Vec<InventoryItem>,
@@ -28,13 +28,14 @@ pub struct Planned {
     pub is_oversized: bool,
 }
 
-/// Changes are staged with `put`, `remove` and `set_engine`, and take effect at [`Catalog::admit`].
+/// The resources of one Engine, indexed. Changes are staged with `put`, `remove` and `set_engine`, and take effect at
+/// [`Catalog::admit`].
 pub struct Catalog {
     engine: Arc<EngineSpec>,
     rules: &'static dyn Rules,
     entries: ByKey<Box<Entry>>,
     index: Index,
-    /// With true for a resource that is gone.
+    /// The resources that await admission. The value is true for one that has been removed.
     staged: ByKey<bool>,
     /// Edits that were refused for a cycle or a conflict. Another edit of the same kind may clear the way.
     refused_for_others: BTreeSet<Key>,
@@ -68,7 +69,7 @@ impl Catalog {
         self.entries.get(key).map(Box::as_ref)
     }
 
-    /// In no order.
+    /// Every resource, in no particular order.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.entries.values().map(Box::as_ref)
     }
@@ -85,7 +86,7 @@ impl Catalog {
         Tenancy::of(&self.engine, &key.namespace)
     }
 
-    /// Stages the resources whose limits it changes, and returns them.
+    /// Replaces the Engine's spec. Stages the resources whose tenant limits change with it, and returns them.
     pub fn set_engine(&mut self, engine: EngineSpec) -> Vec<Key> {
         let is_changed = |key: &&Key| Tenancy::of(&engine, &key.namespace) != self.tenancy(key);
         let changed: Vec<Key> = self.entries.keys().filter(is_changed).cloned().collect();
@@ -96,7 +97,7 @@ impl Catalog {
         changed
     }
 
-    /// Stages a new or edited resource. `saved` replaces what is remembered of it; `None` keeps that.
+    /// Stages a new or edited resource. `saved` replaces its saved state; `None` keeps the state that it has.
     pub fn put(&mut self, declared: Declared, saved: Option<SavedState>) {
         let key = declared.key.clone();
         match (self.entries.get_mut(&key), saved) {
@@ -113,7 +114,8 @@ impl Catalog {
                     includes: Box::default(),
                 };
                 self.entries.insert(key.clone(), Box::new(entry));
-                // Admission then sees whom the resource used to affect, even after a restart.
+                // Index the last good spec, so that admission sees whom the resource used to affect, even after a
+                // restart.
                 self.update(&key, |entry| entry.in_force.clone_from(&entry.saved.last_good));
             }
         }
@@ -164,7 +166,7 @@ impl Catalog {
         }
     }
 
-    /// Edits an entry, and keeps the index true.
+    /// Edits an entry, and updates the index to match.
     fn update(&mut self, key: &Key, edit: impl FnOnce(&mut Entry)) {
         let Some(entry) = self.entries.get_mut(key) else { return };
         let support = self.rules.support();
@@ -191,7 +193,7 @@ impl Catalog {
         self.index.get(topic).iter().filter_map(|key| self.get(key))
     }
 
-    /// Every policy that selects a workflow, and may.
+    /// Every policy that selects this workflow and whose tenant limits allow it.
     pub fn policies_selecting(&self, kind: &str, id: &str, name: &str) -> impl Iterator<Item = &Entry> {
         let prefixes =
             (0..=name.len()).filter_map(|end| name.get(..end)).map(|prefix| Topic::WorkflowPrefix(prefix.to_owned()));
@@ -220,13 +222,13 @@ impl Catalog {
         entries
     }
 
-    /// The Roles that come with `role`, one step away.
+    /// The Roles that a holder of `role` holds directly: those that it includes, and those that name it as a subject.
     pub(super) fn held_with(&self, role: &Key) -> Vec<Key> {
         let Some(entry) = self.get(role).filter(|entry| entry.role().is_some()) else { return Vec::new() };
         [&entry.includes, self.index.get(&Topic::MemberRole(role.clone()))].concat()
     }
 
-    /// The Roles that `role` comes with, one step away, each with the expiry of that step.
+    /// The Roles whose holders directly hold `role`, each with the expiry of that link.
     pub(super) fn holder_roles<'a>(&'a self, role: &'a Key) -> impl Iterator<Item = (Key, Option<Timestamp>)> {
         let named = self.get(role).and_then(Entry::role).into_iter().flat_map(|spec| member_roles(role, spec));
         let including = self.index.get(&Topic::Includes(role.clone())).iter().map(|holder| (holder.clone(), None));

@@ -17,7 +17,8 @@ impl Verdict {
     }
 }
 
-/// `None` if the policy names no identity. `holds` says whether the actor holds a permission.
+/// Checks a policy's actor against `spec.requires`. `None` if the policy names no identity. `holds` says whether the
+/// actor holds a permission.
 pub(super) fn consent(
     view: View<'_>,
     policy: &ResolvedPolicy<'_>,

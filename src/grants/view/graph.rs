@@ -25,14 +25,15 @@ pub struct Closure<'a> {
     pub incomplete: bool,
 }
 
-/// A chain's expiry and length. Less is better.
+/// Orders chains of Roles by expiry, then length. The least rank lasts longest and is shortest.
 type Rank = (Reverse<Timestamp>, usize);
 
-/// Visits each Role once: by the chain that lasts longest and, among those, the shortest.
+/// The queue of a walk over the role graph. It yields each Role once, by the chain that lasts longest and, among those,
+/// the shortest.
 #[derive(Default)]
 pub(super) struct Frontier {
     pending: BTreeMap<(Rank, Key), Reach>,
-    /// A step never improves a rank, so a Role that has been visited is not queued again.
+    /// The best rank found for each Role. A longer chain never ranks better, so a visited Role is not queued again.
     best: HashMap<Key, Rank>,
     depth: usize,
 }

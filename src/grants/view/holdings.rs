@@ -12,7 +12,7 @@ use crate::grants::index::{Topic, member_roles};
 use crate::grants::subject::earlier;
 use crate::grants::{Attributes, Decision, Entry, Findings, Reach, SubjectId, is_met};
 
-/// Someone who asks, with what the manifests cannot know of them.
+/// The subject of a question about access, with the memberships that the manifests cannot show.
 #[derive(Clone, Debug)]
 pub struct Asker {
     pub subject: SubjectId,
@@ -29,7 +29,7 @@ impl From<SubjectId> for Asker {
 pub struct HeldRole<'a> {
     pub entry: &'a Entry,
     pub spec: &'a RoleSpec,
-    /// Ends with this Role.
+    /// How the asker comes to hold this Role. The chain ends with the Role itself.
     pub reach: Reach,
     /// Whether this Role names the holder, or a Role of theirs, among its subjects. It is then the one that grants.
     pub as_subject: bool,
@@ -60,7 +60,8 @@ impl Holdings<'_> {
         &named(|rule| !rule.denies()) - &named(|rule| rule.denies() && rule.conditions.is_empty())
     }
 
-    /// Deny wins. A condition whose key `with` does not give counts against the asker.
+    /// Whether the held rules allow `permission`. A Deny wins. A condition whose key is not in `with` counts against
+    /// the asker.
     pub fn by_rules(&self, permission: &str, with: &Attributes) -> Decision {
         let mut decision = Decision::no(format!("no Role gives {} {permission}", self.subject.name));
         for (rule, reach) in self.rules().filter(|(rule, _)| rule.permissions.iter().any(|named| named == permission)) {
@@ -131,7 +132,8 @@ pub(super) fn holdings<'a>(view: View<'a>, asker: &Asker) -> Holdings<'a> {
     held
 }
 
-/// A limited namespace's Role gives nothing to someone beyond its limits, whom it reaches through another Role.
+/// Removes what the asker would get from a limited namespace's Role whose tenant limits exclude them. Such a Role can
+/// reach them by naming another Role as a subject.
 fn drop_barred_roles<'a>(view: View<'a>, asker: &Asker, held: &mut Holdings<'a>) {
     let support = view.catalog.rules().support();
     let own = || asker.also.iter().chain([&held.subject]);

@@ -21,12 +21,12 @@ pub struct ResolvedRole<'a> {
     pub external_name: String,
     pub closure: Closure<'a>,
     pub audience: Audience,
-    /// Limits have taken someone out of `audience`. A Deny that reaches them must stay.
+    /// Tenant limits removed someone from `audience`. A Deny that already applies to them must stay in the engine.
     pub has_barred_subjects: bool,
 }
 
 impl ResolvedRole<'_> {
-    /// Whether its name in the engine is the one that no other Role can have.
+    /// Whether its name in the engine is the default, `flowgrant.NAMESPACE.NAME`, which no other Role can have.
     pub fn is_named_by_default(&self) -> bool {
         self.external_name == default_name(self.key)
     }
@@ -39,20 +39,20 @@ pub struct ResolvedPolicy<'a> {
     pub access: Option<BTreeMap<SubjectId, BTreeMap<Verb, Reach>>>,
     /// The owner, or its holders if it is a Role.
     pub owners: Audience,
-    /// Limits have taken someone out of `owners`, so the Role as a whole cannot be made the owner.
+    /// Tenant limits removed someone from `owners`, so the Role as a whole cannot be made the owner.
     pub has_barred_owners: bool,
     /// The identity whose consent the policy needs.
     pub actor: Option<SubjectId>,
 }
 
 impl ResolvedPolicy<'_> {
-    /// How `access` gives `holder` a verb.
+    /// The identity of `holder` to which `access` gives `verb`, and by which chain.
     pub fn granting<'s>(&'s self, holder: &'s Holdings<'_>, verb: Verb) -> Option<(&'s SubjectId, &'s Reach)> {
         let access = self.access.as_ref()?;
         holder.identities.iter().find_map(|identity| Some((identity, access.get(identity)?.get(&verb)?)))
     }
 
-    /// How `holder` is among the owners.
+    /// The identity of `holder` that is among the owners, and by which chain.
     pub fn owning<'s>(&'s self, holder: &'s Holdings<'_>) -> Option<(&'s SubjectId, &'s Reach)> {
         holder.identities.iter().find_map(|identity| Some((identity, self.owners.get(identity)?)))
     }
@@ -64,7 +64,7 @@ pub struct ResolvedGrant<'a> {
     pub spec: &'a GrantSpec,
     pub service_user: SubjectId,
     pub observes: bool,
-    /// No one's expiry is later than the grant's own.
+    /// Who may use the service user. No one's expiry is later than the grant's own.
     pub granted_to: Audience,
 }
 
@@ -86,11 +86,11 @@ impl ResolvedGrant<'_> {
 pub enum Terms {
     /// A place on a workflow's list, or in a team.
     Listed,
-    /// A role or a rule.
+    /// A role or a permission rule in the engine.
     Empowered,
 }
 
-/// `None` if no spec is in force, or another Role has the same name in the engine.
+/// Resolves what a Role gives, and to whom. `None` if no spec is in force, or another Role holds its name.
 pub(super) fn role<'a>(view: View<'a>, key: &Key, findings: &mut Findings) -> Option<ResolvedRole<'a>> {
     let role = role_without_audience(view, key, findings)?;
     let mut audience = view.audience(key, &role.spec.subjects);
@@ -133,7 +133,7 @@ pub(super) fn bar(
     true
 }
 
-/// For when only what a Role gives matters.
+/// Resolves what a Role gives, and leaves `audience` empty.
 pub(super) fn role_without_audience<'a>(
     view: View<'a>,
     key: &Key,
@@ -229,7 +229,7 @@ fn expect_roles(view: View<'_>, resource: &Key, subjects: &[Subject], field: &st
 }
 
 fn expect_role(view: View<'_>, role: &Key, path: impl FnOnce() -> String, findings: &mut Findings) {
-    /// Past this, a search for near spellings would make a missing Role costly.
+    /// With more resources than this, a missing Role gets no spelling suggestion, since the search would be slow.
     const MAX_TO_SEARCH: usize = 2000;
     let (state, help) = match view.catalog.get(role) {
         Some(entry) if entry.in_force.is_some() => return,
