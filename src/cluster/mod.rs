@@ -10,7 +10,7 @@ use kube::{Client, Config};
 use serde_json::{Value, json};
 
 use crate::api::{EngineSpec, Key, Kind, Reason, Stored, crds};
-use crate::engines::{Credentials, EngineError};
+use crate::engines::{Adapter, Credentials, EngineError};
 
 pub const MANAGER: &str = "flowgrant";
 const DEADLINE: std::time::Duration = std::time::Duration::from_secs(20);
@@ -23,7 +23,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// `namespace` defaults to the pod's, else the kubeconfig's.
+    /// Makes a client from the kubeconfig or the pod's service account. `namespace` defaults to the one that they name.
     pub async fn connect(context: Option<String>, namespace: Option<String>) -> anyhow::Result<Self> {
         let config = match context {
             Some(_) => Config::from_kubeconfig(&KubeConfigOptions { context, ..KubeConfigOptions::default() }).await?,
@@ -31,6 +31,11 @@ impl Cluster {
         };
         let namespace = namespace.unwrap_or_else(|| config.default_namespace.clone());
         Ok(Self { client: Client::try_from(config)?, namespace })
+    }
+
+    /// Wraps an engine's adapter so that it also reads and writes the Secrets that deliver service users' credentials.
+    pub fn delivering(&self, engine: Box<dyn Adapter>) -> Box<dyn Adapter> {
+        Box::new(delivery::Delivering { engine, cluster: self.clone() })
     }
 
     pub fn all(&self, kind: Kind) -> Api<Stored> {
@@ -44,8 +49,8 @@ impl Cluster {
         }
     }
 
-    /// The uid keeps the write from reaching a later object of the same name. With `version`, it fails unless the object
-    /// still has that `resourceVersion`.
+    /// Replaces an object's status. `uid` keeps the write from reaching a later object of the same name. With
+    /// `version`, it fails unless the object still has that `resourceVersion`.
     pub async fn replace_status(
         &self,
         key: &Key,
@@ -57,7 +62,7 @@ impl Cluster {
         in_time(self.home_of(key).patch_status(&key.name, &patch_params(), &patch)).await
     }
 
-    /// Fails unless the list is still `from`, so that nobody else's finalizer is lost.
+    /// Replaces an object's finalizers. It fails unless the list is still `from`, so that nobody else's is lost.
     pub async fn replace_finalizers(
         &self,
         key: &Key,
@@ -101,7 +106,8 @@ fn json_patch(
     serde_json::from_value([same_object].into_iter().chain(same_version).chain(operations).collect()).map(Patch::Json)
 }
 
-/// kube retries for minutes by itself, and its errors can quote a reply, which may be a Secret.
+/// Runs a call with a deadline, since kube retries for minutes by itself. Decoding errors lose their text, since it can
+/// quote the reply, which may be a Secret.
 async fn in_time<T>(call: impl Future<Output = kube::Result<T>>) -> anyhow::Result<T> {
     match tokio::time::timeout(DEADLINE, call).await.context("the API server did not answer in time")? {
         Ok(value) => Ok(value),
