@@ -3,13 +3,9 @@
 use jiff::Timestamp;
 
 use super::oversize::{Inventoried, MAX_INVENTORY_BYTES};
-use super::{Claim, Context, Governed, Lookup, Object, Query, Target, Translate, matching};
-use crate::api::{
-    DeletionPolicy, EffectiveGrant, EffectiveGrants, InventoryItem, Kind, Matched, Ownership, Reason, json_size,
-};
-use crate::grants::{Entry, Findings, Reach, SubjectId, Verdict, awaited_service_user, listing};
-
-const EFFECTIVE_GRANTS_SHOWN: usize = 20;
+use super::{Claim, Context, Lookup, Object, Query, Target};
+use crate::api::{EffectiveGrants, InventoryItem, Matched, Ownership, json_size};
+use crate::grants::{Entry, Findings, Verdict, awaited_service_user};
 
 /// How far a resource may write.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,16 +40,16 @@ pub struct Desired {
     /// Tenant limits removed part of this resource's spec.
     pub(super) confined: bool,
     /// The resource neither observes nor is suspended.
-    may_grant: bool,
+    pub(super) may_grant: bool,
     /// Its claims may be incomplete, so a missing one means nothing.
-    blind: bool,
+    pub(super) blind: bool,
     /// What its claims and matches would take up in a status.
-    size: usize,
+    pub(super) size: usize,
     /// Set for a resource that is too large.
-    inventoried: Option<Inventoried>,
+    pub(super) inventoried: Option<Inventoried>,
 }
 
-fn may_grant(entry: &Entry) -> bool {
+pub(super) fn may_grant(entry: &Entry) -> bool {
     !entry.observes() && !entry.declared.controls.suspend
 }
 
@@ -130,134 +126,5 @@ impl Desired {
             return None;
         }
         Some(found)
-    }
-
-    pub(super) fn of(cx: Context<'_>, engine: &dyn Translate, entry: &Entry) -> Self {
-        let mut desired = Self::translate(cx, engine, entry, None);
-        if desired.size > MAX_INVENTORY_BYTES {
-            desired = Self::translate(cx, engine, entry, Some(Inventoried::of(&entry.saved.inventory)));
-            let message =
-                format!("its grants take more than the {} KiB that a status can record", MAX_INVENTORY_BYTES / 1024);
-            desired.findings.problem(Reason::Unsupported, "spec", message).help("split it into several resources");
-            (desired.matched, desired.awaiting) = (entry.saved.matched.clone(), entry.saved.awaiting.clone());
-            desired.write_mode = WriteMode::Shrink;
-        }
-        desired.write_mode = desired.write_mode_of(entry);
-        desired
-    }
-
-    fn translate(cx: Context<'_>, engine: &dyn Translate, entry: &Entry, inventoried: Option<Inventoried>) -> Self {
-        let mut desired = Self {
-            findings: entry.findings.clone(),
-            awaiting: cx.view.catalog.awaited_by(entry),
-            confined: entry.is_confined(),
-            may_grant: may_grant(entry),
-            inventoried,
-            ..Self::default()
-        };
-        match entry.declared.key.kind {
-            Kind::Role => desired.add_role(cx, engine, entry),
-            Kind::WorkflowPolicy => desired.add_policy(cx, engine, entry),
-            Kind::ServiceUserGrant => desired.add_grant(cx, engine, entry),
-            Kind::Engine => {}
-        }
-        desired
-    }
-
-    fn write_mode_of(&self, entry: &Entry) -> WriteMode {
-        let declared = &entry.declared;
-        if entry.observes() || declared.deleting && declared.controls.deletion_policy == DeletionPolicy::Retain {
-            WriteMode::Observe
-        } else if self.blind || entry.saved.damaged {
-            WriteMode::Freeze
-        } else if declared.controls.suspend && !declared.deleting {
-            if self.confined { WriteMode::Shrink } else { WriteMode::Freeze }
-        } else {
-            self.write_mode
-        }
-    }
-
-    fn add_role(&mut self, cx: Context<'_>, engine: &dyn Translate, entry: &Entry) {
-        let Some(role) = cx.view.role(&entry.declared.key, &mut self.findings) else { return };
-        self.confined |= role.closure.roles.iter().any(|included| included.is_confined());
-        if role.closure.incomplete && engine.support().deny {
-            let message = "nothing new is granted while an included Role is missing, since it might hold a Deny";
-            self.findings.problem(Reason::ReferenceNotFound, "spec.includes", message);
-            self.write_mode = WriteMode::Shrink;
-        }
-        let permissions = role.closure.rules.iter().filter(|rule| !rule.denies()).flat_map(|rule| &rule.permissions);
-        let gets = listing(role.closure.builtin_roles.iter().copied().chain(permissions.map(String::as_str)), 5);
-        let gets = if gets.is_empty() { "membership".to_owned() } else { gets };
-        for (subject, reach) in &role.audience {
-            self.note_grant(subject, &gets, reach);
-        }
-        engine.role(cx, &role, self);
-    }
-
-    fn add_policy(&mut self, cx: Context<'_>, engine: &dyn Translate, entry: &Entry) {
-        let Some(policy) = cx.view.policy(&entry.declared.key, &mut self.findings) else { return };
-        for (subject, reach) in &policy.owners {
-            self.note_grant(subject, "ownership", reach);
-        }
-        for (subject, verbs) in policy.access.iter().flatten() {
-            for (verb, reach) in verbs {
-                self.note_grant(subject, verb.as_str(), reach);
-            }
-        }
-        if let Some(actor) = &policy.actor {
-            let held = engine.held_by_actor(cx, actor, self);
-            self.consent = cx.view.consent(&policy, |permission| held.contains(permission), &mut self.findings);
-        }
-        let knows_actor = self.unknown.is_empty();
-        let workflows = if self.is_oversized() {
-            matching::known_workflows(cx, entry, self)
-        } else {
-            matching::workflows(cx, entry, &policy, self)
-        };
-        let may_set_actor = self.consent.as_ref().is_none_or(Verdict::allows_actor);
-        engine.policy(cx, &Governed { policy, workflows, may_set_actor }, self);
-        if self.blind || !knows_actor {
-            // What the actor holds may be among what is unknown, and unknown is not missing.
-            self.consent = None;
-            self.findings.problems.retain(|problem| problem.reason != Reason::ConsentMissing);
-        }
-    }
-
-    fn add_grant(&mut self, cx: Context<'_>, engine: &dyn Translate, entry: &Entry) {
-        if let Some(spec) = entry.grant() {
-            let actor = SubjectId::new(crate::api::SubjectKind::ServiceUser, &spec.service_user.name);
-            let policies = cx.view.catalog.policies_running_as(&actor).map(|policy| &policy.declared.key);
-            self.relied_on_by = policies.map(|key| format!("{}/{}", key.namespace, key.name)).collect();
-            self.relied_on_by.sort();
-        }
-        let Some(grant) = cx.view.grant(&entry.declared.key, &mut self.findings) else { return };
-        self.next_expiry = grant.spec.expires_at;
-        let gets = format!("use of {}", grant.service_user.name);
-        for (subject, reach) in &grant.granted_to {
-            self.note_grant(subject, &gets, reach);
-        }
-        if engine.support().consent {
-            let held = engine.held_by_actor(cx, &grant.service_user, self);
-            self.excess = held.into_iter().filter(|permission| !grant.consents_to(permission)).collect();
-        }
-        engine.grant(cx, &grant, self);
-        if self.blind {
-            // The service user may yet turn out to be another grant's.
-            self.awaiting.clone_from(&entry.saved.awaiting);
-        }
-    }
-
-    fn note_grant(&mut self, subject: &SubjectId, gets: &str, reach: &Reach) {
-        self.next_expiry = self.next_expiry.into_iter().chain(reach.expires_at).min();
-        self.effective.total += 1;
-        if self.effective.items.len() < EFFECTIVE_GRANTS_SHOWN {
-            let via = (!reach.via.is_empty()).then(|| reach.via.to_string());
-            self.effective.items.push(EffectiveGrant {
-                subject: subject.to_string(),
-                gets: gets.to_owned(),
-                via,
-                expires_at: reach.expires_at,
-            });
-        }
     }
 }

@@ -4,14 +4,9 @@ use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 
-use super::{Context, Desired, Lookup, Object, Target, claim};
+use super::{Context, Desired, Lookup, Object, Target, Workflow, claim};
 use crate::api::{Matched, Reason, Selector, json_size};
 use crate::grants::{Entry, ResolvedPolicy, Tenancy, awaited_workflow, did_you_mean};
-
-pub struct Workflow<'a> {
-    pub target: Target,
-    pub object: &'a Object,
-}
 
 /// Whether a policy gets a workflow that it selects.
 #[derive(Clone, Copy)]

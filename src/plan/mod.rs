@@ -6,6 +6,8 @@
 
 mod change;
 mod claim;
+mod claiming;
+mod context;
 mod desired;
 mod draft;
 mod matching;
@@ -15,6 +17,7 @@ mod order;
 mod outcome;
 mod oversize;
 mod planner;
+mod target;
 mod target_index;
 #[cfg(test)]
 mod tests;
@@ -23,11 +26,12 @@ mod values;
 
 pub use change::{Change, Direction, show};
 pub use claim::{Claim, ClaimState};
+pub use context::Context;
 pub use desired::Desired;
-pub use matching::Workflow;
-pub use observed::{Lookup, Object, Observed, Query, Target};
+pub use observed::{Lookup, Object, Observed, Query};
 pub use outcome::Outcome;
 pub use planner::{Plan, Planner};
+pub use target::Target;
 pub use target_index::{TargetIndex, remembered_targets};
-pub use translate::{Context, Governed, StoredGrant, Translate};
+pub use translate::{Governed, StoredGrant, Translate, Workflow};
 pub use values::{Values, values};

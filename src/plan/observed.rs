@@ -2,36 +2,15 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
-use std::fmt;
 
 use foldhash::{HashMap, HashSet};
-use serde::Serialize;
 
 use super::values::Interner;
-use super::{Change, Values, values};
+use super::{Change, Target, Values, values};
 use crate::grants::glob;
 
 static NO_VALUES: Values = Values::new();
 static ASSUMED: Object = Object { name: String::new(), fields: Vec::new() };
-
-/// An object in the engine. One that we create goes by a natural key, so that it is found again after a crash.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
-pub struct Target {
-    pub kind: Cow<'static, str>,
-    pub id: String,
-}
-
-impl Target {
-    pub fn new(kind: impl Into<Cow<'static, str>>, id: impl Into<String>) -> Self {
-        Self { kind: kind.into(), id: id.into() }
-    }
-}
-
-impl fmt::Display for Target {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.kind, self.id)
-    }
-}
 
 /// An object's settings, and any other facts that an engine's rules need. A field that is not here is unknown.
 #[derive(Clone, Debug, Default, PartialEq)]

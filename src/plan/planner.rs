@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rayon::iter::Either;
 use rayon::prelude::*;
 
+use super::claiming::desired_by;
 use super::desired::WriteMode;
 use super::draft::{Draft, Slot};
 use super::merge::Claimant;
@@ -40,7 +41,7 @@ impl Planner<'_> {
         let Some(entry) = self.cx.view.catalog.get(key) else {
             return (Desired::default(), target_index.record(key, []));
         };
-        let mut desired = Desired::of(self.cx, self.engine, entry);
+        let mut desired = desired_by(self.cx, self.engine, entry);
         let items = || desired.claims.iter().map(|claim| &claim.item).chain(&entry.saved.inventory);
         let claimed = items().flat_map(|item| item.targets.iter().map(|id| (item.kind.as_str(), id.as_str())));
         let support = self.engine.support();
@@ -97,7 +98,7 @@ impl Planner<'_> {
         if entry.role().is_some_and(|role| !role.rules.is_empty()) || entry.grant().is_some() {
             return None;
         }
-        let Desired { claims, mut findings, .. } = Desired::of(self.cx, self.engine, entry);
+        let Desired { claims, mut findings, .. } = desired_by(self.cx, self.engine, entry);
         findings.sort();
         claims.iter().all(|claim| self.engine.support().is_workflow(&claim.item.kind)).then_some(findings)
     }
@@ -125,7 +126,7 @@ impl Planner<'_> {
             desired_by_key.insert(&entry.declared.key, (entry, desired));
         }
         let context = neighbours.difference(scope).filter_map(|key| catalog.get(key));
-        let context: Vec<_> = context.map(|entry| (entry, Desired::of(self.cx, self.engine, entry))).collect();
+        let context: Vec<_> = context.map(|entry| (entry, desired_by(self.cx, self.engine, entry))).collect();
 
         let mut slots = BTreeMap::<Slot<'_>, Vec<Claimant<'_>>>::new();
         for (entry, desired) in desired_by_key.values() {

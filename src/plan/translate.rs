@@ -1,13 +1,11 @@
 use std::collections::BTreeSet;
 
-use super::{Change, Desired, Observed, Target, Values, Workflow};
-use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedPolicy, ResolvedRole, Rules, SubjectId, View};
+use super::{Change, Context, Desired, Object, Observed, Target, Values};
+use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedPolicy, ResolvedRole, Rules, SubjectId};
 
-#[derive(Clone, Copy)]
-pub struct Context<'a> {
-    pub view: View<'a>,
-    /// Look objects up through [`Desired::object`] and [`Desired::find`], so that they are read when unknown.
-    pub observed: &'a Observed,
+pub struct Workflow<'a> {
+    pub target: Target,
+    pub object: &'a Object,
 }
 
 /// A policy, and the workflows that are its to govern.

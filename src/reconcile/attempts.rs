@@ -7,12 +7,13 @@ use fastrand::Rng;
 use jiff::Timestamp;
 
 use super::backoff::{Backoff, after};
-use super::barrier::MAX_WAIT_FOR_REVOCATION;
 use crate::api::{Key, Reason};
 use crate::engines::{EngineError, Result};
 use crate::grants::Problem;
 use crate::plan::{Change, Direction, Observed, Target};
 
+/// How long grants wait for a revocation that is failing or unread. One broken object must not block a whole Engine.
+pub const MAX_WAIT_FOR_REVOCATION: Duration = Duration::from_secs(15);
 const MAX_RETRY: Duration = Duration::from_mins(10);
 const REJECTED_GRANT: Backoff = Backoff { first: Duration::from_mins(10), max: Duration::from_hours(6) };
 const REJECTED_REVOCATION: Backoff = Backoff { first: Duration::from_mins(1), max: MAX_RETRY };

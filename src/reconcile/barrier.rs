@@ -5,13 +5,10 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::attempts::Attempts;
+use super::attempts::{Attempts, MAX_WAIT_FOR_REVOCATION};
 use super::backoff::after;
 use crate::api::Key;
 use crate::plan::Direction;
-
-/// After this, grants go ahead: one broken object must not block a whole Engine.
-pub const MAX_WAIT_FOR_REVOCATION: Duration = Duration::from_secs(15);
 
 #[derive(Default)]
 pub struct Barrier {

@@ -23,7 +23,7 @@ use rayon::prelude::*;
 use self::world::Failure;
 
 /// Runs of [`scenario::run`] that once found a fault. They are tried beside the first thousand.
-const REGRESSIONS: &[u64] = &[51, 108, 125, 174, 266, 276];
+const REGRESSIONS: &[u64] = &[51, 82, 108, 125, 174, 266, 276, 386];
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())

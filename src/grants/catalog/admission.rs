@@ -1,6 +1,6 @@
 //! Decides which spec of each resource is in force.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::cycles::{self, Link};
 use super::{ByKey, Catalog};
@@ -30,7 +30,7 @@ pub(super) fn admit(catalog: &mut Catalog) -> Vec<Key> {
     let everything = keys.len() == catalog.entries.len() && keys.iter().all(|key| catalog.entries.contains_key(key));
     let before = if everything { BTreeSet::new() } else { catalog.affected_by(&keys) };
 
-    let mut admission = Admission { catalog, edits: ByKey::default() };
+    let mut admission = Admission { catalog, edits: ByKey::default(), refused: BTreeMap::new() };
     for (key, gone) in staged {
         if gone {
             admission.catalog.update(&key, |entry| entry.in_force = None);
@@ -39,8 +39,8 @@ pub(super) fn admit(catalog: &mut Catalog) -> Vec<Key> {
             admission.edits.insert(key, edit);
         }
     }
-    // A refusal puts the previous spec back in force, which may clash with another edit, so repeat until stable.
-    while admission.refuse_conflicts() || admission.refuse_cycles() {}
+    admission.refuse_clashes();
+    admission.retry_refused();
 
     let mut affected = if everything { keys } else { before.into_iter().chain(catalog.affected_by(&keys)).collect() };
     affected.retain(|key| catalog.entries.contains_key(key));
@@ -52,6 +52,15 @@ struct Admission<'a> {
     catalog: &'a mut Catalog,
     /// The edits that this call has put in force, and may still take back.
     edits: ByKey<Edit>,
+    /// The edits that this call has taken back.
+    refused: BTreeMap<Refusal, Vec<Key>>,
+}
+
+/// Why an edit was taken back. Edits with the same refusal are tried again together.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Refusal {
+    Conflict,
+    Cycle { namespace: String },
 }
 
 impl Admission<'_> {
@@ -87,8 +96,34 @@ impl Admission<'_> {
         });
     }
 
+    /// Takes back the edits that clash with other resources, and makes the rest final.
+    fn refuse_clashes(&mut self) {
+        // A refusal puts the previous spec back in force, which may clash with another edit, so repeat until stable.
+        while self.refuse_conflicts() || self.refuse_cycles() {}
+        self.edits.clear();
+    }
+
+    /// An edit may have given way to one that was itself refused afterwards. A refused spec must displace nobody, so
+    /// each group of refused edits is tried again without the others, until none gets through.
+    fn retry_refused(&mut self) {
+        let refused_count = |admission: &Self| admission.refused.values().map(Vec::len).sum::<usize>();
+        let mut has_accepted_any = self.refused.len() > 1;
+        while has_accepted_any {
+            let before = refused_count(self);
+            for refusal in self.refused.keys().cloned().collect::<Vec<_>>() {
+                for key in self.refused.remove(&refusal).unwrap_or_default() {
+                    self.catalog.refused_for_others.remove(&key);
+                    let edit = self.judge(&key, true);
+                    self.edits.extend(edit.map(|edit| (key, edit)));
+                }
+                self.refuse_clashes();
+            }
+            has_accepted_any = refused_count(self) < before;
+        }
+    }
+
     /// Takes back an edit that was put in force.
-    fn refuse(&mut self, key: &Key, problem: Problem) {
+    fn refuse(&mut self, key: &Key, refusal: Refusal, problem: Problem) {
         let (Some(edit), Some(entry)) = (self.edits.swap_remove(key), self.catalog.get(key)) else { return };
         let mut findings = entry.findings.clone();
         findings.problems.push(problem);
@@ -96,6 +131,7 @@ impl Admission<'_> {
             (saved.last_good, saved.awaiting) = (edit.previous, edit.previously_awaiting);
         });
         self.catalog.refused_for_others.insert(key.clone());
+        self.refused.entry(refusal).or_default().push(key.clone());
     }
 
     /// Takes back each edit that moves a resource to a name or a service user that another holds, so that it keeps its
@@ -109,7 +145,7 @@ impl Admission<'_> {
         let conflicts: Vec<(Key, Problem)> = conflicts.collect();
         let found = !conflicts.is_empty();
         for (key, problem) in conflicts {
-            self.refuse(&key, problem);
+            self.refuse(&key, Refusal::Conflict, problem);
         }
         found
     }
@@ -118,7 +154,7 @@ impl Admission<'_> {
     fn refuse_cycles(&mut self) -> bool {
         let before = self.edits.len();
         let roles = self.edits.keys().filter(|key| key.kind == Kind::Role);
-        for cycle in cycles::find(roles, |role| self.catalog.held_with(role)) {
+        for cycle in cycles::find(roles, |role| self.catalog.linked_from(role)) {
             let names = listing(cycle.iter().map(|role| SubjectId::of_role(role).name), 8);
             for key in self.to_blame(&cycle) {
                 let includes =
@@ -127,7 +163,7 @@ impl Admission<'_> {
                 let message = format!("these Roles lead back to themselves: {names}");
                 let mut problem = Problem::new(Reason::RoleCycle, path, message);
                 problem.help("remove one of the includes or Role subjects between them");
-                self.refuse(&key, problem);
+                self.refuse(&key, Refusal::Cycle { namespace: key.namespace.clone() }, problem);
             }
         }
         self.edits.len() < before
@@ -148,7 +184,6 @@ impl Admission<'_> {
     /// The links between the Roles of a sorted `cycle`, and the positions of the Roles whose edits add one.
     fn links_within(&self, cycle: &[Key]) -> (Vec<Link>, Vec<usize>) {
         let (mut links, mut suspects) = (Vec::new(), Vec::new());
-        let is_new = |role: usize| self.edits.get(&cycle[role]).is_some_and(|edit| edit.previous.is_none());
         for (position, key) in cycle.iter().enumerate() {
             let Some(role) = self.catalog.get(key).and_then(Entry::role) else { continue };
             let before_edit = self.edits.get(key).map(|edit| match &edit.previous {
@@ -161,14 +196,7 @@ impl Admission<'_> {
                 suspects.extend(is_added.then_some(position));
                 let (is_include, _) = reference;
                 let (from, to) = if is_include { (position, other) } else { (other, position) };
-                // A link out of a new Role exists only if that Role is accepted, whichever spec declares the link.
-                let added_by = match (is_added, is_new(from)) {
-                    (false, false) => None,
-                    (false, true) => Some(from),
-                    (true, true) if from != position => continue,
-                    (true, _) => Some(position),
-                };
-                links.push(Link { from, to, added_by });
+                links.push(Link { from, to, added_by: is_added.then_some(position) });
             }
         }
         suspects.dedup();

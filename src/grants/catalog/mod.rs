@@ -224,8 +224,14 @@ impl Catalog {
 
     /// The Roles that a holder of `role` holds directly: those that it includes, and those that name it as a subject.
     pub(super) fn held_with(&self, role: &Key) -> Vec<Key> {
-        let Some(entry) = self.get(role).filter(|entry| entry.role().is_some()) else { return Vec::new() };
-        [&entry.includes, self.index.get(&Topic::MemberRole(role.clone()))].concat()
+        if self.get(role).and_then(Entry::role).is_some() { self.linked_from(role) } else { Vec::new() }
+    }
+
+    /// As [`Self::held_with`], but also for a Role that is missing. A cycle through a missing Role is refused at once,
+    /// since it would otherwise close when that Role arrives, by no fault of its author.
+    fn linked_from(&self, role: &Key) -> Vec<Key> {
+        let includes = self.get(role).map_or(&[][..], |entry| &entry.includes);
+        [includes, self.index.get(&Topic::MemberRole(role.clone()))].concat()
     }
 
     /// The Roles whose holders directly hold `role`, each with the expiry of that link.

@@ -58,10 +58,38 @@ fn a_link_that_another_edit_removes_closes_no_cycle() {
 }
 
 #[test]
-fn a_cycle_through_a_new_role_that_is_refused_refuses_nobody_else() {
-    let existing = [("a", json!({})), ("b", json!({"subjects": roles(&["new"]), "includes": roles(&["a"])}))];
-    let edits = [("a", including(&["new"])), ("new", including(&["new"]))];
-    assert_eq!(refused_for_cycles(&existing, &edits), ["new"]);
+fn a_cycle_through_a_missing_role_is_refused_before_that_role_arrives() {
+    let existing = [("a", json!({})), ("b", json!({"subjects": roles(&["missing"]), "includes": roles(&["a"])}))];
+    assert_eq!(refused_for_cycles(&existing, &[("a", including(&["missing"]))]), ["a"]);
+}
+
+#[test]
+fn an_edit_that_gave_way_to_a_refused_edit_is_accepted() {
+    let naming = |namespaces: &[&str]| {
+        let subjects = namespaces.iter().map(|namespace| json!({"kind": "Role", "name": "r", "namespace": namespace}));
+        json!({"subjects": subjects.collect::<Value>()})
+    };
+    let mut catalog = trusting(&Anything);
+    // The middle Role would close one cycle with the oldest, and another with the youngest.
+    let specs =
+        [("old/r", naming(&["middle"])), ("middle/r", naming(&["old", "young"])), ("young/r", naming(&["middle"]))];
+    let keys = specs.map(|(name, spec)| catalog.declare(Kind::Role, name, spec));
+    catalog.admit();
+    assert_eq!(keys.map(|key| reasons(&catalog, &key)), [vec![], vec![Reason::RoleCycle], vec![]]);
+}
+
+#[test]
+fn an_edit_that_is_refused_for_a_cycle_keeps_nobody_from_a_name() {
+    let mut catalog = trusting(&Anything);
+    for name in ["cyclic", "sound"] {
+        catalog.declare(Kind::Role, name, json!({}));
+    }
+    admit_and_plan(&mut catalog);
+    catalog.declare(Kind::Role, "cyclic", json!({"externalName": "ops", "includes": roles(&["cyclic"])}));
+    let sound = catalog.declare(Kind::Role, "sound", json!({"externalName": "ops"}));
+    admit_and_plan(&mut catalog);
+    assert_eq!(reasons(&catalog, &sound), []);
+    assert_eq!(catalog.get(&sound).unwrap().role().unwrap().external_name.as_deref(), Some("ops"));
 }
 
 #[test]
