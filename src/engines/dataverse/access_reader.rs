@@ -12,7 +12,7 @@ use crate::review::{AccessReader, Ask, Imported};
 
 impl AccessReader for Dataverse {
     fn import(&self, observed: &Observed) -> Imported {
-        super::import::everything(observed)
+        super::import::import(observed)
     }
 
     fn people(&self, observed: &Observed) -> Vec<Asker> {

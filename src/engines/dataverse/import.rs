@@ -18,7 +18,7 @@ use crate::review::{Imported, ImportedPolicy};
 const MAX_PERMISSIONS_IN_A_RULE: usize = 200;
 const MAX_ACCESS_ENTRIES: usize = 500;
 
-pub fn everything(observed: &Observed) -> Imported {
+pub fn import(observed: &Observed) -> Imported {
     let mut import = Import { observed, imported: Imported::default(), owning_services: BTreeSet::new() };
     import.roles();
     for (target, object) in RECORD_KINDS.into_iter().flat_map(|kind| observed.all(kind)) {

@@ -1,7 +1,9 @@
 //! Dynatrace's AutomationEngine and IAM. `docs/dynatrace.md` explains the choices.
 
 mod access_reader;
+mod claims;
 mod client;
+mod import;
 pub mod language;
 mod limits;
 mod model;
@@ -9,7 +11,6 @@ mod permissions;
 mod rules;
 #[cfg(test)]
 mod tests;
-mod translate;
 
 use super::Product;
 

@@ -1,88 +1,18 @@
 //! Keep's present access.
 
-use std::collections::BTreeMap;
-
 use super::model::{
-    self, ADMIN, API_KEY, EDIT_SCOPE, EVERYONE, MALFORMED, OTHER_KEYS, PERMISSIONS, ROLE, RUN_SCOPE, SCOPES, SERVER,
-    SERVICE_USER, USER, USER_ROLE,
+    self, ADMIN, API_KEY, EDIT_SCOPE, EVERYONE, MALFORMED, PERMISSIONS, ROLE, RUN_SCOPE, SCOPES, SERVICE_USER, USER,
+    USER_ROLE,
 };
 use super::rules::Keep;
-use crate::api::{
-    self, Access, Include, IncludeKind, PolicySpec, RoleSpec, Subject, SubjectKind, Verb, Visibility, WORKFLOW,
-};
+use crate::api::{SubjectKind, Verb};
 use crate::grants::{Asker, Decision, SubjectId, glob};
-use crate::plan::{Observed, Target, Values};
-use crate::review::{AccessReader, Ask, Definitions, Imported, ImportedPolicy};
-
-fn is_role(observed: &Observed, name: &str) -> bool {
-    observed.get(&Target::new(ROLE, name)).found().is_some()
-}
-
-/// Whether a manifest can name it.
-fn is_plain(name: &str) -> bool {
-    !name.is_empty() && name.len() <= 256 && name.trim() == name && !name.contains(|c: char| c == '*' || c.is_control())
-}
-
-fn policy(observed: &Observed, list: Option<&Values>) -> Result<PolicySpec, String> {
-    let list = list.ok_or("its YAML cannot be read")?;
-    if list.contains(EVERYONE) {
-        return Ok(PolicySpec { visibility: Some(Visibility::Team), ..PolicySpec::default() });
-    }
-    let access = list.iter().map(|entry| match entry.as_str() {
-        MALFORMED => Err("its permissions are not a list of names".to_owned()),
-        _ if !is_plain(entry) => Err(format!("its list has {entry:?}, which names nobody")),
-        _ if model::service_user_of(entry).is_some() => {
-            Err(format!("its list has {entry}, which a ServiceUserGrant made"))
-        }
-        _ => {
-            let kind = if is_role(observed, entry) { SubjectKind::BuiltinRole } else { SubjectKind::User };
-            Ok(Access { kind, name: entry.clone(), namespace: None, verbs: vec![Verb::Run], expires_at: None })
-        }
-    });
-    Ok(PolicySpec { access: Some(access.collect::<Result<_, _>>()?), ..PolicySpec::default() })
-}
+use crate::plan::{Observed, Target};
+use crate::review::{AccessReader, Ask, Definitions, Imported};
 
 impl AccessReader for Keep {
     fn import(&self, observed: &Observed) -> Imported {
-        let mut imported = Imported::default();
-        let mut holders = BTreeMap::<&str, Vec<Subject>>::new();
-        for (target, user) in observed.all(USER) {
-            match user.scalar(USER_ROLE) {
-                Some(role) if is_role(observed, role) && is_plain(role) && is_plain(&target.id) => {
-                    holders.entry(role).or_default().push(Subject {
-                        kind: SubjectKind::User,
-                        name: target.id,
-                        namespace: None,
-                        expires_at: None,
-                    });
-                }
-                Some(role) => imported
-                    .left_out
-                    .push(format!("the user {:?} with the role {role:?} cannot be declared", target.id)),
-                None => {}
-            }
-        }
-        for (role, subjects) in holders {
-            for part in subjects.chunks(api::MAX_SUBJECTS) {
-                let includes = vec![Include { kind: IncludeKind::BuiltinRole, name: role.to_owned(), namespace: None }];
-                let name = api::free_object_name(role, |name| imported.roles.iter().any(|(taken, _)| taken == name));
-                imported.roles.push((name, RoleSpec { includes, subjects: part.to_vec(), ..RoleSpec::default() }));
-            }
-        }
-        for (workflow, object) in observed.all(WORKFLOW) {
-            match policy(observed, object.field(PERMISSIONS)) {
-                Ok(spec) => imported.policies.push(ImportedPolicy { workflow, spec }),
-                Err(cause) => imported.left_out.push(format!("{}: {cause}", observed.describe(&workflow))),
-            }
-        }
-        let keys = observed.field(&Target::new(SERVER, SERVER), OTHER_KEYS).into_iter().flatten();
-        imported.left_out.extend(keys.map(|key| format!("the API key {key} cannot be adopted")));
-        imported.left_out.extend(
-            observed.all(SERVICE_USER).map(|(target, _)| {
-                format!("the service user {} belongs to the ServiceUserGrant that made it", target.id)
-            }),
-        );
-        imported
+        super::import::import(observed)
     }
 
     fn people(&self, observed: &Observed) -> Vec<Asker> {

@@ -4,15 +4,13 @@ mod access_reader;
 mod claims;
 mod client;
 mod document;
-mod identities;
+mod import;
 mod limits;
 mod model;
 mod render;
 mod rules;
-mod simulation;
 #[cfg(test)]
 mod tests;
-mod workflows;
 
 use super::Product;
 

@@ -2,24 +2,14 @@
 
 use super::model;
 use super::rules::Magpai;
-use crate::api::{Verb, WORKFLOW};
+use crate::api::Verb;
 use crate::grants::{Asker, Decision};
 use crate::plan::Observed;
-use crate::review::{AccessReader, Ask, Imported, ImportedPolicy};
+use crate::review::{AccessReader, Ask, Imported};
 
 impl AccessReader for Magpai {
     fn import(&self, observed: &Observed) -> Imported {
-        let mut imported = Imported::default();
-        imported.left_out.push("no API lists Magpai's workflows or members: declare each by hand".to_owned());
-        for (workflow, object) in observed.all(WORKFLOW) {
-            let spec = model::shown_by(object);
-            if model::settings(&spec).next().is_some() {
-                imported.policies.push(ImportedPolicy { workflow, spec });
-            } else {
-                imported.left_out.push(format!("{} shows none of its settings", observed.describe(&workflow)));
-            }
-        }
-        imported
+        super::import::import(observed)
     }
 
     fn people(&self, _: &Observed) -> Vec<Asker> {

@@ -3,6 +3,7 @@
 mod access_reader;
 mod claims;
 mod client;
+mod import;
 mod model;
 mod rules;
 #[cfg(test)]

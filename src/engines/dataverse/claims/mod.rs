@@ -1,5 +1,6 @@
 //! Resources as claims on roles, principals and rows, and the order in which those are safe to write.
 
+mod grant;
 mod policy;
 mod principal;
 mod role;
@@ -10,15 +11,13 @@ use super::decide::Holder;
 use super::limits;
 use super::live::{self, Account, items};
 use super::model::{
-    self, ACCOUNT, COLUMNS, CREATED_IN, ENABLED, EXISTS, IMPLICIT_PRIVILEGES, IS_DELETED, IS_OPERATOR, IS_OURS, OWNER,
-    PRIVILEGES, PROFILES, ROLES, Right, SERVICE_USER,
+    self, ACCOUNT, COLUMNS, CREATED_IN, EXISTS, IMPLICIT_PRIVILEGES, IS_OPERATOR, OWNER, PRIVILEGES, PROFILES, ROLES,
+    Right, SERVICE_USER,
 };
 use super::rules::Dataverse;
-use crate::api::{Ownership, Reason};
+use crate::api::Reason;
 use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedRole, SubjectId};
-use crate::plan::{
-    Change, Claim, Context, Desired, Direction, Governed, Lookup, StoredGrant, Target, Translate, Values,
-};
+use crate::plan::{Change, Context, Desired, Direction, Governed, StoredGrant, Target, Translate, Values};
 
 impl Translate for Dataverse {
     fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
@@ -30,37 +29,7 @@ impl Translate for Dataverse {
     }
 
     fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) {
-        let (name, creates) = (&grant.service_user.name, grant.spec.service_user.create == Some(true));
-        let target = Target::new(SERVICE_USER, name);
-        let claim =
-            |target: &Target| Claim::on(target, ACCOUNT, Ownership::Whole).value(ENABLED, grant.spec.expires_at);
-        let aliases = principal::find(cx, &grant.service_user, desired).and_then(live::only);
-        if let Some((found, user)) = aliases.filter(|_| !cx.observed.is_assumed()) {
-            let catalog = cx.view.catalog;
-            let holder = catalog.grant_of_any([name, &found.id, &user.name].map(String::as_str));
-            if let Some((own, holder)) = catalog.get(grant.key).zip(holder.filter(|it| it.declared.key != *grant.key)) {
-                let help = "a service user has one grant: use that one's name for it";
-                let conflict =
-                    own.conflict_with(holder, "spec.serviceUser.name", &format!("the service user {name}"), help);
-                desired.findings.problems.push(conflict);
-                return desired.await_service_user(name);
-            }
-        }
-        let is_ours_to_enable = creates
-            && match desired.object(cx, &target) {
-                Lookup::Found(user) => user.is(IS_OURS) && !user.is(IS_DELETED),
-                Lookup::Absent => true,
-                Lookup::Unknown => false,
-            };
-        if is_ours_to_enable {
-            return desired.claim(claim(&target));
-        }
-        // One that we created stays ours to disable, even after `create` is taken out.
-        for found in principal::resolve(cx, &grant.service_user, "spec.serviceUser.name", desired) {
-            if found.object.is_some_and(|user| items(user, ACCOUNT).next().is_some()) {
-                desired.claim(claim(&found.target));
-            }
-        }
+        grant::claim(cx, grant, desired);
     }
 
     fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool {

@@ -4,7 +4,7 @@ use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use reqwest::{Method, StatusCode};
 use serde::de::DeserializeOwned;
 
-use super::faults;
+use super::errors;
 use super::odata::{Api, Request};
 use crate::engines::http::Reply;
 use crate::engines::{EngineError, Result};
@@ -58,7 +58,7 @@ impl Api {
         }
         // A batch that Dataverse cannot parse succeeds and runs nothing, so the parts are counted.
         let Some(mut parts) = decode(&reply).filter(|parts| parts.len() == requests.len()) else {
-            faults::check(reply)?;
+            errors::check(reply)?;
             return Err(EngineError::unavailable("the reply to a batch does not answer each of its requests"));
         };
         for (part, request) in parts.iter_mut().zip(requests) {

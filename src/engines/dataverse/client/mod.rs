@@ -1,8 +1,9 @@
 //! The Web API behind the [`Adapter`] trait.
 
+mod auth;
 mod batch;
 mod connections;
-mod faults;
+mod errors;
 mod odata;
 mod principals;
 mod profiles;
@@ -10,7 +11,6 @@ mod records;
 mod rights;
 mod roles;
 mod shares;
-mod signin;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::AtomicBool;
@@ -40,7 +40,7 @@ struct Client {
 }
 
 pub fn connect(connection: &Connection) -> Result<Box<dyn Adapter>> {
-    let api = signin::api(connection, &signin::WorkloadIdentity::from_environment())?;
+    let api = auth::api(connection, &auth::WorkloadIdentity::from_environment())?;
     Ok(Box::new(Client { api, caller: OnceCell::new(), sees_all: AtomicBool::new(false), own_names: Mutex::default() }))
 }
 

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::faults;
+use super::errors;
 use crate::engines::http::{Http, Reply};
 use crate::engines::{EngineError, Result};
 
@@ -110,7 +110,7 @@ impl Request {
     }
 
     pub fn create(link: impl Into<String>, body: Value) -> Self {
-        Self { moot: &[faults::DUPLICATE, faults::APPLICATION_HAS_A_USER], ..Self::post(link, body) }
+        Self { moot: &[errors::DUPLICATE, errors::APPLICATION_HAS_A_USER], ..Self::post(link, body) }
     }
 
     pub fn update(link: String, body: Value) -> Self {
@@ -122,7 +122,7 @@ impl Request {
     }
 
     pub fn unless_gone(self) -> Self {
-        Self { moot: &[faults::NOT_FOUND], ..self }
+        Self { moot: &[errors::NOT_FOUND], ..self }
     }
 
     pub fn headers(&self) -> Vec<(&'static str, &'static str)> {
@@ -140,7 +140,7 @@ impl Request {
 
     /// `None` if there was nothing to do.
     pub fn outcome(&self, reply: Reply) -> Result<Option<Reply>> {
-        if faults::is(&reply, self.moot) { Ok(None) } else { faults::check(reply).map(Some) }
+        if errors::is(&reply, self.moot) { Ok(None) } else { errors::check(reply).map(Some) }
     }
 }
 
@@ -158,7 +158,7 @@ impl Api {
     }
 
     pub async fn get<T: DeserializeOwned>(&self, link: String) -> Result<T> {
-        faults::check(self.http.read(self.build(&Request::get(link))?).await?)?.json()
+        errors::check(self.http.read(self.build(&Request::get(link))?).await?)?.json()
     }
 
     pub async fn rows<T: DeserializeOwned>(&self, list: &List) -> Result<Vec<T>> {

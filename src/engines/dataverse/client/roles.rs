@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::odata::{Id, List, NAMESPACE, Request};
 use super::principals::Principal;
-use super::{Client, faults, names};
+use super::{Client, errors, names};
 use crate::api::Depth;
 use crate::engines::dataverse::builtin;
 use crate::engines::dataverse::model::{
@@ -220,7 +220,7 @@ impl Client {
             // By now it is empty and taken from those we gave it to, so a refusal need not hold up a deletion.
             let deletion = Request::delete(format!("roles({id})"));
             let reply = self.api.http.write(self.api.build(&deletion)?).await?;
-            if [400, 405, 409].contains(&reply.status.as_u16()) && !faults::is(&reply, deletion.moot) {
+            if [400, 405, 409].contains(&reply.status.as_u16()) && !errors::is(&reply, deletion.moot) {
                 return rename(RETIRED.chars().chain(name.chars()).take(MAX_NAME_LENGTH).collect()).await.map(drop);
             }
             return deletion.outcome(reply).map(drop);

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::odata::{self, Id, List, NAMESPACE, Request, escape};
 use super::records::{Labels, Table};
-use super::{Client, faults};
+use super::{Client, errors};
 use crate::engines::dataverse::model::{self, Right};
 use crate::engines::{EngineError, Result};
 use crate::plan::Change;
@@ -113,7 +113,7 @@ impl Client {
         let mut shares: Shares = rows.iter().map(|id| ((*id).clone(), Vec::new())).collect();
         for list in lists.iter().filter(|_| !rows.is_empty()) {
             // Which privilege opens this table is not documented, and each row can also be asked.
-            let Some(found) = self.api.rows_unless::<ShareRow>(list, &[faults::LACKS_PRIVILEGE]).await? else {
+            let Some(found) = self.api.rows_unless::<ShareRow>(list, &[errors::LACKS_PRIVILEGE]).await? else {
                 return self.shares_by_row(table, rows.clone()).await;
             };
             for row in found {

@@ -14,7 +14,7 @@ use super::super::model::{
     ACCOUNT, GROUP, MEMBERS, POLICY, POLICY_COUNT, REACHES, RIGHTS, SERVICE_USER, STATEMENTS, USER,
 };
 use super::directory::{BINDING_MARK, Binding, Bindings, Directory, Item, Listing};
-use super::refusal::{accepted, is_absent, missing_right};
+use super::errors::{accepted, is_absent, missing_right};
 use crate::api::blocks::DynatraceConnection;
 use crate::engines::http::Http;
 use crate::engines::{EngineError, Result};

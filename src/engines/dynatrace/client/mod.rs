@@ -1,9 +1,9 @@
 //! Calls to the Automation API of an environment, and to the IAM API of its account.
 
 mod account;
+mod auth;
 mod directory;
-mod oauth;
-mod refusal;
+mod errors;
 mod rights;
 mod workflows;
 mod writes;
@@ -13,7 +13,7 @@ use std::collections::BTreeSet;
 use async_trait::async_trait;
 
 use self::account::Account;
-use self::oauth::OAuthClient;
+use self::auth::OAuthClient;
 use self::workflows::Workflows;
 use super::model::{ACTOR, GROUP, GROUPS, MANAGED_FOR, MEMBERS, POLICY, SERVICE_USER, STATEMENTS};
 use crate::api::{Reason, WORKFLOW};
@@ -42,8 +42,8 @@ pub fn connect(connection: &Connection) -> Result<Box<dyn Adapter>> {
     let automation_budget = if given.is_some() { account_budget.clone() } else { Budget::of(environment_url, None) };
 
     let oauth = OAuthClient::new(connection, &block)?;
-    let automation = Http::new(connection, environment_url, oauth.auth(oauth::AUTOMATION_SCOPES), automation_budget)?;
-    let iam = Http::new(connection, account_url, oauth.auth(oauth::ACCOUNT_SCOPES), account_budget)?;
+    let automation = Http::new(connection, environment_url, oauth.auth(auth::AUTOMATION_SCOPES), automation_budget)?;
+    let iam = Http::new(connection, account_url, oauth.auth(auth::ACCOUNT_SCOPES), account_budget)?;
     Ok(Box::new(Client { oauth, account: Account::new(iam, &block), workflows: Workflows::new(automation) }))
 }
 

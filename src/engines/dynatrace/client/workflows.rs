@@ -13,7 +13,7 @@ use super::super::model::{ACTOR, ACTOR_UID, EDITOR, EDITOR_UID, OWNER, PRIVATE, 
 use super::super::permissions::{ADMIN, READ, WRITE};
 use super::account::Account;
 use super::directory::Directory;
-use super::refusal::{accepted, is_absent, missing_right};
+use super::errors::{accepted, is_absent, missing_right};
 use crate::api::{Reason, WORKFLOW};
 use crate::engines::http::Http;
 use crate::engines::{EngineError, Result};

@@ -11,7 +11,7 @@ use super::super::language::meaning;
 use super::super::model::{DENY, GROUP, Marker, SERVICE_USER};
 use super::account::Account;
 use super::directory::{BINDING_MARK, Directory, Item};
-use super::refusal::{self, accepted, removed};
+use super::errors::{self, accepted, removed};
 use crate::api::Reason;
 use crate::engines::{EngineError, Result};
 use crate::plan::Change;
@@ -84,7 +84,7 @@ impl Account {
     async fn try_deleting_policy(&self, name: &str) -> Result<bool> {
         let request = self.account_level(Method::DELETE, &["policies", &self.policy_uuid(&self.directory(), name)]);
         let reply = self.http.write(request.query(&[("force", false)])).await?;
-        if refusal::is(&reply, StatusCode::BAD_REQUEST) { Ok(false) } else { removed(reply).map(|()| true) }
+        if errors::is(&reply, StatusCode::BAD_REQUEST) { Ok(false) } else { removed(reply).map(|()| true) }
     }
 
     pub async fn delete_policy(&self, name: &str) -> Result<()> {
@@ -133,7 +133,7 @@ impl Account {
             let request = self.binding(Method::DELETE, &binding.policy, &binding.group, binding.mark.as_deref());
             let reply = self.http.write(request.query(&[("forceMultiple", false)])).await?;
             // That is the answer for a binding that is gone already. The read-back shows whether it is.
-            if !refusal::is(&reply, StatusCode::BAD_REQUEST) {
+            if !errors::is(&reply, StatusCode::BAD_REQUEST) {
                 removed(reply)?;
             }
         }
@@ -162,7 +162,7 @@ impl Account {
     pub async fn create_group(&self, name: &str, namespace: &str) -> Result<()> {
         let body = json!([{"name": name, "description": self.marker(name, namespace)}]);
         let reply = self.http.write(self.identities(Method::POST, &["groups"]).json(&body)).await?;
-        if refusal::is(&reply, StatusCode::BAD_REQUEST) || refusal::is(&reply, StatusCode::CONFLICT) {
+        if errors::is(&reply, StatusCode::BAD_REQUEST) || errors::is(&reply, StatusCode::CONFLICT) {
             // Names are unique, so this may be our own group, from a call whose reply was lost.
             return accepted(reply).map(drop).map_err(|error| EngineError::unavailable(error.to_string()));
         }

@@ -1,6 +1,6 @@
 //! What Keep shows after some changes, so that `plan` can tell those that follow.
 
-use super::model::{IS_OURS, KEY_REFERENCE, ROLE, SERVICE_USER};
+use super::super::model::{IS_OURS, KEY_REFERENCE, ROLE, SERVICE_USER};
 use crate::api::WORKFLOW;
 use crate::engines::{SECRET, secret_fields};
 use crate::plan::{Change, Observed};

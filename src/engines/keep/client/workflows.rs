@@ -9,8 +9,8 @@ use reqwest::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::document::{self, Settings};
-use super::model::{PERMISSIONS, PROVISIONED};
+use super::super::document::{self, Settings};
+use super::super::model::{PERMISSIONS, PROVISIONED};
 use crate::api::{Reason, WORKFLOW};
 use crate::engines::http::Http;
 use crate::engines::{EngineError, Result};

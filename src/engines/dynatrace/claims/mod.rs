@@ -3,9 +3,9 @@
 mod actor;
 mod grant;
 mod holders;
+mod policy;
 mod role;
 mod simulation;
-mod workflow;
 
 use std::collections::BTreeSet;
 
@@ -26,7 +26,7 @@ impl Translate for Dynatrace {
     }
 
     fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
-        workflow::claim(cx, governed, desired);
+        policy::claim(cx, governed, desired);
     }
 
     fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) {

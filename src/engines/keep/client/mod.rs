@@ -1,12 +1,17 @@
+//! Calls to Keep's REST API, behind the [`Adapter`] trait.
+
+mod identities;
+mod workflows;
+
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use serde::Deserialize;
 
-use super::identities::Identities;
+use self::identities::Identities;
+use self::workflows::Workflows;
 use super::model::{ROLE, SERVICE_USER, USER};
-use super::workflows::Workflows;
 use crate::api::{Reason, WORKFLOW};
 use crate::engines::http::{Auth, Budget, Http};
 use crate::engines::{Adapter, Connection, Credentials, EngineError, Preflight, Result};

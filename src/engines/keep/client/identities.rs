@@ -11,7 +11,7 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 use uuid::Uuid;
 
-use super::model::{
+use super::super::model::{
     self, ADMIN, API_KEY, EDIT_SCOPE, EDITORS, IS_OPERATOR, IS_OURS, KEY_REFERENCE, LEFTOVER, NO_ROLE, OTHER_KEYS,
     ROLE, ROLE_MARKER, SCOPES, SERVER, SERVICE_USER, USER, USER_ROLE,
 };
