@@ -2,8 +2,8 @@
 
 use super::containment::{groups_above, origin};
 use super::model::{
-    self, ADMIN, APPLICATION, DEFAULTS, DEFINITION, DELEGATION, EVERY_USER, FLOW, GROUP, INHERITED, IS_DISABLED,
-    IS_ELEVATED, MALFORMED, PERMISSION, REQUIRED_ROLES, ROLE, ROLES, SCOPE, USER, items,
+    self, ADMIN, DEFAULTS, DEFINITION, DELEGATION, EVERY_USER, FLOW, GROUP, INHERITED, IS_DISABLED, IS_ELEVATED,
+    MALFORMED, PERMISSION, REQUIRED_ROLES, ROLE, ROLES, SCOPE, USER, describe_delegation, items,
 };
 use super::permission::parse_entry;
 use super::rules::{self, NO_ACTOR, ServiceNow};
@@ -143,8 +143,4 @@ impl Person<'_> {
 
 fn as_developer(delegation: &Object) -> String {
     format!("is a delegated developer of {}", describe_delegation(delegation))
-}
-
-pub fn describe_delegation(delegation: &Object) -> String {
-    format!("{} with the permission {}", delegation.scalar(APPLICATION).unwrap_or("an application"), delegation.name)
 }

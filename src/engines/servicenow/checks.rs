@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::containment::published_roles;
-use super::model::{ADMIN, DEFINITION, FLOW};
+use super::model::{ADMIN, DEFINITION, FLOW, SECURITY_ADMIN, listed_verbs};
 use super::query;
-use super::rules::{SECURITY_ADMIN, listed_verbs};
 use crate::api::blocks::ContentFilter;
 use crate::api::{Access, EngineSpec, IncludeKind, PolicySpec, Reason, RoleSpec, SubjectKind, Verb, WORKFLOW};
 use crate::grants::{Findings, Problem};

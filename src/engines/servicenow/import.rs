@@ -2,12 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::access_reader::describe_delegation;
 use super::containment::{Reached, published_roles};
 use super::model::{
     self, ADMIN, CONTAINS, DEFAULTS, DEFINITION, DELEGATION, FLOW, GROUP, INHERITED, INITIATOR, IS_AMBIGUOUS,
     IS_ELEVATED, IS_MACHINE, IS_ON_DEMAND, MANAGED_FOR, PERMISSION, REQUIRED_ROLES, ROLE, ROLES, RUN_AS, SYSTEM, USER,
-    items,
+    describe_delegation, items,
 };
 use super::permission::parse_entry;
 use super::query;

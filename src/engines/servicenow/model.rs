@@ -36,6 +36,7 @@ pub const IS_ELEVATED: &str = "isElevated";
 /// Several roles have this name.
 pub const IS_AMBIGUOUS: &str = "isAmbiguous";
 pub const ADMIN: &str = "admin";
+pub const SECURITY_ADMIN: &str = "security_admin";
 pub const PLAYBOOK_ADMIN: &str = "playbook.admin";
 pub const USER_ADMIN: &str = "user_admin";
 
@@ -134,4 +135,18 @@ pub fn items<'a>(object: &'a Object, field: &str) -> impl Iterator<Item = &'a st
 
 pub fn kind_of_user(user: &Object) -> SubjectKind {
     if user.is(IS_MACHINE) { SubjectKind::ServiceUser } else { SubjectKind::User }
+}
+
+/// The verbs that a kind of workflow keeps its own list for.
+pub fn listed_verbs(kind: &str) -> &'static [Verb] {
+    match kind {
+        WORKFLOW => &[Verb::View, Verb::Run, Verb::Cancel, Verb::Restart],
+        DEFINITION => &[Verb::Edit],
+        _ => &[],
+    }
+}
+
+/// Names a delegated developer permission and its application, for messages.
+pub fn describe_delegation(delegation: &Object) -> String {
+    format!("{} with the permission {}", delegation.scalar(APPLICATION).unwrap_or("an application"), delegation.name)
 }

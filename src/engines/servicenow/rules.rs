@@ -2,7 +2,7 @@
 
 use super::checks;
 use super::containment::Reached;
-use super::model::{self, ADMIN, DEFINITION, FLOW};
+use super::model::{self, ADMIN, DEFINITION, FLOW, SECURITY_ADMIN, listed_verbs};
 use crate::api::{ActorKind, EngineSpec, GrantSpec, PolicySpec, RoleSpec, SubjectKind, Verb, WORKFLOW, WorkflowType};
 use crate::grants::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Rules, SubjectId, Support, View};
 
@@ -29,7 +29,6 @@ static SUPPORT: Support = Support {
 };
 
 pub const NO_ACTOR: &str = "ServiceNow's flows run as their initiator or as the system, never as a chosen user";
-pub const SECURITY_ADMIN: &str = "security_admin";
 
 impl Rules for ServiceNow {
     fn support(&self) -> &'static Support {
@@ -132,15 +131,6 @@ fn listed(
         Some((subject, reach)) => Decision::yes(format!("{} gives {verb} to {subject}{}", policy.key, reach.explain())),
         None => Decision::no(format!("{} does not give {verb} to {}", policy.key, holder.subject.name)),
     })
-}
-
-/// The verbs that a kind of workflow keeps its own list for.
-pub fn listed_verbs(kind: &str) -> &'static [Verb] {
-    match kind {
-        WORKFLOW => &[Verb::View, Verb::Run, Verb::Cancel, Verb::Restart],
-        DEFINITION => &[Verb::Edit],
-        _ => &[],
-    }
 }
 
 /// One decision for manifests and for a live instance. `listed` asks the workflow's own list, and gives `None` if that

@@ -14,58 +14,62 @@ const BOUNDARY: &str = "batch_flowgrant";
 /// Dataverse takes 1,000, but would not finish so many within the time that a call may take.
 const MAX_WRITES: usize = 50;
 
-impl Api {
-    /// The answer to each link, or `None` where its row is gone.
-    pub async fn get_all<T: DeserializeOwned>(&self, links: Vec<String>, at_once: usize) -> Result<Vec<Option<T>>> {
-        let requests: Vec<Request> = links.into_iter().map(|link| Request::get(link).unless_gone()).collect();
-        let mut answers = Vec::new();
-        for part in requests.chunks(at_once) {
-            for (request, reply) in part.iter().zip(self.exchange(part).await?) {
-                answers.push(request.outcome(reply)?.map(Reply::json).transpose()?);
+/// The answer to each link, or `None` where its row is gone.
+pub async fn get_all<T: DeserializeOwned>(api: &Api, links: Vec<String>, at_once: usize) -> Result<Vec<Option<T>>> {
+    let requests: Vec<Request> = links.into_iter().map(|link| Request::get(link).unless_gone()).collect();
+    let mut answers = Vec::new();
+    for part in requests.chunks(at_once) {
+        for (request, reply) in part.iter().zip(exchange(api, part).await?) {
+            answers.push(request.outcome(reply)?.map(Reply::json).transpose()?);
+        }
+    }
+    Ok(answers)
+}
+
+/// Tries every request, and returns the first failure.
+pub async fn write_all(api: &Api, requests: Vec<Request>) -> Result<()> {
+    let mut result = Ok(());
+    for part in requests.chunks(MAX_WRITES) {
+        for (request, reply) in part.iter().zip(exchange(api, part).await?) {
+            match request.outcome(reply) {
+                Err(throttled @ EngineError::Throttled(_)) => return Err(throttled),
+                outcome => result = result.and(outcome.map(drop)),
             }
         }
-        Ok(answers)
     }
+    result
+}
 
-    /// Tries every request, and returns the first failure.
-    pub async fn write_all(&self, requests: Vec<Request>) -> Result<()> {
-        let mut result = Ok(());
-        for part in requests.chunks(MAX_WRITES) {
-            for (request, reply) in part.iter().zip(self.exchange(part).await?) {
-                match request.outcome(reply) {
-                    Err(throttled @ EngineError::Throttled(_)) => return Err(throttled),
-                    outcome => result = result.and(outcome.map(drop)),
-                }
-            }
-        }
-        result
-    }
+/// Sends `giving` only once all of `taking` has succeeded. Within each half, one refusal does not stop the rest.
+pub async fn take_then_give(api: &Api, taking: Vec<Request>, giving: Vec<Request>) -> Result<()> {
+    write_all(api, taking).await?;
+    write_all(api, giving).await
+}
 
-    /// One reply for each request.
-    async fn exchange(&self, requests: &[Request]) -> Result<Vec<Reply>> {
-        let call = match requests {
-            [alone] => self.build(alone)?,
-            _ => self
-                .build(&Request { method: Method::POST, ..Request::get("$batch".to_owned()) })?
-                .header("Content-Type", format!("multipart/mixed; boundary={BOUNDARY}"))
-                .header("Prefer", "odata.continue-on-error")
-                .body(encode(&self.base, requests)),
-        };
-        let only_reads = requests.iter().all(|request| request.method == Method::GET);
-        let reply = if only_reads { self.http.read(call).await? } else { self.http.write(call).await? };
-        if requests.len() == 1 {
-            return Ok(vec![reply]);
-        }
-        // A batch that Dataverse cannot parse succeeds and runs nothing, so the parts are counted.
-        let Some(mut parts) = decode(&reply).filter(|parts| parts.len() == requests.len()) else {
-            errors::check(reply)?;
-            return Err(EngineError::unavailable("the reply to a batch does not answer each of its requests"));
-        };
-        for (part, request) in parts.iter_mut().zip(requests) {
-            part.call = format!("{} {}", request.method, request.link.split('?').next().unwrap_or_default());
-        }
-        Ok(parts)
+/// One reply for each request.
+async fn exchange(api: &Api, requests: &[Request]) -> Result<Vec<Reply>> {
+    let call = match requests {
+        [alone] => api.build(alone)?,
+        _ => api
+            .build(&Request { method: Method::POST, ..Request::get("$batch".to_owned()) })?
+            .header("Content-Type", format!("multipart/mixed; boundary={BOUNDARY}"))
+            .header("Prefer", "odata.continue-on-error")
+            .body(encode(&api.base, requests)),
+    };
+    let only_reads = requests.iter().all(|request| request.method == Method::GET);
+    let reply = if only_reads { api.http.read(call).await? } else { api.http.write(call).await? };
+    if requests.len() == 1 {
+        return Ok(vec![reply]);
     }
+    // A batch that Dataverse cannot parse succeeds and runs nothing, so the parts are counted.
+    let Some(mut parts) = decode(&reply).filter(|parts| parts.len() == requests.len()) else {
+        errors::check(reply)?;
+        return Err(EngineError::unavailable("the reply to a batch does not answer each of its requests"));
+    };
+    for (part, request) in parts.iter_mut().zip(requests) {
+        part.call = format!("{} {}", request.method, request.link.split('?').next().unwrap_or_default());
+    }
+    Ok(parts)
 }
 
 fn encode(base: &str, requests: &[Request]) -> String {

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
-use super::odata::{Id, List};
-use super::{Client, ids};
+use super::ids;
+use super::odata::{Api, Id, List};
 use crate::api::ActorKind;
 use crate::engines::Result;
 use crate::engines::dataverse::model::{CONNECTIONS, RUN_AS};
@@ -52,18 +52,16 @@ fn actors(definition: &str) -> Option<Values> {
     actors.map(|actor| Some(format!("{:?}", actor?))).collect()
 }
 
-impl Client {
-    pub async fn read_connections(&self, query: &Query, observed: &mut Observed) -> Result<()> {
-        let list = List::of("workflows", "workflowid,name,clientdata");
-        for part in ids(query, CONNECTIONS).collect::<Vec<_>>().chunks(FLOWS_IN_A_CALL) {
-            for flow in self.api.rows_among::<Flow>(&list, "workflowid", part.iter().copied().collect()).await? {
-                let mut object = Object::named(flow.name.unwrap_or_default());
-                if let Some(actors) = flow.clientdata.as_deref().and_then(actors) {
-                    object = object.with(RUN_AS, actors);
-                }
-                observed.insert(Target::new(CONNECTIONS, flow.workflowid.as_str()), object);
+pub async fn read_connections(api: &Api, query: &Query, observed: &mut Observed) -> Result<()> {
+    let list = List::of("workflows", "workflowid,name,clientdata");
+    for part in ids(query, CONNECTIONS).collect::<Vec<_>>().chunks(FLOWS_IN_A_CALL) {
+        for flow in api.rows_among::<Flow>(&list, "workflowid", part.iter().copied().collect()).await? {
+            let mut object = Object::named(flow.name.unwrap_or_default());
+            if let Some(actors) = flow.clientdata.as_deref().and_then(actors) {
+                object = object.with(RUN_AS, actors);
             }
+            observed.insert(Target::new(CONNECTIONS, flow.workflowid.as_str()), object);
         }
-        Ok(())
     }
+    Ok(())
 }

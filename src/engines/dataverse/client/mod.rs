@@ -4,26 +4,28 @@ mod auth;
 mod batch;
 mod connections;
 mod errors;
+mod labels;
 mod odata;
+mod own_names;
 mod principals;
 mod profiles;
 mod records;
 mod rights;
 mod roles;
 mod shares;
+mod tables;
 
-use std::collections::{BTreeSet, HashMap};
-use std::sync::atomic::AtomicBool;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use tokio::sync::OnceCell;
 
 use self::odata::Api;
+use self::own_names::OwnNames;
+use self::principals::PrincipalRow;
+use self::rights::Caller;
 use super::model::{
-    self, ACCOUNT, COLUMNS, CREATED_IN, EXISTS, IMPLICIT_PRIVILEGES, OWNER, PRIVILEGES, PROFILE, PROFILES, ROLE, ROLES,
-    SHARES,
+    self, ACCOUNT, COLUMNS, CREATED_IN, EXISTS, IMPLICIT_PRIVILEGES, OWNER, PRIVILEGES, PROFILES, ROLES, SHARES,
 };
 use crate::api::Reason;
 use crate::engines::{Adapter, Connection, EngineError, Preflight, Result};
@@ -31,84 +33,67 @@ use crate::plan::{Change, Observed, Query, Target};
 
 struct Client {
     api: Api,
-    /// The id of the operator's own user.
-    caller: OnceCell<String>,
-    /// Whether the credentials were last seen to read every row.
-    sees_all: AtomicBool,
-    /// The names of our roles and profiles, by id, so that one which is renamed by hand is still known.
-    own_names: Mutex<HashMap<String, String>>,
+    caller: Caller,
+    own_names: OwnNames,
 }
 
 pub fn connect(connection: &Connection) -> Result<Box<dyn Adapter>> {
     let api = auth::api(connection, &auth::WorkloadIdentity::from_environment())?;
-    Ok(Box::new(Client { api, caller: OnceCell::new(), sees_all: AtomicBool::new(false), own_names: Mutex::default() }))
-}
-
-impl Client {
-    fn own_names(&self) -> MutexGuard<'_, HashMap<String, String>> {
-        self.own_names.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn learn_names(&self, targets: &BTreeSet<Target>) {
-        let named = targets.iter().filter(|it| [ROLE, PROFILE].contains(&&*it.kind) && !model::is_id(&it.id));
-        self.own_names().extend(named.map(|target| (model::own_id(&target.kind, &target.id), target.id.clone())));
-    }
-
-    /// The name that a role or a profile was created under, if it is ours.
-    fn own_name(&self, kind: &str, id: &str, stored: &str) -> Option<String> {
-        if model::own_id(kind, stored) == id { Some(stored.to_owned()) } else { self.own_names().get(id).cloned() }
-    }
+    Ok(Box::new(Client { api, caller: Caller::default(), own_names: OwnNames::default() }))
 }
 
 #[async_trait]
 impl Adapter for Client {
     async fn preflight(&self) -> Result<Preflight> {
-        Ok(Preflight { version: None, missing_rights: self.missing_rights().await? })
+        Ok(Preflight { version: None, missing_rights: self.caller.missing_rights(&self.api).await? })
     }
 
     async fn scan(&self, managed: &BTreeSet<Target>) -> Result<Observed> {
-        self.learn_names(managed);
-        self.check_sight().await?;
+        self.own_names.learn(managed);
+        self.caller.check_sight(&self.api).await?;
         let mut observed = Observed::default();
-        self.list_units(&mut observed).await?;
-        self.list_privileges(&mut observed).await?;
-        self.list_profiles(&mut observed).await?;
-        let principals = self.list_principals(&mut observed).await?;
-        self.list_roles(&principals, &mut observed).await?;
-        self.list_records(&principals, &mut observed).await?;
+        roles::list_units(&self.api, &mut observed).await?;
+        roles::list_privileges(&self.api, &mut observed).await?;
+        profiles::list_profiles(self, &mut observed).await?;
+        let principals = principals::list_principals(&self.api, &mut observed).await?;
+        let roles = self.api.rows(&roles::root_roles()).await?;
+        principals::record_principals(self, &principals, &roles, &mut observed);
+        let held = principals.iter().flat_map(PrincipalRow::root_roles).collect();
+        roles::record_all_roles(self, &roles, &held, &mut observed).await?;
+        records::list_records(&self.api, &principals, &mut observed).await?;
         Ok(observed)
     }
 
     async fn read(&self, query: &Query) -> Result<Observed> {
-        self.learn_names(&query.targets);
-        self.require_sight().await?;
+        self.own_names.learn(&query.targets);
+        self.caller.require_sight(&self.api).await?;
         let mut observed = Observed::default();
         // Each reader then fills in those that it finds, and any that fails, fails the whole reading.
         query.targets.iter().for_each(|target| observed.mark_absent(target.clone()));
         query.names.iter().for_each(|(kind, name)| observed.mark_searched(kind, name));
         if query.wants(model::UNIT) {
-            self.list_units(&mut observed).await?;
+            roles::list_units(&self.api, &mut observed).await?;
         }
-        self.read_privileges(query, &mut observed).await?;
-        self.read_profiles(query, &mut observed).await?;
-        self.read_roles(query, &mut observed).await?;
-        self.read_principals(query, &mut observed).await?;
-        self.read_records(query, &mut observed).await?;
-        self.read_connections(query, &mut observed).await?;
+        roles::read_privileges(&self.api, query, &mut observed).await?;
+        profiles::read_profiles(self, query, &mut observed).await?;
+        roles::read_roles(self, query, &mut observed).await?;
+        principals::read_principals(self, query, &mut observed).await?;
+        records::read_records(&self.api, query, &mut observed).await?;
+        connections::read_connections(&self.api, query, &mut observed).await?;
         Ok(observed)
     }
 
     async fn apply(&self, change: &Change) -> Result<()> {
         match change.field.as_str() {
-            CREATED_IN => self.set_role_exists(change).await,
-            PRIVILEGES | IMPLICIT_PRIVILEGES => self.set_privileges(change).await,
-            EXISTS => self.set_profile_exists(change).await,
-            COLUMNS => self.set_columns(change).await,
-            ROLES => self.set_roles(change).await,
-            PROFILES => self.set_profiles(change).await,
-            ACCOUNT => self.set_account(change).await,
-            OWNER => self.set_owner(change).await,
-            SHARES => self.set_shares(change).await,
+            CREATED_IN => roles::set_role_exists(&self.api, change).await,
+            PRIVILEGES | IMPLICIT_PRIVILEGES => roles::set_privileges(&self.api, change).await,
+            EXISTS => profiles::set_profile_exists(&self.api, change).await,
+            COLUMNS => profiles::set_columns(&self.api, change).await,
+            ROLES => principals::set_roles(self, change).await,
+            PROFILES => principals::set_profiles(&self.api, change).await,
+            ACCOUNT => principals::set_account(&self.api, change).await,
+            OWNER => records::set_owner(&self.api, change).await,
+            SHARES => shares::set_shares(&self.api, change).await,
             other => Err(EngineError::rejected(Reason::Unsupported, format!("Dataverse has no {other} to set"))),
         }
     }

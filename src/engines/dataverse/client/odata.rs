@@ -210,12 +210,6 @@ impl Api {
     pub async fn write(&self, request: Request) -> Result<bool> {
         Ok(request.outcome(self.http.write(self.build(&request)?).await?)?.is_some())
     }
-
-    /// Gives only once all the taking has worked. Within each half, one refusal does not stop the rest.
-    pub async fn take_then_give(&self, taking: Vec<Request>, giving: Vec<Request>) -> Result<()> {
-        self.write_all(taking).await?;
-        self.write_all(giving).await
-    }
 }
 
 /// `list`, once for each part of `values` that fits in a URL.

@@ -8,10 +8,10 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use super::odata::{Id, List, PAGE, Request};
+use super::odata::{Api, Id, List, PAGE, Request};
 use super::profiles::ProfileRow;
 use super::roles::{RoleRow, root_roles};
-use super::{Client, ids, names};
+use super::{Client, batch, ids, names, profiles, roles};
 use crate::engines::dataverse::model::{
     self, ACCOUNT, ENABLED, ENTRA_GROUP, IN_UNIT, IS_ACCESS_TEAM, IS_DELETED, IS_DISABLED, IS_OPERATOR, IS_OURS,
     IS_UNLICENSED, PROFILE, PROFILES, ROLES, SERVICE_USER, TEAM, TEAMS, USER,
@@ -75,7 +75,7 @@ struct Membership {
 
 /// A row of either table.
 #[derive(Deserialize)]
-pub struct Principal {
+pub struct PrincipalRow {
     #[serde(rename = "systemuserid", alias = "teamid")]
     pub id: Id,
     #[serde(rename = "_businessunitid_value")]
@@ -110,7 +110,7 @@ pub struct Principal {
     is_team: bool,
 }
 
-impl Principal {
+impl PrincipalRow {
     pub fn directory(&self) -> &'static Directory {
         if self.is_team { &TEAM_ROWS } else { &USERS }
     }
@@ -153,168 +153,166 @@ impl Principal {
     }
 }
 
-impl Client {
-    async fn completed(&self, directory: &Directory, mut rows: Vec<Principal>) -> Result<Vec<Principal>> {
-        for row in &mut rows {
-            row.is_team = directory.is_of_teams();
-            let owner = row.link();
-            let list = |relation: &str, columns| List::of(&format!("{owner}/{relation}"), columns);
-            self.complete(&mut row.roles, row.more_roles.take(), list(directory.roles, ROLE_COLUMNS)).await?;
-            self.complete(&mut row.profiles, row.more_profiles.take(), list(directory.profiles, PROFILE_COLUMNS))
-                .await?;
-            self.complete(&mut row.teams, row.more_teams.take(), list(MEMBERSHIP, "teamid")).await?;
-        }
-        // Of two users for one application, the one that is not deleted comes last, and so counts.
-        rows.sort_by_key(|row| !row.is_deleted());
-        Ok(rows)
+async fn completed(api: &Api, directory: &Directory, mut rows: Vec<PrincipalRow>) -> Result<Vec<PrincipalRow>> {
+    for row in &mut rows {
+        row.is_team = directory.is_of_teams();
+        let owner = row.link();
+        let list = |relation: &str, columns| List::of(&format!("{owner}/{relation}"), columns);
+        complete(api, &mut row.roles, row.more_roles.take(), list(directory.roles, ROLE_COLUMNS)).await?;
+        complete(api, &mut row.profiles, row.more_profiles.take(), list(directory.profiles, PROFILE_COLUMNS)).await?;
+        complete(api, &mut row.teams, row.more_teams.take(), list(MEMBERSHIP, "teamid")).await?;
     }
+    // Of two users for one application, the one that is not deleted comes last, and so counts.
+    rows.sort_by_key(|row| !row.is_deleted());
+    Ok(rows)
+}
 
-    /// An expanded collection can carry a link even when it is whole. One that was cut short is read directly.
-    async fn complete<T: DeserializeOwned>(&self, rows: &mut Vec<T>, more: Option<String>, whole: List) -> Result<()> {
-        if rows.len() >= PAGE || more.is_some_and(|link| link.contains("skiptoken")) {
-            *rows = self.api.rows(&whole).await?;
-        }
-        Ok(())
+/// An expanded collection can carry a link even when it is whole. One that was cut short is read directly.
+async fn complete<T: DeserializeOwned>(api: &Api, rows: &mut Vec<T>, more: Option<String>, whole: List) -> Result<()> {
+    if rows.len() >= PAGE || more.is_some_and(|link| link.contains("skiptoken")) {
+        *rows = api.rows(&whole).await?;
     }
+    Ok(())
+}
 
-    pub async fn principals_among(
-        &self,
-        from: &Directory,
-        column: &str,
-        values: BTreeSet<&str>,
-    ) -> Result<Vec<Principal>> {
-        self.completed(from, self.api.rows_among(&from.list(), column, values).await?).await
+pub async fn principals_among(
+    api: &Api,
+    from: &Directory,
+    column: &str,
+    values: BTreeSet<&str>,
+) -> Result<Vec<PrincipalRow>> {
+    completed(api, from, api.rows_among(&from.list(), column, values).await?).await
+}
+
+async fn find_principal(api: &Api, target: &Target) -> Result<Option<PrincipalRow>> {
+    let (directory, column) = match &*target.kind {
+        TEAM => (&TEAM_ROWS, "teamid"),
+        USER => (&USERS, "systemuserid"),
+        _ => (&USERS, "applicationid"),
+    };
+    Ok(principals_among(api, directory, column, [target.id.as_str()].into()).await?.pop())
+}
+
+/// They are recorded with the roles, whose keys they need.
+pub async fn list_principals(api: &Api, observed: &mut Observed) -> Result<Vec<PrincipalRow>> {
+    let mut principals = completed(api, &USERS, api.rows(&USERS.list()).await?).await?;
+    principals.extend(completed(api, &TEAM_ROWS, api.rows(&TEAM_ROWS.list()).await?).await?);
+    record_entra_groups(&principals, observed);
+    for kind in [USER, SERVICE_USER, TEAM, ENTRA_GROUP] {
+        observed.mark_listed(kind);
     }
+    Ok(principals)
+}
 
-    async fn principal(&self, target: &Target) -> Result<Option<Principal>> {
-        let (directory, column) = match &*target.kind {
-            TEAM => (&TEAM_ROWS, "teamid"),
-            USER => (&USERS, "systemuserid"),
-            _ => (&USERS, "applicationid"),
-        };
-        Ok(self.principals_among(directory, column, [target.id.as_str()].into()).await?.pop())
+pub async fn read_principals(client: &Client, query: &Query, observed: &mut Observed) -> Result<()> {
+    let groups = ids(query, ENTRA_GROUP).collect();
+    let mut principals = principals_among(&client.api, &TEAM_ROWS, "azureactivedirectoryobjectid", groups).await?;
+    record_entra_groups(&principals, observed);
+    for (kind, directory, id_column, name_column) in [
+        (USER, &USERS, "systemuserid", "domainname"),
+        (SERVICE_USER, &USERS, "applicationid", "fullname"),
+        (TEAM, &TEAM_ROWS, "teamid", "name"),
+    ] {
+        principals.extend(principals_among(&client.api, directory, name_column, names(query, kind).collect()).await?);
+        let found: BTreeSet<Target> =
+            principals.iter().filter(|it| !it.is_deleted()).map(PrincipalRow::target).collect();
+        let rest = ids(query, kind).filter(|id| !found.contains(&Target::new(kind, *id))).collect();
+        principals.extend(principals_among(&client.api, directory, id_column, rest).await?);
     }
+    record_principals(client, &principals, &roles_of(&client.api, &principals).await?, observed);
+    Ok(())
+}
 
-    /// They are recorded with the roles, whose keys they need.
-    pub async fn list_principals(&self, observed: &mut Observed) -> Result<Vec<Principal>> {
-        let mut principals = self.completed(&USERS, self.api.rows(&USERS.list()).await?).await?;
-        principals.extend(self.completed(&TEAM_ROWS, self.api.rows(&TEAM_ROWS.list()).await?).await?);
-        record_entra_groups(&principals, observed);
-        for kind in [USER, SERVICE_USER, TEAM, ENTRA_GROUP] {
-            observed.mark_listed(kind);
-        }
-        Ok(principals)
-    }
+async fn roles_of(api: &Api, principals: &[PrincipalRow]) -> Result<Vec<RoleRow>> {
+    let held = principals.iter().flat_map(PrincipalRow::root_roles).map(Id::as_str).collect();
+    api.rows_among(&root_roles(), "roleid", held).await
+}
 
-    pub async fn read_principals(&self, query: &Query, observed: &mut Observed) -> Result<()> {
-        let groups = ids(query, ENTRA_GROUP).collect();
-        let mut principals = self.principals_among(&TEAM_ROWS, "azureactivedirectoryobjectid", groups).await?;
-        record_entra_groups(&principals, observed);
-        for (kind, directory, id_column, name_column) in [
-            (USER, &USERS, "systemuserid", "domainname"),
-            (SERVICE_USER, &USERS, "applicationid", "fullname"),
-            (TEAM, &TEAM_ROWS, "teamid", "name"),
-        ] {
-            principals.extend(self.principals_among(directory, name_column, names(query, kind).collect()).await?);
-            let found: BTreeSet<Target> =
-                principals.iter().filter(|it| !it.is_deleted()).map(Principal::target).collect();
-            let rest = ids(query, kind).filter(|id| !found.contains(&Target::new(kind, *id))).collect();
-            principals.extend(self.principals_among(directory, id_column, rest).await?);
-        }
-        self.record_principals(&principals, &self.roles_of(&principals).await?, observed);
-        Ok(())
-    }
-
-    async fn roles_of(&self, principals: &[Principal]) -> Result<Vec<RoleRow>> {
-        let held = principals.iter().flat_map(Principal::root_roles).map(Id::as_str).collect();
-        self.api.rows_among(&root_roles(), "roleid", held).await
-    }
-
-    pub fn record_principals(&self, principals: &[Principal], roles: &[RoleRow], observed: &mut Observed) {
-        let roles: BTreeMap<&Id, Vec<String>> =
-            roles.iter().map(|role| (&role.roleid, model::role_values(&self.role_key(role), &role.name))).collect();
-        for it in principals {
-            let is_disabled = it.isdisabled == Some(true);
-            let needs_licence =
-                it.applicationid.is_none() && it.accessmode.is_some_and(|mode| LICENSED_MODES.contains(&mode));
-            let object = Object::named(it.name())
-                .with(IN_UNIT, [it.unit.as_str()])
-                .with(ROLES, it.root_roles().filter_map(|root| roles.get(root)).flatten())
-                .with(PROFILES, it.profiles.iter().map(|profile| self.profile_key(profile)))
-                .with(TEAMS, it.teams.iter().map(|team| team.teamid.as_str()))
-                .with(ACCOUNT, (it.is_ours() && !is_disabled).then_some(ENABLED))
-                .flag(IS_OURS, it.is_ours())
-                .flag(IS_DISABLED, is_disabled)
-                .flag(IS_UNLICENSED, needs_licence && it.islicensed == Some(false))
-                .flag(IS_DELETED, it.is_deleted())
-                .flag(IS_ACCESS_TEAM, it.teamtype == Some(ACCESS_TEAM))
-                .flag(IS_OPERATOR, self.caller.get().is_some_and(|caller| caller == it.id.as_str()));
-            observed.insert(it.target(), object);
-        }
-    }
-
-    fn association(&self, principal: &Principal, relation: &str, row: &str) -> Request {
-        let reference = json!({"@odata.id": format!("{}{row}", self.api.base)});
-        Request::create(format!("{}/{relation}/$ref", principal.link()), reference)
-    }
-
-    pub async fn set_roles(&self, change: &Change) -> Result<()> {
-        let principal = self.principal(&change.target).await?.ok_or(EngineError::Stale)?;
-        let relation = principal.directory().roles;
-        let keys = change.added().chain(change.removed()).map(String::as_str).filter(|value| !model::is_caption(value));
-        let roles = self.roles_keyed(keys.collect()).await?;
-        let (added, removed): (Vec<_>, Vec<_>) = roles.iter().partition(|it| change.after.contains(&self.role_key(it)));
-        let taking = principal.roles.iter().filter(|copy| removed.iter().any(|role| role.roleid == copy.root));
-        let taking =
-            taking.map(|copy| Request::delete(format!("{}/{relation}({})/$ref", principal.link(), copy.roleid)));
-        self.api.write_all(taking.collect()).await?;
-
-        // A principal can hold only the copy that is in its own business unit.
-        let in_unit = List::of("roles", ROLE_COLUMNS).filter(format!("_businessunitid_value eq {}", principal.unit));
-        let roots = added.iter().map(|role| role.roleid.as_str()).collect();
-        let copies: Vec<RoleCopy> = self.api.rows_among(&in_unit, "parentrootroleid", roots).await?;
-        let giving = copies.iter().filter(|copy| principal.root_roles().all(|held| *held != copy.root));
-        let giving = giving.map(|copy| self.association(&principal, relation, &format!("roles({})", copy.roleid)));
-        self.api.write_all(giving.collect()).await?;
-        if copies.len() < change.added().filter(|value| !model::is_caption(value)).count() {
-            return Err(EngineError::unavailable("its business unit has no copy of the role yet"));
-        }
-        Ok(())
-    }
-
-    pub async fn set_profiles(&self, change: &Change) -> Result<()> {
-        let principal = self.principal(&change.target).await?.ok_or(EngineError::Stale)?;
-        let (relation, id) = (principal.directory().profiles, |name: &String| model::own_id(PROFILE, name));
-        let taking =
-            change.removed().map(|it| Request::delete(format!("{}/{relation}({})/$ref", principal.link(), id(it))));
-        let giving = change
-            .added()
-            .map(|it| self.association(&principal, relation, &format!("fieldsecurityprofiles({})", id(it))));
-        self.api.take_then_give(taking.collect(), giving.collect()).await
-    }
-
-    /// Where someone else has made the user meanwhile, the change is stale, and the next plan adopts that one.
-    pub async fn set_account(&self, change: &Change) -> Result<()> {
-        let (application, enables) = (&change.target.id, !change.after.is_empty());
-        let request = match self.principal(&change.target).await? {
-            Some(user) if user.is_ours() => {
-                Request::update(user.link(), json!({"isdisabled": !enables, "applicationid": application}))
-            }
-            None if enables => {
-                let user = json!({
-                    "systemuserid": model::own_id(SERVICE_USER, application), "applicationid": application,
-                    "accessmode": NON_INTERACTIVE, "isdisabled": false,
-                    "businessunitid@odata.bind": format!("businessunits({})", self.root_unit().await?),
-                });
-                Request::create(USERS.set, user)
-            }
-            _ => return Err(EngineError::Stale),
-        };
-        self.api.write(request).await?.then_some(()).ok_or(EngineError::Stale)
+pub fn record_principals(client: &Client, principals: &[PrincipalRow], roles: &[RoleRow], observed: &mut Observed) {
+    let roles: BTreeMap<&Id, Vec<String>> = roles
+        .iter()
+        .map(|role| (&role.roleid, model::role_values(&roles::role_key(&client.own_names, role), &role.name)))
+        .collect();
+    for it in principals {
+        let is_disabled = it.isdisabled == Some(true);
+        let needs_licence =
+            it.applicationid.is_none() && it.accessmode.is_some_and(|mode| LICENSED_MODES.contains(&mode));
+        let object = Object::named(it.name())
+            .with(IN_UNIT, [it.unit.as_str()])
+            .with(ROLES, it.root_roles().filter_map(|root| roles.get(root)).flatten())
+            .with(PROFILES, it.profiles.iter().map(|profile| profiles::profile_key(&client.own_names, profile)))
+            .with(TEAMS, it.teams.iter().map(|team| team.teamid.as_str()))
+            .with(ACCOUNT, (it.is_ours() && !is_disabled).then_some(ENABLED))
+            .flag(IS_OURS, it.is_ours())
+            .flag(IS_DISABLED, is_disabled)
+            .flag(IS_UNLICENSED, needs_licence && it.islicensed == Some(false))
+            .flag(IS_DELETED, it.is_deleted())
+            .flag(IS_ACCESS_TEAM, it.teamtype == Some(ACCESS_TEAM))
+            .flag(IS_OPERATOR, client.caller.is(&it.id));
+        observed.insert(it.target(), object);
     }
 }
 
-fn record_entra_groups(principals: &[Principal], observed: &mut Observed) {
+fn association(api: &Api, principal: &PrincipalRow, relation: &str, row: &str) -> Request {
+    let reference = json!({"@odata.id": format!("{}{row}", api.base)});
+    Request::create(format!("{}/{relation}/$ref", principal.link()), reference)
+}
+
+pub async fn set_roles(client: &Client, change: &Change) -> Result<()> {
+    let principal = find_principal(&client.api, &change.target).await?.ok_or(EngineError::Stale)?;
+    let relation = principal.directory().roles;
+    let keys = change.added().chain(change.removed()).map(String::as_str).filter(|value| !model::is_caption(value));
+    let roles = roles::roles_keyed(&client.api, keys.collect()).await?;
+    let (added, removed): (Vec<_>, Vec<_>) =
+        roles.iter().partition(|it| change.after.contains(&roles::role_key(&client.own_names, it)));
+    let taking = principal.roles.iter().filter(|copy| removed.iter().any(|role| role.roleid == copy.root));
+    let taking = taking.map(|copy| Request::delete(format!("{}/{relation}({})/$ref", principal.link(), copy.roleid)));
+    batch::write_all(&client.api, taking.collect()).await?;
+
+    // A principal can hold only the copy that is in its own business unit.
+    let in_unit = List::of("roles", ROLE_COLUMNS).filter(format!("_businessunitid_value eq {}", principal.unit));
+    let roots = added.iter().map(|role| role.roleid.as_str()).collect();
+    let copies: Vec<RoleCopy> = client.api.rows_among(&in_unit, "parentrootroleid", roots).await?;
+    let giving = copies.iter().filter(|copy| principal.root_roles().all(|held| *held != copy.root));
+    let giving = giving.map(|copy| association(&client.api, &principal, relation, &format!("roles({})", copy.roleid)));
+    batch::write_all(&client.api, giving.collect()).await?;
+    if copies.len() < change.added().filter(|value| !model::is_caption(value)).count() {
+        return Err(EngineError::unavailable("its business unit has no copy of the role yet"));
+    }
+    Ok(())
+}
+
+pub async fn set_profiles(api: &Api, change: &Change) -> Result<()> {
+    let principal = find_principal(api, &change.target).await?.ok_or(EngineError::Stale)?;
+    let (relation, id) = (principal.directory().profiles, |name: &String| model::own_id(PROFILE, name));
+    let taking =
+        change.removed().map(|it| Request::delete(format!("{}/{relation}({})/$ref", principal.link(), id(it))));
+    let giving =
+        change.added().map(|it| association(api, &principal, relation, &format!("fieldsecurityprofiles({})", id(it))));
+    batch::take_then_give(api, taking.collect(), giving.collect()).await
+}
+
+/// Where someone else has made the user meanwhile, the change is stale, and the next plan adopts that one.
+pub async fn set_account(api: &Api, change: &Change) -> Result<()> {
+    let (application, enables) = (&change.target.id, !change.after.is_empty());
+    let request = match find_principal(api, &change.target).await? {
+        Some(user) if user.is_ours() => {
+            Request::update(user.link(), json!({"isdisabled": !enables, "applicationid": application}))
+        }
+        None if enables => {
+            let user = json!({
+                "systemuserid": model::own_id(SERVICE_USER, application), "applicationid": application,
+                "accessmode": NON_INTERACTIVE, "isdisabled": false,
+                "businessunitid@odata.bind": format!("businessunits({})", roles::root_unit(api).await?),
+            });
+            Request::create(USERS.set, user)
+        }
+        _ => return Err(EngineError::Stale),
+    };
+    api.write(request).await?.then_some(()).ok_or(EngineError::Stale)
+}
+
+fn record_entra_groups(principals: &[PrincipalRow], observed: &mut Observed) {
     let mut groups = BTreeMap::<&Id, Vec<&str>>::new();
     for (group, team) in principals.iter().filter(|it| it.is_team).filter_map(|it| Some((it.entra_group.as_ref()?, it)))
     {

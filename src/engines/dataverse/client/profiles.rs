@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::Client;
-use super::odata::{Id, List, Request};
+use super::odata::{Api, Id, List, Request};
+use super::own_names::OwnNames;
+use super::{Client, batch};
 use crate::engines::Result;
 use crate::engines::dataverse::model::{self, COLUMN_ACTIONS, COLUMNS, EXISTS, PROFILE};
 use crate::plan::{Change, Object, Observed, Query, Target, Values};
@@ -53,74 +54,75 @@ fn profiles() -> List {
     List::of("fieldsecurityprofiles", "fieldsecurityprofileid,name")
 }
 
-impl Client {
-    pub fn profile_key(&self, profile: &ProfileRow) -> String {
-        self.own_name(PROFILE, profile.id.as_str(), &profile.name).unwrap_or_else(|| profile.id.to_string())
-    }
+pub fn profile_key(own_names: &OwnNames, profile: &ProfileRow) -> String {
+    own_names.get(PROFILE, profile.id.as_str(), &profile.name).unwrap_or_else(|| profile.id.to_string())
+}
 
-    pub async fn list_profiles(&self, observed: &mut Observed) -> Result<()> {
-        let profiles = self.api.rows(&profiles()).await?;
-        self.record_profiles(&profiles, &self.api.rows(&PermissionRow::list()).await?, observed);
-        observed.mark_listed(PROFILE);
-        Ok(())
-    }
+pub async fn list_profiles(client: &Client, observed: &mut Observed) -> Result<()> {
+    let profiles = client.api.rows(&profiles()).await?;
+    record_profiles(&client.own_names, &profiles, &client.api.rows(&PermissionRow::list()).await?, observed);
+    observed.mark_listed(PROFILE);
+    Ok(())
+}
 
-    pub async fn read_profiles(&self, query: &Query, observed: &mut Observed) -> Result<()> {
-        let ids: Vec<String> = query.ids(PROFILE).map(|name| model::own_id(PROFILE, name)).collect();
-        let ids: BTreeSet<&str> = ids.iter().map(String::as_str).collect();
-        let profiles = self.api.rows_among(&profiles(), "fieldsecurityprofileid", ids.clone()).await?;
-        let permissions = self.api.rows_among(&PermissionRow::list(), "fieldsecurityprofileid", ids).await?;
-        self.record_profiles(&profiles, &permissions, observed);
-        Ok(())
-    }
+pub async fn read_profiles(client: &Client, query: &Query, observed: &mut Observed) -> Result<()> {
+    let ids: Vec<String> = query.ids(PROFILE).map(|name| model::own_id(PROFILE, name)).collect();
+    let ids: BTreeSet<&str> = ids.iter().map(String::as_str).collect();
+    let profiles = client.api.rows_among(&profiles(), "fieldsecurityprofileid", ids.clone()).await?;
+    let permissions = client.api.rows_among(&PermissionRow::list(), "fieldsecurityprofileid", ids).await?;
+    record_profiles(&client.own_names, &profiles, &permissions, observed);
+    Ok(())
+}
 
-    fn record_profiles(&self, profiles: &[ProfileRow], permissions: &[PermissionRow], observed: &mut Observed) {
-        let mut columns = BTreeMap::<&Id, Values>::new();
-        for permission in permissions {
-            columns.entry(&permission.profile).or_default().extend(permission.values());
-        }
-        for profile in profiles {
-            let columns = columns.remove(&profile.id).unwrap_or_default();
-            let object = Object::named(&profile.name).flag(EXISTS, true).with(COLUMNS, columns);
-            observed.insert(Target::new(PROFILE, self.profile_key(profile)), object);
-        }
+fn record_profiles(
+    own_names: &OwnNames,
+    profiles: &[ProfileRow],
+    permissions: &[PermissionRow],
+    observed: &mut Observed,
+) {
+    let mut columns = BTreeMap::<&Id, Values>::new();
+    for permission in permissions {
+        columns.entry(&permission.profile).or_default().extend(permission.values());
     }
+    for profile in profiles {
+        let columns = columns.remove(&profile.id).unwrap_or_default();
+        let object = Object::named(&profile.name).flag(EXISTS, true).with(COLUMNS, columns);
+        observed.insert(Target::new(PROFILE, profile_key(own_names, profile)), object);
+    }
+}
 
-    pub async fn set_profile_exists(&self, change: &Change) -> Result<()> {
-        let (name, id) = (&change.target.id, model::own_id(PROFILE, &change.target.id));
-        let request = if change.after.is_empty() {
-            Request::delete(format!("fieldsecurityprofiles({id})"))
-        } else {
-            let profile = json!({"fieldsecurityprofileid": id, "name": name, "description": "Managed by flowgrant"});
-            Request::create("fieldsecurityprofiles", profile)
+pub async fn set_profile_exists(api: &Api, change: &Change) -> Result<()> {
+    let (name, id) = (&change.target.id, model::own_id(PROFILE, &change.target.id));
+    let request = if change.after.is_empty() {
+        Request::delete(format!("fieldsecurityprofiles({id})"))
+    } else {
+        let profile = json!({"fieldsecurityprofileid": id, "name": name, "description": "Managed by flowgrant"});
+        Request::create("fieldsecurityprofiles", profile)
+    };
+    api.write(request).await.map(drop)
+}
+
+pub async fn set_columns(api: &Api, change: &Change) -> Result<()> {
+    let profile = model::own_id(PROFILE, &change.target.id);
+    let list = PermissionRow::list().filter(format!("_fieldsecurityprofileid_value eq {profile}"));
+    let rows: Vec<PermissionRow> = api.rows(&list).await?;
+    let changed: BTreeSet<_> =
+        change.added().chain(change.removed()).filter_map(|it| model::parse_column(it)).collect();
+    let (mut taking, mut giving) = (Vec::new(), Vec::new());
+    for (table, column) in changed {
+        let wanted = COLUMN_ACTIONS.map(|action| change.after.contains(&model::column_value(table, column, action)));
+        let [read, create, update] = wanted.map(|allowed| if allowed { ALLOWED } else { 0 });
+        let mut body = json!({"canread": read, "cancreate": create, "canupdate": update});
+        let Some(row) = rows.iter().find(|row| row.entityname == table && row.attributelogicalname == column) else {
+            body["fieldsecurityprofileid@odata.bind"] = format!("fieldsecurityprofiles({profile})").into();
+            (body["entityname"], body["attributelogicalname"]) = (table.into(), column.into());
+            giving.extend(wanted.contains(&true).then(|| Request::create("fieldpermissions", body)));
+            continue;
         };
-        self.api.write(request).await.map(drop)
+        let link = format!("fieldpermissions({})", row.fieldpermissionid);
+        let takes = row.allowed().into_iter().zip(wanted).any(|(had, has)| had && !has);
+        let request = if wanted.contains(&true) { Request::update(link, body) } else { Request::delete(link) };
+        if takes { &mut taking } else { &mut giving }.push(request);
     }
-
-    pub async fn set_columns(&self, change: &Change) -> Result<()> {
-        let profile = model::own_id(PROFILE, &change.target.id);
-        let list = PermissionRow::list().filter(format!("_fieldsecurityprofileid_value eq {profile}"));
-        let rows: Vec<PermissionRow> = self.api.rows(&list).await?;
-        let changed: BTreeSet<_> =
-            change.added().chain(change.removed()).filter_map(|it| model::parse_column(it)).collect();
-        let (mut taking, mut giving) = (Vec::new(), Vec::new());
-        for (table, column) in changed {
-            let wanted =
-                COLUMN_ACTIONS.map(|action| change.after.contains(&model::column_value(table, column, action)));
-            let [read, create, update] = wanted.map(|allowed| if allowed { ALLOWED } else { 0 });
-            let mut body = json!({"canread": read, "cancreate": create, "canupdate": update});
-            let Some(row) = rows.iter().find(|row| row.entityname == table && row.attributelogicalname == column)
-            else {
-                body["fieldsecurityprofileid@odata.bind"] = format!("fieldsecurityprofiles({profile})").into();
-                (body["entityname"], body["attributelogicalname"]) = (table.into(), column.into());
-                giving.extend(wanted.contains(&true).then(|| Request::create("fieldpermissions", body)));
-                continue;
-            };
-            let link = format!("fieldpermissions({})", row.fieldpermissionid);
-            let takes = row.allowed().into_iter().zip(wanted).any(|(had, has)| had && !has);
-            let request = if wanted.contains(&true) { Request::update(link, body) } else { Request::delete(link) };
-            if takes { &mut taking } else { &mut giving }.push(request);
-        }
-        self.api.take_then_give(taking, giving).await
-    }
+    batch::take_then_give(api, taking, giving).await
 }

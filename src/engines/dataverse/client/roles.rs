@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::odata::{Id, List, NAMESPACE, Request};
-use super::principals::Principal;
-use super::{Client, errors, names};
+use super::odata::{Api, Id, List, NAMESPACE, Request};
+use super::own_names::OwnNames;
+use super::{Client, batch, errors, names};
 use crate::api::Depth;
 use crate::engines::dataverse::builtin;
 use crate::engines::dataverse::model::{
@@ -98,170 +98,165 @@ pub fn root_roles() -> List {
         .filter("_parentroleid_value eq null")
 }
 
-impl Client {
-    pub async fn list_units(&self, observed: &mut Observed) -> Result<()> {
-        for unit in self.api.rows::<UnitRow>(&units()).await? {
-            let object = Object::named(unit.name).with(IN_UNIT, unit.parent.as_ref().map(Id::as_str));
-            observed.insert(Target::new(UNIT, unit.businessunitid.as_str()), object);
+pub async fn list_units(api: &Api, observed: &mut Observed) -> Result<()> {
+    for unit in api.rows::<UnitRow>(&units()).await? {
+        let object = Object::named(unit.name).with(IN_UNIT, unit.parent.as_ref().map(Id::as_str));
+        observed.insert(Target::new(UNIT, unit.businessunitid.as_str()), object);
+    }
+    observed.mark_listed(UNIT);
+    Ok(())
+}
+
+pub async fn root_unit(api: &Api) -> Result<Id> {
+    let roots = api.rows::<UnitRow>(&units().filter("_parentbusinessunitid_value eq null")).await?;
+    let root = roots.into_iter().next().map(|root| root.businessunitid);
+    root.ok_or_else(|| EngineError::unavailable("the environment shows no root business unit"))
+}
+
+pub async fn list_privileges(api: &Api, observed: &mut Observed) -> Result<()> {
+    api.rows::<PrivilegeRow>(&PrivilegeRow::list()).await?.into_iter().for_each(|row| row.record(observed));
+    observed.mark_listed(PRIVILEGE);
+    Ok(())
+}
+
+pub async fn read_privileges(api: &Api, query: &Query, observed: &mut Observed) -> Result<()> {
+    let rows: Vec<PrivilegeRow> = api.rows_among(&PrivilegeRow::list(), "name", query.ids(PRIVILEGE).collect()).await?;
+    for row in rows {
+        row.record(observed);
+    }
+    Ok(())
+}
+
+fn own_role_name(own_names: &OwnNames, role: &RoleRow) -> Option<String> {
+    own_names.get(ROLE, role.roleid.as_str(), role.name.strip_prefix(RETIRED).unwrap_or(&role.name))
+}
+
+/// The id of a root role's [`Target`].
+pub fn role_key(own_names: &OwnNames, role: &RoleRow) -> String {
+    let is_it = |known: &&builtin::KnownRole| {
+        let id = if known.by_template { role.template.as_ref().filter(|_| role.ismanaged) } else { Some(&role.roleid) };
+        id.is_some_and(|id| id.as_str() == known.id)
+    };
+    let known = || builtin::ROLES.iter().find(is_it).map(|known| known.name.to_owned());
+    own_role_name(own_names, role).or_else(known).unwrap_or_else(|| role.roleid.to_string())
+}
+
+/// The root roles with these keys.
+pub async fn roles_keyed(api: &Api, keys: BTreeSet<&str>) -> Result<Vec<RoleRow>> {
+    let (mut own_ids, mut ids, mut templates) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
+    for key in keys {
+        match builtin::role(key) {
+            Some(known) if known.by_template => _ = templates.insert(known.id),
+            Some(known) => _ = ids.insert(known.id),
+            None if model::is_id(key) => _ = ids.insert(key),
+            None => own_ids.push(model::own_id(ROLE, key)),
         }
-        observed.mark_listed(UNIT);
-        Ok(())
     }
+    ids.extend(own_ids.iter().map(String::as_str));
+    let mut rows: Vec<RoleRow> = api.rows_among(&root_roles(), "roleid", ids).await?;
+    let by_template: Vec<RoleRow> = api.rows_among(&root_roles(), "roletemplateid", templates).await?;
+    rows.extend(by_template.into_iter().filter(|role| role.ismanaged));
+    Ok(rows)
+}
 
-    pub async fn root_unit(&self) -> Result<Id> {
-        let roots = self.api.rows::<UnitRow>(&units().filter("_parentbusinessunitid_value eq null")).await?;
-        let root = roots.into_iter().next().map(|root| root.businessunitid);
-        root.ok_or_else(|| EngineError::unavailable("the environment shows no root business unit"))
-    }
+/// `roles` are all the root roles. Of the many managed ones, only those in `held` have their privileges read.
+pub async fn record_all_roles(
+    client: &Client,
+    roles: &[RoleRow],
+    held: &BTreeSet<&Id>,
+    observed: &mut Observed,
+) -> Result<()> {
+    record_roles(client, roles, |role| !role.ismanaged || held.contains(&role.roleid), observed).await?;
+    observed.mark_listed(ROLE);
+    Ok(())
+}
 
-    pub async fn list_privileges(&self, observed: &mut Observed) -> Result<()> {
-        self.api.rows::<PrivilegeRow>(&PrivilegeRow::list()).await?.into_iter().for_each(|row| row.record(observed));
-        observed.mark_listed(PRIVILEGE);
-        Ok(())
-    }
+pub async fn read_roles(client: &Client, query: &Query, observed: &mut Observed) -> Result<()> {
+    let mut roles = roles_keyed(&client.api, query.ids(ROLE).collect()).await?;
+    let named: Vec<RoleRow> = client.api.rows_among(&root_roles(), "name", names(query, ROLE).collect()).await?;
+    let known: BTreeSet<Id> = roles.iter().map(|role| role.roleid.clone()).collect();
+    roles.extend(named.into_iter().filter(|role| !known.contains(&role.roleid)));
+    record_roles(client, &roles, |_| true, observed).await
+}
 
-    pub async fn read_privileges(&self, query: &Query, observed: &mut Observed) -> Result<()> {
-        let rows: Vec<PrivilegeRow> =
-            self.api.rows_among(&PrivilegeRow::list(), "name", query.ids(PRIVILEGE).collect()).await?;
-        for row in rows {
-            row.record(observed);
-        }
-        Ok(())
-    }
-
-    fn own_role_name(&self, role: &RoleRow) -> Option<String> {
-        self.own_name(ROLE, role.roleid.as_str(), role.name.strip_prefix(RETIRED).unwrap_or(&role.name))
-    }
-
-    /// The id of a root role's [`Target`].
-    pub fn role_key(&self, role: &RoleRow) -> String {
-        let is_it = |known: &&builtin::KnownRole| {
-            let id =
-                if known.by_template { role.template.as_ref().filter(|_| role.ismanaged) } else { Some(&role.roleid) };
-            id.is_some_and(|id| id.as_str() == known.id)
-        };
-        let known = || builtin::ROLES.iter().find(is_it).map(|known| known.name.to_owned());
-        self.own_role_name(role).or_else(known).unwrap_or_else(|| role.roleid.to_string())
-    }
-
-    /// The root roles with these keys.
-    pub async fn roles_keyed(&self, keys: BTreeSet<&str>) -> Result<Vec<RoleRow>> {
-        let (mut own_ids, mut ids, mut templates) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
-        for key in keys {
-            match builtin::role(key) {
-                Some(known) if known.by_template => _ = templates.insert(known.id),
-                Some(known) => _ = ids.insert(known.id),
-                None if model::is_id(key) => _ = ids.insert(key),
-                None => own_ids.push(model::own_id(ROLE, key)),
+async fn record_roles(
+    client: &Client,
+    roles: &[RoleRow],
+    in_full: impl Fn(&RoleRow) -> bool,
+    observed: &mut Observed,
+) -> Result<()> {
+    let (full, brief): (Vec<&RoleRow>, Vec<&RoleRow>) = roles.iter().partition(|role| in_full(role));
+    let has_ours = roles.iter().any(|role| own_role_name(&client.own_names, role).is_some());
+    let root = if has_ours { Some(root_unit(&client.api).await?) } else { None };
+    let links = full.iter().map(|role| format!("RetrieveRolePrivilegesRole(RoleId=@r)?@r={}", role.roleid)).collect();
+    let privileges = batch::get_all::<RolePrivileges>(&client.api, links, ROLES_IN_A_BATCH).await?;
+    let full = full.into_iter().zip(privileges).filter(|(_, privileges)| privileges.is_some());
+    for (role, privileges) in full.chain(brief.into_iter().map(|role| (role, None))) {
+        let (key, is_ours) = (role_key(&client.own_names, role), own_role_name(&client.own_names, role).is_some());
+        let unit = if root.as_ref() == Some(&role.unit) { ROOT } else { role.unit.as_str() };
+        let mut object = Object::named(if model::is_id(&key) { &role.name } else { &key })
+            .with(IN_UNIT, [role.unit.as_str()])
+            .with(CREATED_IN, (is_ours && !role.name.starts_with(RETIRED)).then_some(unit))
+            .flag(IS_OURS, is_ours)
+            .flag(IS_MANAGED, role.ismanaged)
+            .flag(IS_TEAM_ONLY, role.isinherited == Some(0));
+        if let Some(privileges) = privileges {
+            for (field, implicit) in [(PRIVILEGES, false), (IMPLICIT_PRIVILEGES, true)] {
+                let here = privileges.iter().filter(|(name, _)| builtin::is_implicit(name) == implicit);
+                object = object.with(field, here.map(|(name, depth)| model::privilege(name, depth)));
             }
         }
-        ids.extend(own_ids.iter().map(String::as_str));
-        let mut rows: Vec<RoleRow> = self.api.rows_among(&root_roles(), "roleid", ids).await?;
-        let by_template: Vec<RoleRow> = self.api.rows_among(&root_roles(), "roletemplateid", templates).await?;
-        rows.extend(by_template.into_iter().filter(|role| role.ismanaged));
-        Ok(rows)
+        observed.insert(Target::new(ROLE, key), object);
     }
+    Ok(())
+}
 
-    /// Of the many managed roles, only those that someone holds have their privileges read.
-    pub async fn list_roles(&self, principals: &[Principal], observed: &mut Observed) -> Result<()> {
-        let roles: Vec<RoleRow> = self.api.rows(&root_roles()).await?;
-        self.record_principals(principals, &roles, observed);
-        let held: BTreeSet<&Id> = principals.iter().flat_map(Principal::root_roles).collect();
-        self.record_roles(&roles, |role| !role.ismanaged || held.contains(&role.roleid), observed).await?;
-        observed.mark_listed(ROLE);
-        Ok(())
-    }
-
-    pub async fn read_roles(&self, query: &Query, observed: &mut Observed) -> Result<()> {
-        let mut roles = self.roles_keyed(query.ids(ROLE).collect()).await?;
-        let named: Vec<RoleRow> = self.api.rows_among(&root_roles(), "name", names(query, ROLE).collect()).await?;
-        let known: BTreeSet<Id> = roles.iter().map(|role| role.roleid.clone()).collect();
-        roles.extend(named.into_iter().filter(|role| !known.contains(&role.roleid)));
-        self.record_roles(&roles, |_| true, observed).await
-    }
-
-    async fn record_roles(
-        &self,
-        roles: &[RoleRow],
-        in_full: impl Fn(&RoleRow) -> bool,
-        observed: &mut Observed,
-    ) -> Result<()> {
-        let (full, brief): (Vec<&RoleRow>, Vec<&RoleRow>) = roles.iter().partition(|role| in_full(role));
-        let has_ours = roles.iter().any(|role| self.own_role_name(role).is_some());
-        let root = if has_ours { Some(self.root_unit().await?) } else { None };
-        let links =
-            full.iter().map(|role| format!("RetrieveRolePrivilegesRole(RoleId=@r)?@r={}", role.roleid)).collect();
-        let privileges = self.api.get_all::<RolePrivileges>(links, ROLES_IN_A_BATCH).await?;
-        let full = full.into_iter().zip(privileges).filter(|(_, privileges)| privileges.is_some());
-        for (role, privileges) in full.chain(brief.into_iter().map(|role| (role, None))) {
-            let (key, is_ours) = (self.role_key(role), self.own_role_name(role).is_some());
-            let unit = if root.as_ref() == Some(&role.unit) { ROOT } else { role.unit.as_str() };
-            let mut object = Object::named(if model::is_id(&key) { &role.name } else { &key })
-                .with(IN_UNIT, [role.unit.as_str()])
-                .with(CREATED_IN, (is_ours && !role.name.starts_with(RETIRED)).then_some(unit))
-                .flag(IS_OURS, is_ours)
-                .flag(IS_MANAGED, role.ismanaged)
-                .flag(IS_TEAM_ONLY, role.isinherited == Some(0));
-            if let Some(privileges) = privileges {
-                for (field, implicit) in [(PRIVILEGES, false), (IMPLICIT_PRIVILEGES, true)] {
-                    let here = privileges.iter().filter(|(name, _)| builtin::is_implicit(name) == implicit);
-                    object = object.with(field, here.map(|(name, depth)| model::privilege(name, depth)));
-                }
-            }
-            observed.insert(Target::new(ROLE, key), object);
+pub async fn set_role_exists(api: &Api, change: &Change) -> Result<()> {
+    let (name, id) = (&change.target.id, model::own_id(ROLE, &change.target.id));
+    let rename = |name: String| api.write(Request::update(format!("roles({id})"), json!({"name": name})));
+    let Some(unit) = change.after.first() else {
+        // By now it is empty and taken from those we gave it to, so a refusal need not hold up a deletion.
+        let deletion = Request::delete(format!("roles({id})"));
+        let reply = api.http.write(api.build(&deletion)?).await?;
+        if [400, 405, 409].contains(&reply.status.as_u16()) && !errors::is(&reply, deletion.moot) {
+            return rename(RETIRED.chars().chain(name.chars()).take(MAX_NAME_LENGTH).collect()).await.map(drop);
         }
-        Ok(())
+        return deletion.outcome(reply).map(drop);
+    };
+    let unit = if model::is_id(unit) { unit.clone() } else { root_unit(api).await?.to_string() };
+    // With `isinherited`, a team's members hold its privileges as their own, as a Role's subjects do.
+    let role = json!({
+        "roleid": id, "name": name, "isinherited": 1, "businessunitid@odata.bind": format!("businessunits({unit})"),
+    });
+    if !api.write(Request::create("roles", role)).await? {
+        rename(name.clone()).await?;
     }
+    Ok(())
+}
 
-    pub async fn set_role_exists(&self, change: &Change) -> Result<()> {
-        let (name, id) = (&change.target.id, model::own_id(ROLE, &change.target.id));
-        let rename = |name: String| self.api.write(Request::update(format!("roles({id})"), json!({"name": name})));
-        let Some(unit) = change.after.first() else {
-            // By now it is empty and taken from those we gave it to, so a refusal need not hold up a deletion.
-            let deletion = Request::delete(format!("roles({id})"));
-            let reply = self.api.http.write(self.api.build(&deletion)?).await?;
-            if [400, 405, 409].contains(&reply.status.as_u16()) && !errors::is(&reply, deletion.moot) {
-                return rename(RETIRED.chars().chain(name.chars()).take(MAX_NAME_LENGTH).collect()).await.map(drop);
-            }
-            return deletion.outcome(reply).map(drop);
-        };
-        let unit = if model::is_id(unit) { unit.clone() } else { self.root_unit().await?.to_string() };
-        // With `isinherited`, a team's members hold its privileges as their own, as a Role's subjects do.
-        let role = json!({
-            "roleid": id, "name": name, "isinherited": 1, "businessunitid@odata.bind": format!("businessunits({unit})"),
-        });
-        if !self.api.write(Request::create("roles", role)).await? {
-            rename(name.clone()).await?;
+/// It adds and removes, since replacing the list would also drop privileges that Dataverse put there.
+pub async fn set_privileges(api: &Api, change: &Change) -> Result<()> {
+    let roles = roles_keyed(api, [change.target.id.as_str()].into()).await?;
+    let role = roles.into_iter().find(|role| !role.ismanaged).ok_or(EngineError::Stale)?;
+    let action = |name: &str| format!("roles({})/{NAMESPACE}.{name}", role.roleid);
+    let (before, after) = (model::depths(&change.before), model::depths(&change.after));
+    let changed = change.added().chain(change.removed()).filter_map(|value| Some(model::parse_privilege(value)?.0));
+    let rows: Vec<PrivilegeRow> = api.rows_among(&PrivilegeRow::list(), "name", changed.collect()).await?;
+    let rows: BTreeMap<&str, &Id> = rows.iter().map(|row| (row.name.as_str(), &row.privilegeid)).collect();
+    let (mut taking, mut added) = (Vec::new(), Vec::<Value>::new());
+    for (name, id) in rows {
+        // Adding is not known to lower a depth, so the deeper one goes first.
+        if after.get(name) < before.get(name) {
+            let privilege = json!({"@odata.type": format!("{NAMESPACE}.privilege"), "privilegeid": id.as_str()});
+            taking.push(Request::post(action("RemovePrivilegeRole"), json!({"Privilege": privilege})).unless_gone());
         }
-        Ok(())
+        added.extend(after.get(name).map(|depth| {
+            json!({
+                "PrivilegeId": id.as_str(), "PrivilegeName": name, "Depth": WIRE_DEPTHS[*depth as usize],
+                "BusinessUnitId": role.unit.as_str(),
+            })
+        }));
     }
-
-    /// It adds and removes, since replacing the list would also drop privileges that Dataverse put there.
-    pub async fn set_privileges(&self, change: &Change) -> Result<()> {
-        let roles = self.roles_keyed([change.target.id.as_str()].into()).await?;
-        let role = roles.into_iter().find(|role| !role.ismanaged).ok_or(EngineError::Stale)?;
-        let action = |name: &str| format!("roles({})/{NAMESPACE}.{name}", role.roleid);
-        let (before, after) = (model::depths(&change.before), model::depths(&change.after));
-        let changed = change.added().chain(change.removed()).filter_map(|value| Some(model::parse_privilege(value)?.0));
-        let rows: Vec<PrivilegeRow> = self.api.rows_among(&PrivilegeRow::list(), "name", changed.collect()).await?;
-        let rows: BTreeMap<&str, &Id> = rows.iter().map(|row| (row.name.as_str(), &row.privilegeid)).collect();
-        let (mut taking, mut added) = (Vec::new(), Vec::<Value>::new());
-        for (name, id) in rows {
-            // Adding is not known to lower a depth, so the deeper one goes first.
-            if after.get(name) < before.get(name) {
-                let privilege = json!({"@odata.type": format!("{NAMESPACE}.privilege"), "privilegeid": id.as_str()});
-                taking
-                    .push(Request::post(action("RemovePrivilegeRole"), json!({"Privilege": privilege})).unless_gone());
-            }
-            added.extend(after.get(name).map(|depth| {
-                json!({
-                    "PrivilegeId": id.as_str(), "PrivilegeName": name, "Depth": WIRE_DEPTHS[*depth as usize],
-                    "BusinessUnitId": role.unit.as_str(),
-                })
-            }));
-        }
-        let giving =
-            (!added.is_empty()).then(|| Request::post(action("AddPrivilegesRole"), json!({"Privileges": added})));
-        self.api.take_then_give(taking, Vec::from_iter(giving)).await
-    }
+    let giving = (!added.is_empty()).then(|| Request::post(action("AddPrivilegesRole"), json!({"Privileges": added})));
+    batch::take_then_give(api, taking, Vec::from_iter(giving)).await
 }

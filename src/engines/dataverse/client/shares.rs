@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::odata::{self, Id, List, NAMESPACE, Request, escape};
-use super::records::{Labels, Table};
-use super::{Client, errors};
-use crate::engines::dataverse::model::{self, Right};
+use super::labels::Labels;
+use super::odata::{self, Api, Id, List, NAMESPACE, Request, escape};
+use super::tables::Table;
+use super::{batch, errors, labels, tables};
+use crate::engines::dataverse::model::{self, ORGANIZATION, Right};
 use crate::engines::{EngineError, Result};
 use crate::plan::Change;
 
@@ -25,6 +26,13 @@ pub struct Share {
     pub table: String,
     pub rights: Rights,
     pub inherited: Rights,
+}
+
+impl Share {
+    /// The label of the principal that has this share.
+    pub fn label(&self, labels: &Labels) -> String {
+        if self.table == "organization" { ORGANIZATION.to_owned() } else { labels.get(&self.principal) }
+    }
 }
 
 /// By the row's id. A row that is gone has no entry.
@@ -96,87 +104,79 @@ fn all_shares(table: &Table) -> List {
     List::of("principalobjectaccessset", columns).filter(format!("objecttypecode eq '{}'", table.name))
 }
 
-impl Client {
-    pub async fn list_shares(&self, table: &Table, rows: Vec<&Id>) -> Result<Shares> {
-        self.shares_in_bulk(table, rows, vec![all_shares(table)]).await
+pub async fn list_shares(api: &Api, table: &Table, rows: Vec<&Id>) -> Result<Shares> {
+    shares_in_bulk(api, table, rows, vec![all_shares(table)]).await
+}
+
+pub async fn read_shares(api: &Api, table: &Table, rows: Vec<&Id>) -> Result<Shares> {
+    if rows.len() <= ROWS_IN_A_BATCH {
+        return shares_by_row(api, table, rows).await;
     }
+    let lists = odata::narrowed(&all_shares(table), "objectid", rows.iter().map(|id| id.as_str()).collect());
+    shares_in_bulk(api, table, rows, lists).await
+}
 
-    pub async fn read_shares(&self, table: &Table, rows: Vec<&Id>) -> Result<Shares> {
-        if rows.len() <= ROWS_IN_A_BATCH {
-            return self.shares_by_row(table, rows).await;
-        }
-        let lists = odata::narrowed(&all_shares(table), "objectid", rows.iter().map(|id| id.as_str()).collect());
-        self.shares_in_bulk(table, rows, lists).await
-    }
-
-    async fn shares_in_bulk(&self, table: &Table, rows: Vec<&Id>, lists: Vec<List>) -> Result<Shares> {
-        let mut shares: Shares = rows.iter().map(|id| ((*id).clone(), Vec::new())).collect();
-        for list in lists.iter().filter(|_| !rows.is_empty()) {
-            // Which privilege opens this table is not documented, and each row can also be asked.
-            let Some(found) = self.api.rows_unless::<ShareRow>(list, &[errors::LACKS_PRIVILEGE]).await? else {
-                return self.shares_by_row(table, rows.clone()).await;
-            };
-            for row in found {
-                let (rights, inherited) = (rights_in(row.accessrightsmask), rights_in(row.inheritedaccessrightsmask));
-                let share = Share { principal: row.principalid, table: row.principaltypecode, rights, inherited };
-                shares.entry(row.objectid).and_modify(|shares| shares.push(share));
-            }
-        }
-        Ok(shares)
-    }
-
-    async fn shares_by_row(&self, table: &Table, rows: Vec<&Id>) -> Result<Shares> {
-        let target = |id| escape(&format!("{{'@odata.id':'{}({id})'}}", table.set));
-        let links =
-            rows.iter().map(|id| format!("RetrieveSharedPrincipalsAndAccess(Target=@t)?@t={}", target(id))).collect();
-        let answers = self.api.get_all::<SharedWith>(links, ROWS_IN_A_BATCH).await?;
-        let present = rows.iter().zip(answers).filter_map(|(id, answer)| Some((*id, answer?.principal_accesses)));
-        present
-            .map(|(id, list)| Ok((id.clone(), list.into_iter().map(PrincipalAccess::share).collect::<Result<_>>()?)))
-            .collect()
-    }
-
-    /// It reads the row again, since a change of owner just before this one alters who can have a share.
-    pub async fn set_shares(&self, change: &Change) -> Result<()> {
-        let (table, record) = (Table::of(&change.target.kind), self.find_record(&change.target).await?);
-        let mut present =
-            self.shares_by_row(table, vec![&record.id]).await?.remove(&record.id).ok_or(EngineError::Stale)?;
-        present.retain(|share| share.principal != record.owner && !share.rights.is_empty());
-        let mut labels = Labels::of(&[]);
-        self.learn_labels(present.iter().map(|share| &share.principal).collect(), &mut labels).await?;
-
-        let target = reference(table.name, &record.id);
-        let set = |action: &str, principal: Value, rights: &Rights| {
-            let access = json!({"Principal": principal, "AccessMask": access_mask(rights)});
-            Request::post(action, json!({"Target": target, "PrincipalAccess": access}))
+async fn shares_in_bulk(api: &Api, table: &Table, rows: Vec<&Id>, lists: Vec<List>) -> Result<Shares> {
+    let mut shares: Shares = rows.iter().map(|id| ((*id).clone(), Vec::new())).collect();
+    for list in lists.iter().filter(|_| !rows.is_empty()) {
+        // Which privilege opens this table is not documented, and each row can also be asked.
+        let Some(found) = api.rows_unless::<ShareRow>(list, &[errors::LACKS_PRIVILEGE]).await? else {
+            return shares_by_row(api, table, rows.clone()).await;
         };
-        let (mut added, removed) = (by_label(change.added()), by_label(change.removed()));
-        let (mut taking, mut giving) = (Vec::new(), Vec::new());
-        for share in &present {
-            let (label, principal) = (labels.of_share(share), reference(&share.table, &share.principal));
-            let kept = removed.get(label.as_str()).map_or_else(|| share.rights.clone(), |gone| &share.rights - gone);
-            let wanted = &kept | &added.remove(label.as_str()).unwrap_or_default();
-            if wanted.is_empty() {
-                taking
-                    .push(Request::post("RevokeAccess", json!({"Target": target, "Revokee": principal})).unless_gone());
-            } else if wanted != share.rights {
-                if kept == share.rights { &mut giving } else { &mut taking }.push(set(
-                    "ModifyAccess",
-                    principal,
-                    &wanted,
-                ));
-            }
+        for row in found {
+            let (rights, inherited) = (rights_in(row.accessrightsmask), rights_in(row.inheritedaccessrightsmask));
+            let share = Share { principal: row.principalid, table: row.principaltypecode, rights, inherited };
+            shares.entry(row.objectid).and_modify(|shares| shares.push(share));
         }
-        self.api.write_all(taking).await?;
-
-        // One who is not there yet, or is still the owner, is left for the plan that follows the read-back.
-        for (label, principal) in self.labelled(added.keys().copied().collect()).await? {
-            let rights = added.get(label).filter(|_| principal.id != record.owner);
-            giving
-                .extend(rights.map(|it| set("GrantAccess", reference(principal.directory().table, &principal.id), it)));
-        }
-        self.api.write_all(giving).await
     }
+    Ok(shares)
+}
+
+async fn shares_by_row(api: &Api, table: &Table, rows: Vec<&Id>) -> Result<Shares> {
+    let target = |id| escape(&format!("{{'@odata.id':'{}({id})'}}", table.set));
+    let links =
+        rows.iter().map(|id| format!("RetrieveSharedPrincipalsAndAccess(Target=@t)?@t={}", target(id))).collect();
+    let answers = batch::get_all::<SharedWith>(api, links, ROWS_IN_A_BATCH).await?;
+    let present = rows.iter().zip(answers).filter_map(|(id, answer)| Some((*id, answer?.principal_accesses)));
+    present
+        .map(|(id, list)| Ok((id.clone(), list.into_iter().map(PrincipalAccess::share).collect::<Result<_>>()?)))
+        .collect()
+}
+
+/// It reads the row again, since a change of owner just before this one alters who can have a share.
+pub async fn set_shares(api: &Api, change: &Change) -> Result<()> {
+    let (table, record) = (Table::of(&change.target.kind), tables::find_record(api, &change.target).await?);
+    let mut present =
+        shares_by_row(api, table, vec![&record.id]).await?.remove(&record.id).ok_or(EngineError::Stale)?;
+    present.retain(|share| share.principal != record.owner && !share.rights.is_empty());
+    let mut labels = Labels::of(&[]);
+    labels::learn_labels(api, present.iter().map(|share| &share.principal).collect(), &mut labels).await?;
+
+    let target = reference(table.name, &record.id);
+    let set = |action: &str, principal: Value, rights: &Rights| {
+        let access = json!({"Principal": principal, "AccessMask": access_mask(rights)});
+        Request::post(action, json!({"Target": target, "PrincipalAccess": access}))
+    };
+    let (mut added, removed) = (by_label(change.added()), by_label(change.removed()));
+    let (mut taking, mut giving) = (Vec::new(), Vec::new());
+    for share in &present {
+        let (label, principal) = (share.label(&labels), reference(&share.table, &share.principal));
+        let kept = removed.get(label.as_str()).map_or_else(|| share.rights.clone(), |gone| &share.rights - gone);
+        let wanted = &kept | &added.remove(label.as_str()).unwrap_or_default();
+        if wanted.is_empty() {
+            taking.push(Request::post("RevokeAccess", json!({"Target": target, "Revokee": principal})).unless_gone());
+        } else if wanted != share.rights {
+            if kept == share.rights { &mut giving } else { &mut taking }.push(set("ModifyAccess", principal, &wanted));
+        }
+    }
+    batch::write_all(api, taking).await?;
+
+    // One who is not there yet, or is still the owner, is left for the plan that follows the read-back.
+    for (label, principal) in labels::labelled(api, added.keys().copied().collect()).await? {
+        let rights = added.get(label).filter(|_| principal.id != record.owner);
+        giving.extend(rights.map(|it| set("GrantAccess", reference(principal.directory().table, &principal.id), it)));
+    }
+    batch::write_all(api, giving).await
 }
 
 fn by_label<'a>(values: impl Iterator<Item = &'a String>) -> BTreeMap<&'a str, Rights> {

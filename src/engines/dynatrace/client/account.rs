@@ -1,26 +1,21 @@
-//! Reading the account: lists for all that they give, and one call for each policy's text or group's members.
+//! One Dynatrace account: builds requests to its IAM API, and caches its lists of users, groups and policies.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use futures::{StreamExt, TryStreamExt, stream};
 use reqwest::{Method, RequestBuilder};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::super::language::meaning;
-use super::super::model::{
-    ACCOUNT, GROUP, MEMBERS, POLICY, POLICY_COUNT, REACHES, RIGHTS, SERVICE_USER, STATEMENTS, USER,
-};
+use super::super::model::{ACCOUNT, GROUP, POLICY, POLICY_COUNT, SERVICE_USER, USER};
 use super::directory::{BINDING_MARK, Binding, Bindings, Directory, Item, Listing};
 use super::errors::{accepted, is_absent, missing_right};
 use crate::api::blocks::DynatraceConnection;
 use crate::engines::http::Http;
 use crate::engines::{EngineError, Result};
-use crate::plan::{Object, Observed, Query, Target};
+use crate::plan::{Object, Observed, Target};
 
-const READS_AT_ONCE: usize = 4;
 /// How long the reply to a creation stands in for lists that do not show the object yet.
 const MAX_LAG: Duration = Duration::from_mins(2);
 
@@ -44,13 +39,13 @@ pub(super) struct State {
 }
 
 #[derive(Deserialize)]
-struct Items {
+pub(super) struct Items {
     count: usize,
     items: Vec<Item>,
 }
 
 impl Items {
-    fn whole(self, what: &str) -> Result<Vec<Item>> {
+    pub fn whole(self, what: &str) -> Result<Vec<Item>> {
         if self.items.len() < self.count { Err(partial(what)) } else { Ok(self.items) }
     }
 }
@@ -121,7 +116,7 @@ impl Account {
         Arc::new(Listing::new(items, &self.environment))
     }
 
-    async fn list_users(&self) -> Result<()> {
+    pub(super) async fn list_users(&self) -> Result<()> {
         let mut users = self.fetch::<Items>(self.identities(Method::GET, &["users"])).await?.whole("users")?;
         for user in &mut users {
             user.name = user.email.as_deref().map(str::to_lowercase);
@@ -162,7 +157,7 @@ impl Account {
         Ok(())
     }
 
-    async fn list_bindings(&self, request: RequestBuilder) -> Result<Arc<Bindings>> {
+    pub(super) async fn list_bindings(&self, request: RequestBuilder) -> Result<Arc<Bindings>> {
         #[derive(Deserialize)]
         #[serde(rename_all = "camelCase")]
         struct Level {
@@ -197,7 +192,7 @@ impl Account {
     }
 
     /// With the environment's bindings, and the count that the account's limit applies to.
-    async fn list_policies(&self, observed: &mut Observed) -> Result<()> {
+    pub(super) async fn list_policies(&self, observed: &mut Observed) -> Result<()> {
         #[derive(Deserialize)]
         #[serde(rename_all = "camelCase")]
         struct Overview {
@@ -230,128 +225,9 @@ impl Account {
         Ok(self.directory())
     }
 
-    pub async fn scan(&self, managed: &BTreeSet<Target>, observed: &mut Observed) -> Result<()> {
-        tokio::try_join!(
-            self.list_users(),
-            self.list_groups(),
-            self.list_service_users(),
-            self.list_policies(observed)
-        )?;
-        let inherited = self.list_bindings(self.account_level(Method::GET, &["bindings"])).await?;
-        self.state().directory.inherited = inherited;
-        let directory = self.directory();
-
-        directory.users.items().for_each(|user| observed.insert(Target::new(USER, &user.id), user.as_user()));
-        for name in
-            directory.service_users.items().flat_map(|user| [&user.id, &user.uuid].into_iter().chain(&user.email))
-        {
-            note(observed, Target::new(SERVICE_USER, name), directory.service_user_object(name));
-        }
-        let groups =
-            directory.groups.items().map(|group| (Target::new(GROUP, &group.id), directory.group_object(group)));
-        let policies = directory.policies.items().map(|it| (Target::new(POLICY, &it.id), directory.policy_object(it)));
-        let mut detailed = Vec::new();
-        for (target, object) in groups.chain(policies) {
-            // Any policy that is bound may let people use a service user.
-            if managed.contains(&target) || object.scalar(REACHES).is_some() {
-                detailed.push(target.clone());
-            }
-            observed.insert(target, object);
-        }
-        self.read_details(&directory, detailed, observed).await?;
-        for kind in [USER, SERVICE_USER, GROUP, POLICY] {
-            observed.mark_listed(kind);
-        }
-        Ok(())
-    }
-
-    pub async fn read(&self, query: &Query, observed: &mut Observed) -> Result<()> {
-        let wants_policies = query.wants(POLICY);
-        tokio::try_join!(
-            when(query.wants(USER), self.list_users()),
-            when(query.wants(SERVICE_USER), self.list_service_users()),
-            when(query.wants(GROUP) || wants_policies, self.list_groups()),
-            when(wants_policies, self.list_policies(observed)),
-        )?;
-        let directory = self.directory();
-        for email in query.ids(USER) {
-            note(observed, Target::new(USER, email), directory.users.get(email).map(Item::as_user));
-        }
-        for name in query.ids(SERVICE_USER) {
-            note(observed, Target::new(SERVICE_USER, name), directory.service_user_object(name));
-        }
-        for (_, name) in query.names.iter().filter(|(kind, _)| *kind == GROUP) {
-            note(observed, Target::new(GROUP, name), directory.groups.get(name).map(|it| directory.group_object(it)));
-            observed.mark_searched(GROUP, name);
-        }
-        let outdated = self.state().rights_outdated.clone();
-        for uid in &outdated {
-            observed.mark_unreadable(Target::new(RIGHTS, uid), "they may have changed");
-        }
-        let detailed = query.targets.iter().filter(|target| [GROUP, POLICY, RIGHTS].contains(&&*target.kind));
-        self.read_details(&directory, detailed.cloned().collect(), observed).await?;
-        self.state().rights_outdated.retain(|uid| !outdated.contains(uid));
-        Ok(())
-    }
-
-    /// Reads the objects that take a call of their own.
-    async fn read_details(&self, directory: &Directory, targets: Vec<Target>, observed: &mut Observed) -> Result<()> {
-        let reads = targets.into_iter().map(|target| async move {
-            let object = match &*target.kind {
-                GROUP => self.group(directory, &target.id).await?,
-                POLICY => self.policy(directory, &target.id).await?,
-                _ => self.rights(&target.id).await?,
-            };
-            Result::Ok((target, object))
-        });
-        let found: Vec<_> =
-            stream::iter(reads.collect::<Vec<_>>()).buffer_unordered(READS_AT_ONCE).try_collect().await?;
-        for (target, object) in found {
-            note(observed, target, object);
-        }
-        Ok(())
-    }
-
-    /// A listed group that cannot be read has unknown members, not none.
-    async fn group(&self, directory: &Directory, id: &str) -> Result<Option<Object>> {
-        let Some(group) = directory.groups.get(id) else { return Ok(None) };
-        let object = directory.group_object(group);
-        let request = self.identities(Method::GET, &["groups", &group.uuid, "users"]);
-        let Some(members) = self.fetch_if_present::<Items>(request).await? else { return Ok(Some(object)) };
-        let members = members.whole("members of a group")?;
-        let directory = self.explaining(members.iter().map(|member| member.uuid.as_str()).collect()).await?;
-        let member = |member: Item| {
-            let by_email = || format!("User {}", member.email.as_deref().unwrap_or(&member.uuid).to_lowercase());
-            directory.identity(&member.uuid).unwrap_or_else(by_email)
-        };
-        Ok(Some(object.with(MEMBERS, members.into_iter().map(member))))
-    }
-
-    async fn policy(&self, directory: &Directory, id: &str) -> Result<Option<Object>> {
-        #[derive(Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Text {
-            statement_query: String,
-        }
-        let Some(policy) = directory.policies.get(id) else { return Ok(None) };
-        let [level_type, level_id] =
-            [&policy.level_type, &policy.level_id].map(|part| part.as_deref().unwrap_or_default());
-        let request = self.http.get(&["iam", "v1", "repo", level_type, level_id, "policies", &policy.uuid]);
-        let object = directory.policy_object(policy);
-        Ok(Some(match self.fetch_if_present::<Text>(request).await? {
-            Some(text) => object.with(STATEMENTS, meaning::of_text(&text.statement_query)),
-            None => object,
-        }))
-    }
-}
-
-async fn when(wanted: bool, call: impl Future<Output = Result<()>>) -> Result<()> {
-    if wanted { call.await } else { Ok(()) }
-}
-
-fn note(observed: &mut Observed, target: Target, object: Option<Object>) {
-    match object {
-        Some(object) => observed.insert(target, object),
-        None => observed.mark_absent(target),
+    /// Any write to the account may change anyone's rights, so the next read makes them unknown again.
+    pub fn outdate_rights(&self) {
+        let state = &mut *self.state();
+        state.rights_outdated.append(&mut state.rights_read);
     }
 }

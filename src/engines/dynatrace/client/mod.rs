@@ -4,6 +4,7 @@ mod account;
 mod auth;
 mod directory;
 mod errors;
+mod reads;
 mod rights;
 mod workflows;
 mod writes;
@@ -61,14 +62,14 @@ impl Adapter for Client {
 
     async fn scan(&self, managed: &BTreeSet<Target>) -> Result<Observed> {
         let mut observed = Observed::default();
-        self.account.scan(managed, &mut observed).await?;
+        reads::scan(&self.account, managed, &mut observed).await?;
         self.workflows.scan(&self.account, &mut observed).await?;
         Ok(observed)
     }
 
     async fn read(&self, query: &Query) -> Result<Observed> {
         let mut observed = Observed::default();
-        Box::pin(self.account.read(query, &mut observed)).await?;
+        Box::pin(reads::read(&self.account, query, &mut observed)).await?;
         if query.wants(WORKFLOW) {
             self.workflows.read(query, &self.account, &mut observed).await?;
         }
@@ -81,14 +82,14 @@ impl Adapter for Client {
         }
         let (account, id) = (&self.account, &change.target.id);
         let result = match (&*change.target.kind, change.field.as_str(), change.after.first()) {
-            (POLICY, STATEMENTS, _) => account.set_statements(change).await,
-            (POLICY, GROUPS, _) => account.set_bindings(change).await,
-            (POLICY, MANAGED_FOR, None) => account.delete_policy(id).await,
-            (GROUP, MEMBERS, _) => account.set_members(change).await,
-            (GROUP, MANAGED_FOR, Some(namespace)) => account.create_group(id, namespace).await,
-            (GROUP, MANAGED_FOR, None) => account.delete_group(id).await,
-            (SERVICE_USER, MANAGED_FOR, Some(namespace)) => account.create_service_user(id, namespace).await,
-            (SERVICE_USER, MANAGED_FOR, None) => account.delete_service_user(id).await,
+            (POLICY, STATEMENTS, _) => writes::set_statements(account, change).await,
+            (POLICY, GROUPS, _) => writes::set_bindings(account, change).await,
+            (POLICY, MANAGED_FOR, None) => writes::delete_policy(account, id).await,
+            (GROUP, MEMBERS, _) => writes::set_members(account, change).await,
+            (GROUP, MANAGED_FOR, Some(namespace)) => writes::create_group(account, id, namespace).await,
+            (GROUP, MANAGED_FOR, None) => writes::delete_group(account, id).await,
+            (SERVICE_USER, MANAGED_FOR, Some(namespace)) => writes::create_service_user(account, id, namespace).await,
+            (SERVICE_USER, MANAGED_FOR, None) => writes::delete_service_user(account, id).await,
             (kind, field, _) => {
                 Err(EngineError::rejected(Reason::Unsupported, format!("a {kind} has no {field} to set")))
             }

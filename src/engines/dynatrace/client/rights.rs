@@ -38,37 +38,26 @@ struct Condition {
     values: Vec<String>,
 }
 
-impl Account {
-    /// `None` if the account has no such user.
-    pub(super) async fn rights(&self, uid: &str) -> Result<Option<Object>> {
-        let path = ["iam", "v1", "resolution", "environment", &self.environment, "effectivepermissions"];
-        self.state().rights_read.insert(uid.to_owned());
-        let mut rules = Vec::new();
-        for number in 1..=MAX_PAGES {
-            let request = self.http.get(&path).query(&[("entityType", "user"), ("entityId", uid)]);
-            let page =
-                match self.fetch_if_present::<Page>(request.query(&[("page", number), ("size", PAGE_SIZE)])).await? {
-                    None if number == 1 => return Ok(None),
-                    page => page.map(|page| page.effective_permissions).unwrap_or_default(),
-                };
-            let is_last = page.len() < PAGE_SIZE;
-            rules.extend(
-                page.into_iter().filter(|it| language::is_permission(&it.permission)).flat_map(Permission::rules),
-            );
-            if is_last {
-                let rights =
-                    meaning::normal_form(&rules).map_err(|error| EngineError::unavailable(error.to_string()))?;
-                return Ok(Some(Object::named(uid).with(STATEMENTS, rights)));
-            }
+/// `None` if the account has no such user.
+pub async fn read(account: &Account, uid: &str) -> Result<Option<Object>> {
+    let path = ["iam", "v1", "resolution", "environment", &account.environment, "effectivepermissions"];
+    account.state().rights_read.insert(uid.to_owned());
+    let mut rules = Vec::new();
+    for number in 1..=MAX_PAGES {
+        let request = account.http.get(&path).query(&[("entityType", "user"), ("entityId", uid)]);
+        let page =
+            match account.fetch_if_present::<Page>(request.query(&[("page", number), ("size", PAGE_SIZE)])).await? {
+                None if number == 1 => return Ok(None),
+                page => page.map(|page| page.effective_permissions).unwrap_or_default(),
+            };
+        let is_last = page.len() < PAGE_SIZE;
+        rules.extend(page.into_iter().filter(|it| language::is_permission(&it.permission)).flat_map(Permission::rules));
+        if is_last {
+            let rights = meaning::normal_form(&rules).map_err(|error| EngineError::unavailable(error.to_string()))?;
+            return Ok(Some(Object::named(uid).with(STATEMENTS, rights)));
         }
-        Err(EngineError::unavailable("the list of effective permissions does not end"))
     }
-
-    /// Any write to the account may change anyone's rights, so the next read makes them unknown again.
-    pub fn outdate_rights(&self) {
-        let state = &mut *self.state();
-        state.rights_outdated.append(&mut state.rights_read);
-    }
+    Err(EngineError::unavailable("the list of effective permissions does not end"))
 }
 
 impl Permission {

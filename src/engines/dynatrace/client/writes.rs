@@ -51,160 +51,163 @@ where
     Ok(())
 }
 
-impl Account {
-    async fn send(&self, request: RequestBuilder) -> Result<()> {
-        accepted(self.http.write(request).await?).map(drop)
-    }
+async fn send(account: &Account, request: RequestBuilder) -> Result<()> {
+    accepted(account.http.write(request).await?).map(drop)
+}
 
-    fn marker(&self, name: &str, namespace: &str) -> String {
-        Marker { name, namespace }.text(&self.environment)
-    }
+fn marker(account: &Account, name: &str, namespace: &str) -> String {
+    Marker { name, namespace }.text(&account.environment)
+}
 
-    /// A policy of ours gets a UUID that follows from its name, so that creating it twice makes one.
-    fn policy_uuid(&self, directory: &Directory, name: &str) -> String {
-        let derived = || {
-            let seed = format!("flowgrant.dev/{}/{}/{name}", self.uuid.to_lowercase(), self.environment);
-            Uuid::new_v5(&Uuid::NAMESPACE_URL, seed.as_bytes()).to_string()
-        };
-        directory.policies.get(name).map_or_else(derived, |policy| policy.uuid.clone())
-    }
+/// A policy of ours gets a UUID that follows from its name, so that creating it twice makes one.
+fn policy_uuid(account: &Account, directory: &Directory, name: &str) -> String {
+    let derived = || {
+        let seed = format!("flowgrant.dev/{}/{}/{name}", account.uuid.to_lowercase(), account.environment);
+        Uuid::new_v5(&Uuid::NAMESPACE_URL, seed.as_bytes()).to_string()
+    };
+    directory.policies.get(name).map_or_else(derived, |policy| policy.uuid.clone())
+}
 
-    pub async fn set_statements(&self, change: &Change) -> Result<()> {
-        let (name, directory) = (&change.target.id, self.directory());
-        // A policy that is still bound cannot be deleted, so it is left to give nothing.
-        if change.after.is_empty() && self.try_deleting_policy(name).await? {
-            return Ok(());
+pub async fn set_statements(account: &Account, change: &Change) -> Result<()> {
+    let (name, directory) = (&change.target.id, account.directory());
+    // A policy that is still bound cannot be deleted, so it is left to give nothing.
+    if change.after.is_empty() && try_deleting_policy(account, name).await? {
+        return Ok(());
+    }
+    let namespace = change.resources.first().map_or("", |key| &key.namespace);
+    let body = json!({"name": name, "description": marker(account, name, namespace), "statementQuery": meaning::text(&change.after)});
+    send(
+        account,
+        account.account_level(Method::PUT, &["policies", &policy_uuid(account, &directory, name)]).json(&body),
+    )
+    .await
+}
+
+/// False if it is still bound. Forcing it would remove bindings that others made.
+async fn try_deleting_policy(account: &Account, name: &str) -> Result<bool> {
+    let request =
+        account.account_level(Method::DELETE, &["policies", &policy_uuid(account, &account.directory(), name)]);
+    let reply = account.http.write(request.query(&[("force", false)])).await?;
+    if errors::is(&reply, StatusCode::BAD_REQUEST) { Ok(false) } else { removed(reply).map(|()| true) }
+}
+
+pub async fn delete_policy(account: &Account, name: &str) -> Result<()> {
+    let message = "it is still bound; remove the bindings that flowgrant did not make, or use deletionPolicy: Retain";
+    try_deleting_policy(account, name).await?.then_some(()).ok_or_else(|| EngineError::unavailable(message))
+}
+
+pub async fn set_bindings(account: &Account, change: &Change) -> Result<()> {
+    let (policy, directory) = (&change.target.id, &account.directory());
+    step_by_step(change, |step| async move {
+        match step {
+            Step::Add(group) => bind(account, directory, policy, group).await,
+            Step::Remove(group) => unbind(account, directory, policy, group).await,
         }
-        let namespace = change.resources.first().map_or("", |key| &key.namespace);
-        let body = json!({"name": name, "description": self.marker(name, namespace), "statementQuery": meaning::text(&change.after)});
-        self.send(self.account_level(Method::PUT, &["policies", &self.policy_uuid(&directory, name)]).json(&body)).await
-    }
+    })
+    .await
+}
 
-    /// False if it is still bound. Forcing it would remove bindings that others made.
-    async fn try_deleting_policy(&self, name: &str) -> Result<bool> {
-        let request = self.account_level(Method::DELETE, &["policies", &self.policy_uuid(&self.directory(), name)]);
-        let reply = self.http.write(request.query(&[("force", false)])).await?;
-        if errors::is(&reply, StatusCode::BAD_REQUEST) { Ok(false) } else { removed(reply).map(|()| true) }
-    }
+/// A request that can reach only the bindings of one pair that carry `mark`.
+fn binding_request(account: &Account, method: Method, policy: &str, group: &str, mark: Option<&str>) -> RequestBuilder {
+    let filter = Vec::from_iter(mark.map(|mark| (format!("metadata[{BINDING_MARK}]"), mark)));
+    account.environment_level(method, &["bindings", policy, group]).query(&filter)
+}
 
-    pub async fn delete_policy(&self, name: &str) -> Result<()> {
-        let message =
-            "it is still bound; remove the bindings that flowgrant did not make, or use deletionPolicy: Retain";
-        self.try_deleting_policy(name).await?.then_some(()).ok_or_else(|| EngineError::unavailable(message))
-    }
+async fn bind(account: &Account, directory: &Directory, policy: &str, name: &str) -> Result<()> {
+    let group = directory.groups.get(name).ok_or_else(|| missing(&format!("the group {name}")))?;
+    let request =
+        binding_request(account, Method::PUT, &policy_uuid(account, directory, policy), &group.uuid, Some(name));
+    send(account, request.json(&json!({"metadata": {BINDING_MARK: name}}))).await
+}
 
-    pub async fn set_bindings(&self, change: &Change) -> Result<()> {
-        let (policy, directory) = (&change.target.id, &self.directory());
-        step_by_step(change, |step| async move {
-            match step {
-                Step::Add(group) => self.bind(directory, policy, group).await,
-                Step::Remove(group) => self.unbind(directory, policy, group).await,
-            }
-        })
-        .await
-    }
-
-    /// A request that can reach only the bindings of one pair that carry `mark`.
-    fn binding(&self, method: Method, policy: &str, group: &str, mark: Option<&str>) -> RequestBuilder {
-        let filter = Vec::from_iter(mark.map(|mark| (format!("metadata[{BINDING_MARK}]"), mark)));
-        self.environment_level(method, &["bindings", policy, group]).query(&filter)
-    }
-
-    async fn bind(&self, directory: &Directory, policy: &str, name: &str) -> Result<()> {
-        let group = directory.groups.get(name).ok_or_else(|| missing(&format!("the group {name}")))?;
-        let request = self.binding(Method::PUT, &self.policy_uuid(directory, policy), &group.uuid, Some(name));
-        self.send(request.json(&json!({"metadata": {BINDING_MARK: name}}))).await
-    }
-
-    async fn unbind(&self, directory: &Directory, policy: &str, name: &str) -> Result<()> {
-        let all: Vec<_> = directory.policies.get(policy).into_iter().flat_map(|it| directory.bindings.of(it)).collect();
-        let mut ours: Vec<_> = all.iter().filter(|binding| directory.declared_as(binding) == Some(name)).collect();
-        ours.sort_by_key(|binding| binding.mark.is_none());
-        for binding in ours {
-            let has_sibling = all.iter().any(|other| {
-                (&other.policy, &other.group) == (&binding.policy, &binding.group)
-                    && directory.declared_as(other).is_none()
-            });
-            if binding.mark.is_none() && has_sibling {
-                let message =
-                    format!("its binding to {name} cannot be told from others' bindings to it: remove it by hand");
-                return Err(EngineError::rejected(Reason::Conflict, message));
-            }
-            let request = self.binding(Method::DELETE, &binding.policy, &binding.group, binding.mark.as_deref());
-            let reply = self.http.write(request.query(&[("forceMultiple", false)])).await?;
-            // That is the answer for a binding that is gone already. The read-back shows whether it is.
-            if !errors::is(&reply, StatusCode::BAD_REQUEST) {
-                removed(reply)?;
-            }
+async fn unbind(account: &Account, directory: &Directory, policy: &str, name: &str) -> Result<()> {
+    let all: Vec<_> = directory.policies.get(policy).into_iter().flat_map(|it| directory.bindings.of(it)).collect();
+    let mut ours: Vec<_> = all.iter().filter(|binding| directory.declared_as(binding) == Some(name)).collect();
+    ours.sort_by_key(|binding| binding.mark.is_none());
+    for binding in ours {
+        let has_sibling = all.iter().any(|other| {
+            (&other.policy, &other.group) == (&binding.policy, &binding.group) && directory.declared_as(other).is_none()
+        });
+        if binding.mark.is_none() && has_sibling {
+            let message =
+                format!("its binding to {name} cannot be told from others' bindings to it: remove it by hand");
+            return Err(EngineError::rejected(Reason::Conflict, message));
         }
-        Ok(())
-    }
-
-    pub async fn set_members(&self, change: &Change) -> Result<()> {
-        let directory = &self.directory();
-        let group = directory.groups.get(&change.target.id).ok_or_else(|| missing("the group"))?;
-        if group.owner.as_deref() != Some("LOCAL") {
-            return Err(EngineError::rejected(Reason::Conflict, "its members come from an identity provider"));
+        let request =
+            binding_request(account, Method::DELETE, &binding.policy, &binding.group, binding.mark.as_deref());
+        let reply = account.http.write(request.query(&[("forceMultiple", false)])).await?;
+        // That is the answer for a binding that is gone already. The read-back shows whether it is.
+        if !errors::is(&reply, StatusCode::BAD_REQUEST) {
+            removed(reply)?;
         }
-        step_by_step(change, |step| async move {
-            let (Step::Add(member) | Step::Remove(member)) = step;
-            let known = directory.subject(member).and_then(|user| user.email.as_deref());
-            let email = known.or_else(|| member.strip_prefix("User ")).ok_or_else(|| missing(member))?;
-            if matches!(step, Step::Add(_)) {
-                return self.send(self.identities(Method::POST, &["users", email]).json(&[&group.uuid])).await;
-            }
-            let request = self.identities(Method::DELETE, &["users", email, "groups"]);
-            removed(self.http.write(request.query(&[("group-uuid", &group.uuid)])).await?)
-        })
-        .await
     }
+    Ok(())
+}
 
-    pub async fn create_group(&self, name: &str, namespace: &str) -> Result<()> {
-        let body = json!([{"name": name, "description": self.marker(name, namespace)}]);
-        let reply = self.http.write(self.identities(Method::POST, &["groups"]).json(&body)).await?;
-        if errors::is(&reply, StatusCode::BAD_REQUEST) || errors::is(&reply, StatusCode::CONFLICT) {
-            // Names are unique, so this may be our own group, from a call whose reply was lost.
-            return accepted(reply).map(drop).map_err(|error| EngineError::unavailable(error.to_string()));
+pub async fn set_members(account: &Account, change: &Change) -> Result<()> {
+    let directory = &account.directory();
+    let group = directory.groups.get(&change.target.id).ok_or_else(|| missing("the group"))?;
+    if group.owner.as_deref() != Some("LOCAL") {
+        return Err(EngineError::rejected(Reason::Conflict, "its members come from an identity provider"));
+    }
+    step_by_step(change, |step| async move {
+        let (Step::Add(member) | Step::Remove(member)) = step;
+        let known = directory.subject(member).and_then(|user| user.email.as_deref());
+        let email = known.or_else(|| member.strip_prefix("User ")).ok_or_else(|| missing(member))?;
+        if matches!(step, Step::Add(_)) {
+            return send(account, account.identities(Method::POST, &["users", email]).json(&[&group.uuid])).await;
         }
-        let [group] = accepted(reply)?.json::<[Item; 1]>()?;
-        self.note_creation(GROUP, group);
-        Ok(())
-    }
+        let request = account.identities(Method::DELETE, &["users", email, "groups"]);
+        removed(account.http.write(request.query(&[("group-uuid", &group.uuid)])).await?)
+    })
+    .await
+}
 
-    /// Names may repeat, so it looks once more before it creates.
-    pub async fn create_service_user(&self, name: &str, namespace: &str) -> Result<()> {
-        self.list_service_users().await?;
-        if self.directory().service_user(name).is_some() {
-            return Err(EngineError::Stale);
-        }
-        let body = json!({"name": name, "description": self.marker(name, namespace)});
-        let reply = self.http.write(self.identities(Method::POST, &["service-users"]).json(&body)).await?;
-        self.note_creation(SERVICE_USER, accepted(reply)?.json()?);
-        Ok(())
+pub async fn create_group(account: &Account, name: &str, namespace: &str) -> Result<()> {
+    let body = json!([{"name": name, "description": marker(account, name, namespace)}]);
+    let reply = account.http.write(account.identities(Method::POST, &["groups"]).json(&body)).await?;
+    if errors::is(&reply, StatusCode::BAD_REQUEST) || errors::is(&reply, StatusCode::CONFLICT) {
+        // Names are unique, so this may be our own group, from a call whose reply was lost.
+        return accepted(reply).map(drop).map_err(|error| EngineError::unavailable(error.to_string()));
     }
+    let [group] = accepted(reply)?.json::<[Item; 1]>()?;
+    note_creation(account, GROUP, group);
+    Ok(())
+}
 
-    fn note_creation(&self, kind: &'static str, item: Item) {
-        let state = &mut *self.state();
-        let listing = if kind == GROUP { &mut state.directory.groups } else { &mut state.directory.service_users };
-        if listing.by_uuid(&item.uuid).is_none() {
-            Arc::make_mut(listing).add(item.clone(), &self.environment);
-        }
-        state.unlisted.push((kind, item, Instant::now()));
+/// Names may repeat, so it looks once more before it creates.
+pub async fn create_service_user(account: &Account, name: &str, namespace: &str) -> Result<()> {
+    account.list_service_users().await?;
+    if account.directory().service_user(name).is_some() {
+        return Err(EngineError::Stale);
     }
+    let body = json!({"name": name, "description": marker(account, name, namespace)});
+    let reply = account.http.write(account.identities(Method::POST, &["service-users"]).json(&body)).await?;
+    note_creation(account, SERVICE_USER, accepted(reply)?.json()?);
+    Ok(())
+}
 
-    pub async fn delete_group(&self, name: &str) -> Result<()> {
-        self.delete_own("groups", self.directory().groups.get(name)).await
+fn note_creation(account: &Account, kind: &'static str, item: Item) {
+    let state = &mut *account.state();
+    let listing = if kind == GROUP { &mut state.directory.groups } else { &mut state.directory.service_users };
+    if listing.by_uuid(&item.uuid).is_none() {
+        Arc::make_mut(listing).add(item.clone(), &account.environment);
     }
+    state.unlisted.push((kind, item, Instant::now()));
+}
 
-    pub async fn delete_service_user(&self, name: &str) -> Result<()> {
-        self.delete_own("service-users", self.directory().service_user(name)).await
-    }
+pub async fn delete_group(account: &Account, name: &str) -> Result<()> {
+    delete_own(account, "groups", account.directory().groups.get(name)).await
+}
 
-    async fn delete_own(&self, collection: &str, item: Option<&Item>) -> Result<()> {
-        for uuid in item.into_iter().filter(|item| item.namespace.is_some()).flat_map(Item::uuids) {
-            self.state().unlisted.retain(|(_, new, _)| new.uuid != *uuid);
-            removed(self.http.write(self.identities(Method::DELETE, &[collection, uuid])).await?)?;
-        }
-        Ok(())
+pub async fn delete_service_user(account: &Account, name: &str) -> Result<()> {
+    delete_own(account, "service-users", account.directory().service_user(name)).await
+}
+
+async fn delete_own(account: &Account, collection: &str, item: Option<&Item>) -> Result<()> {
+    for uuid in item.into_iter().filter(|item| item.namespace.is_some()).flat_map(Item::uuids) {
+        account.state().unlisted.retain(|(_, new, _)| new.uuid != *uuid);
+        removed(account.http.write(account.identities(Method::DELETE, &[collection, uuid])).await?)?;
     }
+    Ok(())
 }

@@ -2,7 +2,7 @@
 
 use super::playbooks::names_of;
 use super::reading::Wanted;
-use super::roles;
+use super::role_table;
 use super::table::{ID, Row, Select, Tables};
 use crate::api::Reason;
 use crate::api::blocks::{RoleListColumn, RoleListForm};
@@ -91,7 +91,7 @@ impl Definitions {
         let nobody = change.after.is_empty().then_some(ADMIN);
         for role in change.added().map(String::as_str).chain(nobody) {
             stored.push(match list.stores {
-                RoleListForm::Ids => roles::id_of(&self.tables, role).await?,
+                RoleListForm::Ids => role_table::id_of(&self.tables, role).await?,
                 RoleListForm::Names if !role.contains(',') => role.to_owned(),
                 RoleListForm::Names => {
                     return Err(EngineError::rejected(Reason::Unsupported, format!("a comma would split {role:?}")));

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::definitions::{items, name_of};
 use super::playbooks::names_of;
 use super::reading::HIDDEN;
-use super::roles;
+use super::role_table;
 use super::table::{ID, Row, Select, Tables};
 use crate::api::Reason;
 use crate::engines::servicenow::model::{self, FILTER, INCOMPLETE, OPENS, ROLE};
@@ -89,7 +89,7 @@ pub async fn set(tables: &Tables, change: &Change) -> Result<()> {
     let Some((table, conditions)) = wanted.filter(|_| !has_rule).map(|it| model::parse_content(it)) else {
         return Ok(());
     };
-    let role = roles::id_of(tables, role).await?;
+    let role = role_table::id_of(tables, role).await?;
     let definition = if let Some(id) = definition {
         id
     } else {

@@ -1,6 +1,6 @@
 //! The three tables that give a role: to a user, to a group, and to another role. Only direct rows are written.
 
-use super::roles;
+use super::role_table;
 use super::table::{ID, Keyed, Row, Select, Tables};
 use crate::api::Reason;
 use crate::engines::{EngineError, Result};
@@ -62,7 +62,7 @@ impl Link {
         for role in change.added() {
             let existing: Vec<&Row> = rows.iter().filter(|row| row.text(self.role_name) == role).collect();
             if existing.is_empty() {
-                let role = roles::grantable(tables, role).await?;
+                let role = role_table::grantable(tables, role).await?;
                 let mut fields = vec![(self.holder, holder), (self.role, &role)];
                 fields.extend(self.effective);
                 tables.insert(self.select.table, &fields).await?;

@@ -7,6 +7,7 @@ mod groups;
 mod links;
 mod playbooks;
 mod reading;
+mod role_table;
 mod roles;
 mod table;
 mod users;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::reading::{Wanted, ids_of};
 use super::table::{ID, Keyed, Row, Select, Tables};
-use super::{roles, users};
+use super::{role_table, users};
 use crate::api::WORKFLOW;
 use crate::engines::servicenow::model::{
     ADMIN, DEFAULTS, GROUP, IS_ON_DEMAND, OPEN_STAGES, PERMISSION, ROLE, SCOPE, USER,
@@ -73,11 +73,11 @@ pub async fn set_permission(tables: &Tables, change: &Change) -> Result<()> {
             (Some(id), _) => id.clone(),
             (None, USER) => users::id_of(tables, name).await?,
             (None, GROUP) => tables.one(GROUPS, "name", name).await?.text(ID).to_owned(),
-            (None, _) => roles::id_of(tables, name).await?,
+            (None, _) => role_table::id_of(tables, name).await?,
         };
         ids.insert((kind, name.to_owned()), id.clone());
         added.push((verb, kind, id));
     }
-    let text = document.rewritten(&names, &change.after, &added, &roles::id_of(tables, ADMIN).await?);
+    let text = document.rewritten(&names, &change.after, &added, &role_table::id_of(tables, ADMIN).await?);
     tables.update(PLAYBOOKS.table, &change.target.id, &[("permission", &text)]).await
 }

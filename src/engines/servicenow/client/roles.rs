@@ -4,13 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::links::CONTAINMENT;
 use super::reading::{HIDDEN, ids_of, note_listing};
-use super::table::{ID, Keyed, Row, Select, Tables};
+use super::role_table::ROLES;
+use super::table::{ID, Keyed, Row, Tables};
 use crate::api::Reason;
 use crate::engines::servicenow::model::{self, CONTAINS, IS_AMBIGUOUS, IS_ELEVATED, MANAGED_FOR, ROLE};
 use crate::engines::{EngineError, Result};
 use crate::plan::{Change, Object, Observed, Target};
-
-const ROLES: Select<'static> = Select::of("sys_user_role", &["name", "elevated_privilege"]).wanting(&["description"]);
 
 pub async fn read_all(tables: &Tables, observed: &mut Observed) -> Result<()> {
     let listing = tables.list(ROLES).await?;
@@ -53,19 +52,6 @@ fn insert(rows: &[Row], contained: &Keyed, observed: &mut Observed) {
 
 fn made_for(role: &Row) -> Option<&str> {
     model::marked_for(role.get("description")?)
-}
-
-pub async fn id_of(tables: &Tables, name: &str) -> Result<String> {
-    Ok(tables.one(ROLES, "name", name).await?.text(ID).to_owned())
-}
-
-/// The id of a role that is still fit to be given.
-pub async fn grantable(tables: &Tables, name: &str) -> Result<String> {
-    let role = tables.one(ROLES, "name", name).await?;
-    if role.is("elevated_privilege") {
-        return Err(EngineError::rejected(Reason::Unsupported, format!("{name} is an elevated role")));
-    }
-    Ok(role.text(ID).to_owned())
 }
 
 fn not_ours() -> EngineError {
