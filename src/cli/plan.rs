@@ -7,7 +7,8 @@ use serde::Serialize;
 
 use super::Answer;
 use super::diagnostic::Diagnostic;
-use super::input::{EngineInput, Input, InputArgs};
+use super::input::{EngineInput, Input};
+use super::input_args::InputArgs;
 use super::output::{self, BAD, DOUBTFUL, FAINT, Format, GOOD, STRONG, counted, paint, plain};
 use super::remote::{Access, RemoteArgs};
 use crate::api::{Key, Kind};
@@ -56,7 +57,7 @@ struct Output<'a> {
 #[derive(Serialize)]
 pub struct EnginePlan {
     engine: String,
-    /// In the order in which the operator makes them.
+    /// The writes to the engine, in the order in which the operator makes them.
     changes: Vec<Change>,
     /// Differences that the operator reports, and does not write.
     held: Vec<Held>,
