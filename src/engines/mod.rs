@@ -7,6 +7,7 @@ mod error;
 pub mod http;
 mod keep;
 mod magpai;
+mod marker;
 mod servicenow;
 
 pub use adapter::{Adapter, Connection, Credentials, Preflight, SECRET, secret_fields};

@@ -76,6 +76,13 @@ impl Desired {
         self.size <= MAX_INVENTORY_BYTES
     }
 
+    /// Warns of how the engine treats a grant. Checks that ask no engine, such as `validate`, leave the warning out.
+    pub fn warn_if_live(&mut self, cx: Context<'_>, path: &str, message: impl Into<String>) {
+        if !cx.observed.is_assumed() {
+            self.findings.warn(path, message);
+        }
+    }
+
     /// For a grant whose service user turns out to be another grant's, under another name.
     pub fn await_service_user(&mut self, name: &str) {
         self.awaiting = vec![awaited_service_user(name)];

@@ -80,12 +80,20 @@ impl Object {
 #[derive(Clone, Copy, Debug)]
 pub enum Lookup<'a> {
     Found(&'a Object),
+    /// There is no engine to ask, so it is taken to exist and nothing else is known. See [`Observed::assumed`].
+    Assumed,
     Absent,
     Unknown,
 }
 
 impl<'a> Lookup<'a> {
+    /// The object, or a placeholder with no name and no fields if it is only assumed.
     pub fn found(self) -> Option<&'a Object> {
+        if let Self::Assumed = self { Some(&ASSUMED) } else { self.seen() }
+    }
+
+    /// The object, only if the engine has shown it. Use this to judge its name, its fields or who made it.
+    pub fn seen(self) -> Option<&'a Object> {
         if let Self::Found(object) = self { Some(object) } else { None }
     }
 }
@@ -162,7 +170,8 @@ impl Observed {
         Self { assumed: true, ..Self::default() }
     }
 
-    pub fn is_assumed(&self) -> bool {
+    /// Private to the planner: an engine's claims learn it for each object, from [`Lookup::Assumed`].
+    pub(super) fn is_assumed(&self) -> bool {
         self.assumed
     }
 
@@ -253,7 +262,7 @@ impl Observed {
         match self.objects.get(target) {
             Some(Sighting::Present(object) | Sighting::Outdated(object, _)) => Lookup::Found(object),
             Some(Sighting::Absent) => Lookup::Absent,
-            None if self.assumed => Lookup::Found(&ASSUMED),
+            None if self.assumed => Lookup::Assumed,
             None if self.listed.contains(&*target.kind) => Lookup::Absent,
             Some(Sighting::Unreadable(_)) | None => Lookup::Unknown,
         }
@@ -263,8 +272,8 @@ impl Observed {
     pub fn field(&self, target: &Target, field: &str) -> Option<&Values> {
         match self.get(target) {
             Lookup::Found(_) if self.why_unreadable(target).is_some() => None,
-            Lookup::Found(object) => object.field(field).or(self.assumed.then_some(&NO_VALUES)),
-            Lookup::Absent => Some(&NO_VALUES),
+            Lookup::Found(object) => object.field(field),
+            Lookup::Assumed | Lookup::Absent => Some(&NO_VALUES),
             Lookup::Unknown => None,
         }
     }
@@ -296,7 +305,7 @@ impl Observed {
 
     /// Whether finding nothing under this name means that there is nothing.
     pub fn has_searched(&self, kind: &'static str, name: &str) -> bool {
-        self.listed.contains(kind) || self.searched.contains(&(kind, name.to_owned()))
+        self.assumed || self.listed.contains(kind) || self.searched.contains(&(kind, name.to_owned()))
     }
 
     /// `workflow "Restart target_index"`, or `user alice` where the id is the name.

@@ -91,24 +91,3 @@ pub fn name_for(resource: &Key, suffix: &str) -> String {
 pub fn is_denial(target: &Target) -> bool {
     target.kind != WORKFLOW && target.id.ends_with(DENY)
 }
-
-/// The description of an object that we create. It repeats the name, so that a rename does not hide the object.
-#[derive(Debug, PartialEq)]
-pub struct Marker<'a> {
-    pub name: &'a str,
-    pub namespace: &'a str,
-}
-
-impl<'a> Marker<'a> {
-    const START: &'static str = "Managed by flowgrant as ";
-
-    pub fn text(&self, environment: &str) -> String {
-        format!("{}{} for {} in {environment}", Self::START, self.name, self.namespace)
-    }
-
-    /// An account is shared among environments, and another environment's objects are not ours.
-    pub fn parse(description: &'a str, environment: &str) -> Option<Self> {
-        let rest = description.strip_prefix(Self::START)?.strip_suffix(environment)?.strip_suffix(" in ")?;
-        rest.rsplit_once(" for ").map(|(name, namespace)| Self { name, namespace })
-    }
-}

@@ -1,10 +1,11 @@
 use serde_json::{Value, json};
 
 use super::language::meaning;
-use super::model::{self, Marker};
+use super::model::{self};
 use super::permissions::{ADMIN, READ, RUN, USE_SERVICE_USER, WRITE};
 use super::rules::Dynatrace;
 use crate::api::{Kind, Reason, SubjectKind, Verb, WORKFLOW, compact};
+use crate::engines::marker::NamedMarker;
 use crate::grants::testing::{at, key, trusting};
 use crate::grants::{Asker, Attributes, Catalog, Findings, Rules, SubjectId};
 use crate::plan::{Context, Direction, Object, Observed, Plan, Planner, Target, TargetIndex};
@@ -95,10 +96,10 @@ fn long_names_stay_apart_and_their_markers_fit() {
     let [one, other] = ["a", "b"].map(|end| model::name_for(&key(Kind::Role, &("x".repeat(250) + end)), model::OWNERS));
     assert!(one != other && one.ends_with(model::OWNERS));
     let (namespace, environment) = ("n".repeat(63), "e".repeat(40));
-    let marker = Marker { name: &one, namespace: &namespace };
+    let marker = NamedMarker { name: &one, namespace: &namespace };
     let text = marker.text(&environment);
     assert!(text.len() <= 255);
-    assert_eq!((Marker::parse(&text, &environment), Marker::parse(&text, "e")), (Some(marker), None));
+    assert_eq!((NamedMarker::parse(&text, &environment), NamedMarker::parse(&text, "e")), (Some(marker), None));
 }
 
 /// Alice is in `sre`, which may run and owns `w1`. Bob is in `dev`, whose binding has parameters.

@@ -24,8 +24,6 @@ pub const IS_OPERATOR: &str = "isOperator";
 pub const ROLE: &str = "role";
 pub const SCOPES: &str = "scopes";
 pub const IS_OURS: &str = "isOurs";
-/// The description of a custom role that we made.
-pub const ROLE_MARKER: &str = "Managed by flowgrant";
 
 /// By the name in its ServiceUserGrant.
 pub const SERVICE_USER: &str = "serviceUser";

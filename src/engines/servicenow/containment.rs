@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::model::{self, CONTAINS, GROUP, GROUPS, ROLES, items};
-use crate::plan::{Object, Observed, Target};
+use super::model::{CONTAINS, GROUP, GROUPS, ROLE, ROLES, items};
+use crate::plan::{Lookup, Object, Observed, Target};
 
 /// The tree on the vendor's page "User access to playbooks in Workflow Studio" (Xanadu). The table on that page gives
 /// less, and later releases differ, so it stands in only where no instance can be asked.
@@ -20,6 +20,10 @@ const PUBLISHED: [(&str, &[&str]); 5] = [
 
 pub fn published_roles() -> impl Iterator<Item = &'static str> {
     PUBLISHED.iter().flat_map(|(parent, children)| children.iter().chain([parent])).copied()
+}
+
+fn published_contents<'a>(role: &str) -> Vec<&'a str> {
+    PUBLISHED.iter().find(|(parent, _)| *parent == role).map_or_else(Vec::new, |(_, roles)| roles.to_vec())
 }
 
 /// Some roles, and all that they contain. Each has the role that leads to it by the shortest way.
@@ -39,16 +43,15 @@ impl<'a> Reached<'a> {
     }
 
     pub fn as_published(roots: impl IntoIterator<Item = &'a str>) -> Self {
-        Self::walk(roots, |role| {
-            PUBLISHED.iter().find(|(parent, _)| *parent == role).map_or_else(Vec::new, |(_, roles)| roles.to_vec())
-        })
+        Self::walk(roots, published_contents)
     }
 
     pub fn in_instance(observed: &'a Observed, roots: impl IntoIterator<Item = &'a str>) -> Self {
-        if observed.is_assumed() {
-            return Self::as_published(roots);
-        }
-        Self::walk(roots, |role| model::role(observed, role).into_iter().flat_map(|it| items(it, CONTAINS)).collect())
+        Self::walk(roots, |role| match observed.get(&Target::new(ROLE, role)) {
+            Lookup::Found(role) => items(role, CONTAINS).collect(),
+            Lookup::Assumed => published_contents(role),
+            Lookup::Absent | Lookup::Unknown => Vec::new(),
+        })
     }
 
     pub fn has(&self, role: &str) -> bool {

@@ -79,17 +79,6 @@ pub const APPLICATION: &str = "application";
 /// The one object for the account that we sign in with: its id, all its [`ROLES`] and its [`GROUPS`].
 pub const OPERATOR: &str = "operator";
 
-const MARKER: &str = "Managed by flowgrant for ";
-
-/// A role's `description`, and a user's `source`.
-pub fn marker(namespace: &str) -> String {
-    format!("{MARKER}{namespace}")
-}
-
-pub fn marked_for(text: &str) -> Option<&str> {
-    text.strip_prefix(MARKER)
-}
-
 pub fn account(state: &str, namespace: &str) -> String {
     format!("{state} for {namespace}")
 }
@@ -121,7 +110,7 @@ pub fn parse_content(content: &str) -> (&str, &str) {
 }
 
 pub fn operator(observed: &Observed) -> Option<&Object> {
-    observed.get(&Target::new(OPERATOR, OPERATOR)).found().filter(|_| !observed.is_assumed())
+    observed.get(&Target::new(OPERATOR, OPERATOR)).seen()
 }
 
 pub fn role<'a>(observed: &'a Observed, name: &str) -> Option<&'a Object> {

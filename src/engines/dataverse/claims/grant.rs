@@ -12,7 +12,7 @@ pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) 
     let target = Target::new(SERVICE_USER, name);
     let claim = |target: &Target| Claim::on(target, ACCOUNT, Ownership::Whole).value(ENABLED, grant.spec.expires_at);
     let aliases = principal::find(cx, &grant.service_user, desired).and_then(live::only);
-    if let Some((found, user)) = aliases.filter(|_| !cx.observed.is_assumed()) {
+    if let Some((found, user)) = aliases.filter(|(found, _)| cx.observed.get(found).seen().is_some()) {
         let catalog = cx.view.catalog;
         let holder = catalog.grant_of_any([name, &found.id, &user.name].map(String::as_str));
         if let Some((own, holder)) = catalog.get(grant.key).zip(holder.filter(|it| it.declared.key != *grant.key)) {
@@ -27,7 +27,7 @@ pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) 
         && match desired.object(cx, &target) {
             Lookup::Found(user) => user.is(IS_OURS) && !user.is(IS_DELETED),
             Lookup::Absent => true,
-            Lookup::Unknown => false,
+            Lookup::Assumed | Lookup::Unknown => false,
         };
     if is_ours_to_enable {
         return desired.claim(claim(&target));

@@ -17,7 +17,7 @@ use super::model::{
 use super::rules::Dataverse;
 use crate::api::Reason;
 use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedRole, SubjectId};
-use crate::plan::{Change, Context, Desired, Direction, Governed, StoredGrant, Target, Translate, Values};
+use crate::plan::{Change, Context, Desired, Direction, Governed, Lookup, StoredGrant, Target, Translate, Values};
 
 impl Translate for Dataverse {
     fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
@@ -53,15 +53,18 @@ impl Translate for Dataverse {
         if let Some((target, user)) = principal::find(cx, actor, desired).and_then(live::only) {
             roles.extend(Account::of(cx.observed, target, user).roles());
         }
+        let mut may_hold_any = false;
         for target in roles {
-            let Some(role) = desired.object(cx, &target).found() else { continue };
-            if role.field(PRIVILEGES).is_none() && !cx.observed.is_assumed() {
+            let lookup = desired.object(cx, &target);
+            // Without the environment to ask, a built-in role may hold any privilege.
+            may_hold_any |= matches!(lookup, Lookup::Assumed);
+            let Some(role) = lookup.seen() else { continue };
+            if role.field(PRIVILEGES).is_none() {
                 desired.unknown.targets.insert(target);
             }
             held.extend(items(role, PRIVILEGES).filter_map(|value| Some(model::parse_privilege(value)?.0.to_owned())));
         }
-        // Privileges' names ignore case, and without the environment a built-in role may hold any of them.
-        let may_hold_any = cx.observed.is_assumed() && !holdings.builtin_roles.is_empty();
+        // Privileges' names ignore case, so each is also added as the policies spell it.
         let required = cx.view.catalog.policies_running_as(actor).filter_map(|entry| entry.policy());
         for name in required.flat_map(|policy| &policy.requires) {
             if may_hold_any || held.iter().any(|held| held.eq_ignore_ascii_case(name)) {

@@ -13,7 +13,7 @@ use crate::engines::dataverse::model::{
     RECORD_KINDS, RUN_AS, Right, SHARES, TEAM,
 };
 use crate::grants::{Reach, SubjectId, listing};
-use crate::plan::{Claim, Context, Desired, Governed, Object, Target, Workflow};
+use crate::plan::{Claim, Context, Desired, Governed, Lookup, Object, Target, Workflow};
 
 type Verbs = BTreeMap<Verb, Reach>;
 
@@ -93,7 +93,7 @@ fn new_owner(cx: Context<'_>, governed: &Governed<'_>, rows: &Rows<'_>, desired:
     let changing = rows.iter().filter(|(_, row)| row.object.scalar(OWNER) != Some(&owner.label));
     let needed: BTreeSet<String> = changing.map(|(target, _)| Right::Read.privilege(&target.kind)).collect();
     match needed.iter().find(|privilege| means.lacks(privilege)) {
-        Some(privilege) if cx.observed.is_assumed() => {
+        Some(privilege) if matches!(cx.observed.get(&owner.target), Lookup::Assumed) => {
             desired
                 .findings
                 .warn("spec.owner", format!("an owner needs {privilege}, and no Role gives it to {subject}"));
@@ -162,7 +162,7 @@ fn warn_if_idle(
         return;
     }
     let lacking = listing(&needed, 3);
-    let message = if cx.observed.is_assumed() {
+    let message = if matches!(cx.observed.get(&principal.target), Lookup::Assumed) {
         format!("the share for {subject} needs {lacking}, which no Role here gives")
     } else if principal.target.kind == TEAM {
         format!("{subject} lacks {lacking}, so its share does nothing for members who lack that too")

@@ -44,9 +44,8 @@ pub fn by_id_or_name<'a>(cx: Context<'a>, kind: &'static str, text: &str, desire
 
 pub fn by_target<'a>(cx: Context<'a>, target: Target, desired: &mut Desired) -> Option<Found<'a>> {
     match desired.object(cx, &target) {
-        Lookup::Found(object) => Some(vec![(target, object)]),
-        Lookup::Absent => Some(Vec::new()),
         Lookup::Unknown => None,
+        lookup => Some(Vec::from_iter(lookup.found().map(|object| (target, object)))),
     }
 }
 
@@ -72,7 +71,7 @@ pub fn resolve<'a>(cx: Context<'a>, subject: &SubjectId, path: &str, desired: &m
     let Some(found) = find(cx, subject, desired) else { return Vec::new() };
     let name = &subject.name;
     let principal = |target: Target, object: Option<&'a Object>, gets| {
-        let name = object.filter(|_| !cx.observed.is_assumed()).map_or(name, |object| &object.name);
+        let name = object.and(cx.observed.get(&target).seen()).map_or(name, |object| &object.name);
         Principal { label: model::label(&target, name), target, object, gets }
     };
     let is_service = subject.kind == SubjectKind::ServiceUser;

@@ -13,7 +13,7 @@ use crate::engines::dataverse::model::{
 };
 use crate::engines::dataverse::{builtin, rules};
 use crate::grants::{ResolvedRole, SubjectId, Tenancy, did_you_mean, listing};
-use crate::plan::{Claim, Context, Desired, Object, Target, Values};
+use crate::plan::{Claim, Context, Desired, Lookup, Object, Target, Values};
 
 /// A role or a profile, to be assigned.
 struct Given {
@@ -142,9 +142,8 @@ fn security_role(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired
         (principal::by_target(cx, own.clone(), desired), principal::by_id_or_name(cx, ROLE, name, desired));
     let privileges = privileges(cx, role, desired);
     let Some((ours, namesakes)) = ours.zip(namesakes) else { return Vec::new() };
-    if !ours.is_empty()
+    if cx.observed.get(&own).seen().is_some()
         && !role.is_named_by_default()
-        && !cx.observed.is_assumed()
         && !cx.view.may_adopt_object(role.key, ROLE, name)
     {
         let message = format!("the role {name:?} was made for another resource");
@@ -239,21 +238,21 @@ fn privileges(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) -
     let mut deepest = BTreeMap::<String, Depth>::new();
     let rules = role.closure.rules.iter().filter_map(|rule| Some((&rule.permissions, rule.depth?)));
     for (name, depth) in rules.flat_map(|(names, depth)| names.iter().map(move |name| (name, depth))) {
-        let Some(found) = principal::by_target(cx, Target::new(PRIVILEGE, name.to_lowercase()), desired) else {
-            continue;
-        };
-        let name = match found.first() {
-            _ if cx.observed.is_assumed() => name,
-            Some((_, stored)) if items(stored, DEPTHS).any(|allowed| model::parse_depth(allowed) == Some(depth)) => {
+        let name = match desired.object(cx, &Target::new(PRIVILEGE, name.to_lowercase())) {
+            Lookup::Unknown => continue,
+            Lookup::Assumed => name,
+            Lookup::Found(stored)
+                if items(stored, DEPTHS).any(|allowed| model::parse_depth(allowed) == Some(depth)) =>
+            {
                 &stored.name
             }
-            Some((_, stored)) => {
+            Lookup::Found(stored) => {
                 let message = format!("{name} cannot be held at {depth:?} depth, and is left out");
                 let help = format!("it allows {}", listing(items(stored, DEPTHS), 4));
                 desired.findings.problem(Reason::Unsupported, "spec.rules", message).help(help);
                 continue;
             }
-            None => {
+            Lookup::Absent => {
                 let message = format!("the environment has no privilege {name}");
                 let help = did_you_mean(name, cx.observed.all(PRIVILEGE).map(|(_, stored)| stored.name.as_str()));
                 desired

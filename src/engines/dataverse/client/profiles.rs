@@ -8,8 +8,8 @@ use serde_json::json;
 use super::odata::{Api, Id, List, Request};
 use super::own_names::OwnNames;
 use super::{Client, batch};
-use crate::engines::Result;
 use crate::engines::dataverse::model::{self, COLUMN_ACTIONS, COLUMNS, EXISTS, PROFILE};
+use crate::engines::{Result, marker};
 use crate::plan::{Change, Object, Observed, Query, Target, Values};
 
 const ALLOWED: u8 = 4;
@@ -96,7 +96,7 @@ pub async fn set_profile_exists(api: &Api, change: &Change) -> Result<()> {
     let request = if change.after.is_empty() {
         Request::delete(format!("fieldsecurityprofiles({id})"))
     } else {
-        let profile = json!({"fieldsecurityprofileid": id, "name": name, "description": "Managed by flowgrant"});
+        let profile = json!({"fieldsecurityprofileid": id, "name": name, "description": marker::PLAIN});
         Request::create("fieldsecurityprofiles", profile)
     };
     api.write(request).await.map(drop)

@@ -22,8 +22,8 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, named: &SubjectId, desire
     let actor = resolve(cx, named, PATH, desired)
         .filter(|_| named.kind == SubjectKind::User || !grant::has_rival(cx, named, PATH, desired));
     let value = actor.as_ref().map(ToString::to_string);
-    let is_reviewed = cx.observed.is_assumed() || entry.declared.requested;
     for workflow in &governed.workflows {
+        let is_reviewed = entry.declared.requested || cx.observed.get(&workflow.target).seen().is_none();
         let is_settled = is_reviewed || value.is_some() && workflow.object.scalar(ACTOR) == value.as_deref();
         let mut untrusted = if is_settled { BTreeMap::new() } else { authors(entry, workflow) };
         untrusted.retain(|uid, author| !may_act_as(cx, (uid, author), named, desired));

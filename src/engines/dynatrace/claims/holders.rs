@@ -134,7 +134,7 @@ impl<'a> Bundle<'a> {
 
     /// The object, if it exists and is this namespace's. Anyone else's is never taken over.
     fn own<'o>(&mut self, cx: Context<'o>, target: &Target, desired: &mut Desired) -> Option<&'o Object> {
-        let object = desired.own_object(cx, target).found().filter(|_| !cx.observed.is_assumed())?;
+        let object = desired.own_object(cx, target).seen()?;
         let (cause, help) = if object.scalar(MANAGED_FOR) != Some(self.namespace) {
             ("was not made for this namespace and environment", "rename it in Dynatrace, or set another externalName")
         } else if object.is(FEDERATED) {

@@ -43,10 +43,11 @@ impl Translate for Dynatrace {
 
     /// Dynatrace's own answer, so that grants and denials made outside Git count.
     fn held_by_actor(&self, cx: Context<'_>, actor: &SubjectId, desired: &mut Desired) -> BTreeSet<String> {
-        if cx.observed.is_assumed() {
+        let lookup = desired.object(cx, &holders::target_of(actor));
+        if matches!(lookup, Lookup::Assumed) {
             return cx.view.holdings(&Asker::from(actor.clone())).permissions();
         }
-        let uid = desired.object(cx, &holders::target_of(actor)).found().and_then(|actor| actor.scalar(UID));
+        let uid = lookup.found().and_then(|actor| actor.scalar(UID));
         let rules = meaning::rules(uid.and_then(|uid| rights(cx, uid, desired)).into_iter().flatten());
         let (denied, allowed): (Vec<Rule>, Vec<Rule>) = rules.partition(Rule::denies);
         let named = |rules: Vec<Rule>| rules.into_iter().flat_map(|rule| rule.permissions).collect::<BTreeSet<_>>();
@@ -91,8 +92,7 @@ impl Translate for Dynatrace {
     fn veto(&self, cx: Context<'_>, changes: &[Change]) -> Vec<(usize, Problem)> {
         let mut room = MAX_POLICIES.saturating_sub(policy_count(cx.observed));
         let creations = changes.iter().filter(|change| {
-            change.field == STATEMENTS
-                && (cx.observed.is_assumed() || matches!(cx.observed.get(&change.target), Lookup::Absent))
+            change.field == STATEMENTS && matches!(cx.observed.get(&change.target), Lookup::Absent | Lookup::Assumed)
         });
         let mut needs = std::collections::BTreeMap::<&Key, usize>::new();
         creations.flat_map(|change| &change.resources).for_each(|key| *needs.entry(key).or_default() += 1);

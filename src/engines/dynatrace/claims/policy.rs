@@ -17,9 +17,7 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
         let Some(value) = value else { continue };
         let ids = governed.workflows.iter().map(|workflow| workflow.target.id.clone());
         desired.claim(Claim::on_each(WORKFLOW, ids, field, Ownership::Setting).value(value, None));
-        if !cx.observed.is_assumed() {
-            desired.findings.warn("spec", PAST_EXECUTIONS);
-        }
+        desired.warn_if_live(cx, "spec", PAST_EXECUTIONS);
     }
     if let Some(named) = &governed.policy.actor {
         actor::claim(cx, governed, named, desired);

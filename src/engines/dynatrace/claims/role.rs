@@ -112,16 +112,15 @@ pub fn claim_owner_group(cx: Context<'_>, role: &Key, path: &str, desired: &mut 
 /// A WorkflowPolicy creates an owner group, but ownership outlasts the policy. So from then on the Role keeps the
 /// group too, as does each Role that includes it, whose subjects are among its members.
 fn keep_owner_groups(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
-    if cx.observed.is_assumed() {
-        return;
-    }
     for key in role.closure.roles.iter().map(|entry| &entry.declared.key) {
         let target = Target::new(GROUP, model::name_for(key, OWNERS));
-        if desired.own_object(cx, &target).found().is_some_and(|group| group.scalar(MANAGED_FOR).is_some()) {
-            claim_owner_group(cx, key, "spec.subjects", desired);
-        } else {
-            // A dependency without a claim, so that this Role is planned again when a policy creates the group.
-            desired.claim(Claim::on(&target, MANAGED_FOR, Ownership::Whole).blocked());
+        match desired.own_object(cx, &target) {
+            Lookup::Assumed => {}
+            Lookup::Found(group) if group.scalar(MANAGED_FOR).is_some() => {
+                claim_owner_group(cx, key, "spec.subjects", desired);
+            }
+            // This claim writes nothing. It has the Role planned again when a policy creates the group.
+            _ => desired.claim(Claim::on(&target, MANAGED_FOR, Ownership::Whole).blocked()),
         }
     }
 }

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::super::model::{
-    AMBIGUOUS, EMAIL, FEDERATED, GROUPS, KNOWN_AS, MANAGED_FOR, Marker, POLICIES, QUALIFIED, REACHES, UID,
+    AMBIGUOUS, EMAIL, FEDERATED, GROUPS, KNOWN_AS, MANAGED_FOR, POLICIES, QUALIFIED, REACHES, UID,
 };
+use crate::engines::marker::NamedMarker;
 use crate::plan::Object;
 
 /// The key in the metadata of our bindings. Its value is the group's name, so that a rename does not hide the binding.
@@ -60,7 +61,8 @@ pub struct Listing {
 
 impl Listing {
     pub fn new(mut items: Vec<Item>, environment: &str) -> Self {
-        let rank = |item: &Item| match Marker::parse(item.description.as_deref().unwrap_or_default(), environment) {
+        let rank = |item: &Item| match NamedMarker::parse(item.description.as_deref().unwrap_or_default(), environment)
+        {
             Some(marker) => u8::from(item.name.as_deref() != Some(marker.name)),
             None => 2,
         };
@@ -75,7 +77,7 @@ impl Listing {
     pub fn add(&mut self, mut item: Item, environment: &str) {
         let name = item.name.clone().unwrap_or_default();
         // A copy of one of our objects has its description, but is not ours.
-        let marker = Marker::parse(item.description.as_deref().unwrap_or_default(), environment);
+        let marker = NamedMarker::parse(item.description.as_deref().unwrap_or_default(), environment);
         let marker = marker.filter(|marker| marker.name == name || !self.by_id.contains_key(marker.name));
         (item.id, item.namespace) =
             marker.map_or((name, None), |marker| (marker.name.to_owned(), Some(marker.namespace.to_owned())));

@@ -8,11 +8,12 @@ use serde_json::json;
 use uuid::Uuid;
 
 use super::super::language::meaning;
-use super::super::model::{DENY, GROUP, Marker, SERVICE_USER};
+use super::super::model::{DENY, GROUP, SERVICE_USER};
 use super::account::Account;
 use super::directory::{BINDING_MARK, Directory, Item};
 use super::errors::{self, accepted, removed};
 use crate::api::Reason;
+use crate::engines::marker::NamedMarker;
 use crate::engines::{EngineError, Result};
 use crate::plan::Change;
 
@@ -56,7 +57,7 @@ async fn send(account: &Account, request: RequestBuilder) -> Result<()> {
 }
 
 fn marker(account: &Account, name: &str, namespace: &str) -> String {
-    Marker { name, namespace }.text(&account.environment)
+    NamedMarker { name, namespace }.text(&account.environment)
 }
 
 /// A policy of ours gets a UUID that follows from its name, so that creating it twice makes one.

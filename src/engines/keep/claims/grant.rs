@@ -29,7 +29,7 @@ pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) 
         desired.claim(delivery.blocked());
         return desired.claim(claim.blocked());
     }
-    let existing = desired.own_object(cx, &secret).found().filter(|_| !cx.observed.is_assumed());
+    let existing = desired.own_object(cx, &secret).seen();
     if existing.is_some_and(|secret| {
         secret.is(secret_fields::FOREIGN) || secret.scalar(secret_fields::GRANT) != Some(&grant.key.name)
     }) {
@@ -53,10 +53,6 @@ pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) 
             )
             .blocked(),
     });
-    if !cx.observed.is_assumed() {
-        desired.findings.warn(
-            "spec.serviceUser",
-            format!("the key acts as {}, and every Keep admin can read it", model::identity(name)),
-        );
-    }
+    let message = format!("the key acts as {}, and every Keep admin can read it", model::identity(name));
+    desired.warn_if_live(cx, "spec.serviceUser", message);
 }

@@ -46,14 +46,14 @@ fn entry(cx: Context<'_>, subject: &SubjectId, desired: &mut Desired) -> Option<
     let entry = model::list_entry(subject)
         .map_err(|cause| desired.findings.problem(Reason::Unsupported, "spec.access", cause).help("rename it in Keep"))
         .ok()?;
-    let has_account = || !matches!(cx.observed.get(&Target::new(USER, &entry)), Lookup::Absent);
-    let is_role = || !cx.observed.is_assumed() && cx.observed.get(&Target::new(ROLE, &entry)).found().is_some();
+    let has_account = || matches!(cx.observed.get(&Target::new(USER, &entry)), Lookup::Found(_) | Lookup::Unknown);
+    let is_role = || cx.observed.get(&Target::new(ROLE, &entry)).seen().is_some();
     match subject.kind {
         SubjectKind::BuiltinRole if entry == ADMIN || !role_exists(cx, &entry, "spec.access", desired) => return None,
         SubjectKind::BuiltinRole if entry == "webhook" => {
             desired.findings.warn("spec.access", "the webhook role can never run a workflow by hand");
         }
-        SubjectKind::BuiltinRole if has_account() && !cx.observed.is_assumed() => {
+        SubjectKind::BuiltinRole if has_account() => {
             desired.findings.warn(
                 "spec.access",
                 format!("the user named {entry} is let in too, since Keep does not tell users from roles"),
@@ -78,11 +78,10 @@ fn entry(cx: Context<'_>, subject: &SubjectId, desired: &mut Desired) -> Option<
 }
 
 fn warn_of_bypasses(cx: Context<'_>, desired: &mut Desired) {
-    let Some(editors) = cx.observed.field(&Target::new(SERVER, SERVER), EDITORS).filter(|_| !cx.observed.is_assumed())
-    else {
+    let Some(editors) = cx.observed.field(&Target::new(SERVER, SERVER), EDITORS) else {
         return;
     };
-    desired.findings.warn("spec.access", BYPASSES);
+    desired.warn_if_live(cx, "spec.access", BYPASSES);
     if !editors.is_empty() {
         desired
             .findings

@@ -57,16 +57,17 @@ pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
             desired.claim(claim.values(present.map(|present| (present.to_owned(), reach.expires_at))).blocked());
         }
     }
-    if !cx.observed.is_assumed() && !role.audience.is_empty() {
-        desired.findings.warn("spec.subjects", OLD_SESSIONS);
+    if !role.audience.is_empty() {
+        desired.warn_if_live(cx, "spec.subjects", OLD_SESSIONS);
     }
 }
 
 /// Whether Keep has stored the custom role, so that users can be given it.
 fn claim_custom_role(cx: Context<'_>, role: &ResolvedRole<'_>, name: &str, desired: &mut Desired) -> bool {
     let target = Target::new(ROLE, name);
-    let stored = desired.object(cx, &target).found();
-    if cx.observed.is_assumed() {
+    let lookup = desired.object(cx, &target);
+    let stored = lookup.found();
+    if matches!(lookup, Lookup::Assumed) {
         desired
             .findings
             .warn("spec.rules", "Keep stores custom roles only with Keycloak; elsewhere this Role will be Unsupported");

@@ -13,11 +13,11 @@ use uuid::Uuid;
 
 use super::super::model::{
     self, ADMIN, API_KEY, EDIT_SCOPE, EDITORS, IS_OPERATOR, IS_OURS, KEY_REFERENCE, LEFTOVER, NO_ROLE, OTHER_KEYS,
-    ROLE, ROLE_MARKER, SCOPES, SERVER, SERVICE_USER, USER, USER_ROLE,
+    ROLE, SCOPES, SERVER, SERVICE_USER, USER, USER_ROLE,
 };
 use crate::api::Reason;
 use crate::engines::http::{Auth, Http};
-use crate::engines::{EngineError, Result};
+use crate::engines::{EngineError, Result, marker};
 use crate::plan::{Change, Object, Observed, Target, Values};
 
 /// Keep can only list all users. One list serves the check before each write for this long.
@@ -147,7 +147,7 @@ impl Identities {
         }
         for role in roles {
             let object =
-                Object::named(&role.name).with(SCOPES, role.scopes).flag(IS_OURS, role.description == ROLE_MARKER);
+                Object::named(&role.name).with(SCOPES, role.scopes).flag(IS_OURS, role.description == marker::PLAIN);
             observed.insert(Target::new(ROLE, role.name), object);
         }
         for kind in [USER, ROLE, SERVICE_USER] {
@@ -186,9 +186,9 @@ impl Identities {
     pub async fn set_scopes(&self, change: &Change) -> Result<()> {
         let name = &change.target.id;
         let stored = self.list_roles().await?.into_iter().find(|role| role.name == *name);
-        let body = json!({"name": name, "description": ROLE_MARKER, "scopes": change.after});
+        let body = json!({"name": name, "description": marker::PLAIN, "scopes": change.after});
         let request = match &stored {
-            Some(role) if role.description != ROLE_MARKER => {
+            Some(role) if role.description != marker::PLAIN => {
                 return Err(EngineError::rejected(Reason::Conflict, "flowgrant did not make this role"));
             }
             Some(role) if change.after.is_empty() => self.http.request(Method::DELETE, &["auth", "roles", &role.id]),

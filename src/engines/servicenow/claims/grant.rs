@@ -23,13 +23,12 @@ pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) 
     if is_ours {
         let account = model::account(WEB_SERVICE_ONLY, namespace);
         desired.claim(Claim::on(&target, ACCOUNT, Ownership::Whole).value(account, grant.spec.expires_at));
-    } else if lookup::service_user(cx, name, PATH, desired).is_some()
-        && grant.spec.expires_at.is_some()
-        && !cx.observed.is_assumed()
-    {
-        desired
-            .findings
-            .warn("spec.expiresAt", format!("flowgrant did not make {name}, so expiry will not disable it"));
+    } else if lookup::service_user(cx, name, PATH, desired).is_some() && grant.spec.expires_at.is_some() {
+        desired.warn_if_live(
+            cx,
+            "spec.expiresAt",
+            format!("flowgrant did not make {name}, so expiry will not disable it"),
+        );
     }
     if lookup.found().is_some_and(|account| account.is(IS_DISABLED)) {
         desired.findings.warn(PATH, format!("{name} is inactive or locked out"));

@@ -34,7 +34,7 @@ pub fn note(
                 warn(cx, &target, holder, name, &Reached::in_instance(cx.observed, still_given), desired)
             }
             Lookup::Found(holder) => was_noted && holder.field(ROLES).is_none(),
-            Lookup::Unknown => was_noted,
+            Lookup::Assumed | Lookup::Unknown => was_noted,
             Lookup::Absent => false,
         };
         if remains {

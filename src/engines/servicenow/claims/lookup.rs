@@ -51,7 +51,8 @@ pub fn service_user(cx: Context<'_>, name: &str, path: &str, desired: &mut Desir
     let target = Target::new(SERVICE_USER, name);
     let fit = match desired.object(cx, &target) {
         Lookup::Unknown => return None,
-        Lookup::Found(account) if account.is(IS_MACHINE) || cx.observed.is_assumed() => Fit::Usable,
+        Lookup::Assumed => Fit::Usable,
+        Lookup::Found(account) if account.is(IS_MACHINE) => Fit::Usable,
         Lookup::Found(_) => {
             let message = format!("{name} can sign in like a person, so it is no service user");
             desired.findings.problem(Reason::Unsupported, path, message).help("switch on Web service access only");
@@ -72,6 +73,7 @@ pub fn service_user(cx: Context<'_>, name: &str, path: &str, desired: &mut Desir
 
 pub fn builtin_role(cx: Context<'_>, name: &str, path: &str, desired: &mut Desired) -> Fit {
     match desired.object(cx, &Target::new(ROLE, name)) {
+        Lookup::Assumed => return Fit::Usable,
         Lookup::Found(role) if !role.is(IS_AMBIGUOUS) => return Fit::Usable,
         Lookup::Found(_) => {
             desired.findings.problem(Reason::Conflict, path, format!("ServiceNow has several roles named {name}"));
@@ -97,7 +99,7 @@ pub fn custom_role(cx: Context<'_>, role: &ResolvedRole<'_>, path: &str, desired
         return Fit::Unusable;
     }
     let stored = match desired.object(cx, &Target::new(ROLE, name)) {
-        _ if cx.observed.is_assumed() => return Fit::Usable,
+        Lookup::Assumed => return Fit::Usable,
         Lookup::Found(stored) => stored,
         Lookup::Absent => return Fit::Planned,
         Lookup::Unknown => return Fit::Unusable,

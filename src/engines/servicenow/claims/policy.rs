@@ -10,7 +10,7 @@ use crate::engines::servicenow::model::{
 };
 use crate::engines::servicenow::permission;
 use crate::grants::{Entry, Findings, SubjectId, Terms, listing};
-use crate::plan::{Claim, Context, Desired, Governed, Object};
+use crate::plan::{Claim, Context, Desired, Governed, Workflow};
 
 const ACCESS: &str = "spec.access";
 const AS_A_ROLE: &str = "name a Role that has an externalName, which makes it a role in ServiceNow";
@@ -54,7 +54,7 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
 fn mind_hidden_workflows(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
     for (i, selector) in governed.policy.spec.workflows.iter().enumerate() {
         let (kind, text) = (selector.object_kind(), selector.text());
-        if selector.name.is_none() || cx.observed.is_assumed() || cx.observed.has_searched(kind, text) {
+        if selector.name.is_none() || cx.observed.has_searched(kind, text) {
             continue;
         }
         if cx.observed.matching(kind, text).next().is_none() {
@@ -109,8 +109,8 @@ fn is_there(cx: Context<'_>, policy: &Key, fit: Fit, name: &str, desired: &mut D
     fit != Fit::Unusable
 }
 
-fn ids(governed: &Governed<'_>, kind: &str, pick: impl Fn(&Object) -> bool) -> Vec<String> {
-    let picked = governed.workflows.iter().filter(|workflow| workflow.target.kind == kind && pick(workflow.object));
+fn ids(governed: &Governed<'_>, kind: &str, pick: impl Fn(&Workflow<'_>) -> bool) -> Vec<String> {
+    let picked = governed.workflows.iter().filter(|workflow| workflow.target.kind == kind && pick(workflow));
     picked.map(|workflow| workflow.target.id.clone()).collect()
 }
 
@@ -121,8 +121,10 @@ fn playbooks(cx: Context<'_>, governed: &Governed<'_>, grantees: &[Grantee<'_>],
     });
     let claim = |ids| Claim::on_each(WORKFLOW, ids, PERMISSION, Ownership::Whole).values(entries.clone());
     let only_roles = grantees.iter().all(|grantee| grantee.kind == ROLE);
-    let fits = |playbook: &Object| only_roles || playbook.is(IS_ON_DEMAND) || cx.observed.is_assumed();
-    if let Some(unfit) = governed.workflows.iter().find(|it| it.target.kind == WORKFLOW && !fits(it.object)) {
+    let fits = |playbook: &Workflow<'_>| {
+        only_roles || cx.observed.get(&playbook.target).seen().is_none_or(|it| it.is(IS_ON_DEMAND))
+    };
+    if let Some(unfit) = governed.workflows.iter().find(|it| it.target.kind == WORKFLOW && !fits(it)) {
         let message = format!(
             "only an on-demand playbook can list users and groups, and {} is not one",
             cx.observed.describe(&unfit.target)
@@ -133,11 +135,7 @@ fn playbooks(cx: Context<'_>, governed: &Governed<'_>, grantees: &[Grantee<'_>],
     let claim = claim(ids(governed, WORKFLOW, fits));
     let instance = cx.view.catalog.engine().service_now.as_ref();
     if instance.is_some_and(|instance| instance.write_playbook_permissions == Some(true)) {
-        if !cx.observed.is_assumed() {
-            desired
-                .findings
-                .warn(ACCESS, "an active playbook may keep its old permissions until it is activated again");
-        }
+        desired.warn_if_live(cx, ACCESS, "an active playbook may keep its old permissions until it is activated again");
         desired.claim(claim);
     } else {
         let message = "playbook permissions are only compared, so neither an expiry nor a deletion revokes them";
@@ -160,7 +158,7 @@ fn definitions(governed: &Governed<'_>, grantees: &[Grantee<'_>], desired: &mut 
         desired.findings.problem(Reason::Unsupported, ACCESS, cause).help(help);
     }
     let claim = |protected: bool| {
-        let ids = ids(governed, DEFINITION, |definition| definition.is(IS_PROTECTED) == protected);
+        let ids = ids(governed, DEFINITION, |definition| definition.object.is(IS_PROTECTED) == protected);
         Claim::on_each(DEFINITION, ids, REQUIRED_ROLES, Ownership::Whole)
             .values(roles.iter().map(|role| (role.name.clone(), role.expires_at)))
     };
@@ -173,7 +171,7 @@ fn run_as_of_flows(cx: Context<'_>, governed: &Governed<'_>, wanted: &str, desir
         (true, format!("only its draft runs as {wanted}; activate the flow again in Workflow Studio")),
         (false, format!("in Workflow Studio, set it to run as {wanted} and activate it again")),
     ] {
-        let ids = ids(governed, FLOW, |flow| (flow.scalar(DRAFT_RUN_AS) == Some(wanted)) == draft_is_right);
+        let ids = ids(governed, FLOW, |flow| (flow.object.scalar(DRAFT_RUN_AS) == Some(wanted)) == draft_is_right);
         desired.claim(Claim::on_each(FLOW, ids, RUN_AS, Ownership::Setting).value(wanted, None).manual(instruction));
     }
     for flow in governed.workflows.iter().filter(|flow| wanted == INITIATOR && flow.object.is(RUNS_WITH_ROLES)) {

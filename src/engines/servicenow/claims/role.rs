@@ -85,9 +85,9 @@ fn contents(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) -> 
 /// Judges all that comes with the roles, as the instance has them.
 fn is_grantable(cx: Context<'_>, reached: &Reached<'_>, desired: &mut Desired) -> bool {
     let mut grantable = true;
-    for name in reached.roles().filter(|_| !cx.observed.is_assumed()) {
+    for name in reached.roles() {
         let target = Target::new(ROLE, name);
-        let Some(role) = desired.object(cx, &target).found() else { continue };
+        let Some(role) = desired.object(cx, &target).seen() else { continue };
         if role.is(IS_ELEVATED) {
             desired.findings.problems.push(checks::elevated(INCLUDES, &reached.path(name).join(" > ")));
             grantable = false;

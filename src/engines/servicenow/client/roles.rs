@@ -7,8 +7,8 @@ use super::reading::{HIDDEN, ids_of, note_listing};
 use super::role_table::ROLES;
 use super::table::{ID, Keyed, Row, Tables};
 use crate::api::Reason;
-use crate::engines::servicenow::model::{self, CONTAINS, IS_AMBIGUOUS, IS_ELEVATED, MANAGED_FOR, ROLE};
-use crate::engines::{EngineError, Result};
+use crate::engines::servicenow::model::{CONTAINS, IS_AMBIGUOUS, IS_ELEVATED, MANAGED_FOR, ROLE};
+use crate::engines::{EngineError, Result, marker};
 use crate::plan::{Change, Object, Observed, Target};
 
 pub async fn read_all(tables: &Tables, observed: &mut Observed) -> Result<()> {
@@ -51,7 +51,7 @@ fn insert(rows: &[Row], contained: &Keyed, observed: &mut Observed) {
 }
 
 fn made_for(role: &Row) -> Option<&str> {
-    model::marked_for(role.get("description")?)
+    marker::namespace_in(role.get("description")?)
 }
 
 fn not_ours() -> EngineError {
@@ -69,7 +69,7 @@ pub async fn create_or_delete(tables: &Tables, change: &Change) -> Result<()> {
     let existing = tables.all_for(ROLES, "name", name).await?;
     match change.after.first() {
         Some(namespace) if existing.is_empty() => {
-            tables.insert(ROLES.table, &[("name", name), ("description", &model::marker(namespace))]).await?;
+            tables.insert(ROLES.table, &[("name", name), ("description", &marker::for_namespace(namespace))]).await?;
         }
         Some(namespace) if existing.iter().all(|role| made_for(role) == Some(namespace)) => {}
         Some(_) => return Err(not_ours()),

@@ -10,7 +10,7 @@ use crate::engines::servicenow::model::{
     self, ACCOUNT, EVERY_USER, GROUPS, INHERITANCE, INHERITED, INTERACTIVE, IS_DISABLED, IS_MACHINE, LINGERING,
     MANAGED_FOR, OPERATOR, ROLES, SERVICE_USER, SYS_ID, USER, WEB_SERVICE_ONLY,
 };
-use crate::engines::{EngineError, Result};
+use crate::engines::{EngineError, Result, marker};
 use crate::plan::{Change, Object, Observed, Query, Target, Values};
 
 const NAME: &str = "user_name";
@@ -44,7 +44,7 @@ impl Rows {
         let mut user = Object::named(column(NAME).unwrap_or_default())
             .flag(IS_MACHINE, is_machine)
             .flag(IS_DISABLED, !is_active || column("locked_out") == Some("true"));
-        if let Some(namespace) = column("source").and_then(model::marked_for) {
+        if let Some(namespace) = column("source").and_then(marker::namespace_in) {
             let account = model::account(if is_machine { WEB_SERVICE_ONLY } else { INTERACTIVE }, namespace);
             user = user.with(MANAGED_FOR, [namespace]).with(ACCOUNT, is_active.then_some(account));
         }
@@ -164,7 +164,7 @@ pub async fn set_roles_of_service_user(tables: &Tables, change: &Change) -> Resu
 pub async fn set_account(tables: &Tables, change: &Change) -> Result<()> {
     let name = &change.target.id;
     let namespace = change.after.iter().chain(&change.before).find_map(|it| model::namespace_of_account(it));
-    let marker = model::marker(namespace.unwrap_or_default());
+    let marker = marker::for_namespace(namespace.unwrap_or_default());
     let enabled = [("active", "true"), ("locked_out", "false"), (MACHINE, "true")];
     match (&tables.all_for(USERS, NAME, name).await?[..], change.after.is_empty()) {
         ([], true) => Ok(()),
