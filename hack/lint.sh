@@ -7,6 +7,7 @@ PATH=$(hack/install.sh linters helm promtool):$PATH
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
+hack/check-engine-names.sh
 cargo fmt --check
 cargo clippy --locked --all-targets --all-features -- --deny warnings
 if [[ -d fuzz ]]; then

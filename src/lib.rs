@@ -23,7 +23,7 @@ use std::process::ExitCode;
 /// For the fuzz target. It is not a stable interface.
 #[cfg(feature = "internals")]
 #[doc(hidden)]
-pub use engines::dynatrace::language::check_round_trip as check_dynatrace_statements;
+pub use engines::internals::*;
 
 /// Runs the `flowgrant` command line. The first argument is the program's name.
 pub fn run(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> ExitCode {

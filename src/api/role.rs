@@ -45,10 +45,20 @@ impl RoleSpec {
     }
 
     /// The engines' own blocks that the spec gives, each with its name in the spec.
+    pub fn blocks(&self) -> impl Iterator<Item = (&'static str, Value)> + use<> {
+        self.all_blocks().filter(|(_, block)| !block.is_null())
+    }
+
+    /// The name of every engine's block that a Role can have.
+    pub fn block_names() -> impl Iterator<Item = &'static str> {
+        Self::default().all_blocks().map(|(name, _)| name)
+    }
+
+    /// Every block with its name, as null if the spec does not give it.
     ///
     /// Limits, the support table and `diff` all learn of blocks from here. The pattern names every field, so a new
     /// block does not compile until it is listed.
-    pub fn blocks(&self) -> impl Iterator<Item = (&'static str, Value)> + use<> {
+    fn all_blocks(&self) -> impl Iterator<Item = (&'static str, Value)> + use<> {
         let Self {
             engine_ref: _,
             mode: _,
@@ -68,7 +78,7 @@ impl RoleSpec {
             ("dataverse", compact(dataverse)),
             ("serviceNow", compact(service_now)),
         ];
-        blocks.into_iter().filter(|(_, block)| !block.is_null())
+        blocks.into_iter()
     }
 
     /// A copy with only the fields that every engine shares.

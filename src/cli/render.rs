@@ -11,21 +11,31 @@ use super::input::EngineInput;
 use super::input_args::InputArgs;
 use super::output::{self, DOUBTFUL, FAINT, Format, GOOD, STRONG, paint, plain};
 use crate::api::{Key, Kind, WORKFLOW};
+use crate::engines::PRODUCTS;
 use crate::grants::listing;
 use crate::manifests;
 use crate::review::{Definitions, settings};
 
 const BYTE_ORDER_MARK: &str = "\u{feff}";
 
+/// The examples in `--help`. The last names an engine that has no API to write with, whose settings are made by hand.
+fn examples() -> String {
+    let by_hand = PRODUCTS.iter().map(|product| product.rules.support()).find(|support| !support.writes);
+    format!(
+        "Examples:
+  flowgrant render workflows/ -f access/
+  flowgrant render workflows/ -f access/ --check
+  flowgrant render -f access/ --engine {}",
+        by_hand.map_or("NAME", |support| support.block)
+    )
+}
+
 /// Write policies into workflow files, or print the settings to make by hand
 ///
 /// Keep refuses API writes to a provisioned workflow, so its list must be in its file. Only the list is changed:
 /// comments and layout stay. Without a path, each policy is printed in the engine's own terms, as Magpai needs.
 #[derive(clap::Args)]
-#[command(after_help = "Examples:
-  flowgrant render workflows/ -f access/
-  flowgrant render workflows/ -f access/ --check
-  flowgrant render -f access/ --engine magpai")]
+#[command(after_help = examples())]
 pub struct Args {
     /// The workflows' files or folders
     #[arg(value_name = "WORKFLOWS")]

@@ -2,7 +2,7 @@
 
 mod adapter;
 mod dataverse;
-pub mod dynatrace;
+mod dynatrace;
 mod error;
 pub mod http;
 mod keep;
@@ -30,6 +30,12 @@ pub struct Product {
 
 pub static PRODUCTS: &[&Product] =
     &[&keep::PRODUCT, &dynatrace::PRODUCT, &dataverse::PRODUCT, &servicenow::PRODUCT, &magpai::PRODUCT];
+
+/// The engines' functions that the fuzz targets call. The library exports each under the name that it has here.
+#[cfg(feature = "internals")]
+pub mod internals {
+    pub use super::dynatrace::language::check_round_trip as check_dynatrace_statements;
+}
 
 /// The product that a spec names, if it names exactly one.
 pub fn product_of(engine: &EngineSpec) -> Option<&'static Product> {

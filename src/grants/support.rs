@@ -14,6 +14,8 @@ pub struct Support {
     pub writes: bool,
     /// Spec fields that it can report on, but never sets.
     pub observed_only: &'static [&'static str],
+    /// A sentence of Markdown above the support table, for a condition without which its column would mislead.
+    pub caveat: Option<&'static str>,
     /// Whether `Alice@example.com` and `alice@example.com` are one user.
     pub ignores_case: bool,
 
@@ -50,6 +52,7 @@ impl Support {
         block: "",
         writes: false,
         observed_only: &[],
+        caveat: None,
         ignores_case: false,
         role_subjects: &[],
         rules: false,

@@ -13,6 +13,7 @@ static SUPPORT: Support = Support {
     block: "serviceNow",
     writes: true,
     observed_only: &["runAs"],
+    caveat: Some("ServiceNow's playbooks are\nwritten only with `writePlaybookPermissions`."),
     role_subjects: &[SubjectKind::User, SubjectKind::Group, SubjectKind::ServiceUser, SubjectKind::Role],
     workflow_types: &[WorkflowType::Flow, WorkflowType::ActivityDefinition],
     access: &[
