@@ -36,6 +36,7 @@ pub const IS_ELEVATED: &str = "isElevated";
 /// Several roles have this name.
 pub const IS_AMBIGUOUS: &str = "isAmbiguous";
 pub const ADMIN: &str = "admin";
+pub const SECURITY_ADMIN: &str = "security_admin";
 pub const PLAYBOOK_ADMIN: &str = "playbook.admin";
 pub const USER_ADMIN: &str = "user_admin";
 
@@ -78,17 +79,6 @@ pub const APPLICATION: &str = "application";
 /// The one object for the account that we sign in with: its id, all its [`ROLES`] and its [`GROUPS`].
 pub const OPERATOR: &str = "operator";
 
-const MARKER: &str = "Managed by flowgrant for ";
-
-/// A role's `description`, and a user's `source`.
-pub fn marker(namespace: &str) -> String {
-    format!("{MARKER}{namespace}")
-}
-
-pub fn marked_for(text: &str) -> Option<&str> {
-    text.strip_prefix(MARKER)
-}
-
 pub fn account(state: &str, namespace: &str) -> String {
     format!("{state} for {namespace}")
 }
@@ -120,7 +110,7 @@ pub fn parse_content(content: &str) -> (&str, &str) {
 }
 
 pub fn operator(observed: &Observed) -> Option<&Object> {
-    observed.get(&Target::new(OPERATOR, OPERATOR)).found().filter(|_| !observed.is_assumed())
+    observed.get(&Target::new(OPERATOR, OPERATOR)).seen()
 }
 
 pub fn role<'a>(observed: &'a Observed, name: &str) -> Option<&'a Object> {
@@ -134,4 +124,18 @@ pub fn items<'a>(object: &'a Object, field: &str) -> impl Iterator<Item = &'a st
 
 pub fn kind_of_user(user: &Object) -> SubjectKind {
     if user.is(IS_MACHINE) { SubjectKind::ServiceUser } else { SubjectKind::User }
+}
+
+/// The verbs that a kind of workflow keeps its own list for.
+pub fn listed_verbs(kind: &str) -> &'static [Verb] {
+    match kind {
+        WORKFLOW => &[Verb::View, Verb::Run, Verb::Cancel, Verb::Restart],
+        DEFINITION => &[Verb::Edit],
+        _ => &[],
+    }
+}
+
+/// Names a delegated developer permission and its application, for messages.
+pub fn describe_delegation(delegation: &Object) -> String {
+    format!("{} with the permission {}", delegation.scalar(APPLICATION).unwrap_or("an application"), delegation.name)
 }

@@ -1,5 +1,6 @@
 //! Resources as claims on roles, principals and rows, and the order in which those are safe to write.
 
+mod grant;
 mod policy;
 mod principal;
 mod role;
@@ -10,15 +11,13 @@ use super::decide::Holder;
 use super::limits;
 use super::live::{self, Account, items};
 use super::model::{
-    self, ACCOUNT, COLUMNS, CREATED_IN, ENABLED, EXISTS, IMPLICIT_PRIVILEGES, IS_DELETED, IS_OPERATOR, IS_OURS, OWNER,
-    PRIVILEGES, PROFILES, ROLES, Right, SERVICE_USER,
+    self, ACCOUNT, COLUMNS, CREATED_IN, EXISTS, IMPLICIT_PRIVILEGES, IS_OPERATOR, OWNER, PRIVILEGES, PROFILES, ROLES,
+    Right, SERVICE_USER,
 };
 use super::rules::Dataverse;
-use crate::api::{Ownership, Reason};
+use crate::api::Reason;
 use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedRole, SubjectId};
-use crate::plan::{
-    Change, Claim, Context, Desired, Direction, Governed, Lookup, StoredGrant, Target, Translate, Values,
-};
+use crate::plan::{Change, Context, Desired, Direction, Governed, Lookup, StoredGrant, Target, Translate, Values};
 
 impl Translate for Dataverse {
     fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
@@ -30,37 +29,7 @@ impl Translate for Dataverse {
     }
 
     fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) {
-        let (name, creates) = (&grant.service_user.name, grant.spec.service_user.create == Some(true));
-        let target = Target::new(SERVICE_USER, name);
-        let claim =
-            |target: &Target| Claim::on(target, ACCOUNT, Ownership::Whole).value(ENABLED, grant.spec.expires_at);
-        let aliases = principal::find(cx, &grant.service_user, desired).and_then(live::only);
-        if let Some((found, user)) = aliases.filter(|_| !cx.observed.is_assumed()) {
-            let catalog = cx.view.catalog;
-            let holder = catalog.grant_of_any([name, &found.id, &user.name].map(String::as_str));
-            if let Some((own, holder)) = catalog.get(grant.key).zip(holder.filter(|it| it.declared.key != *grant.key)) {
-                let help = "a service user has one grant: use that one's name for it";
-                let conflict =
-                    own.conflict_with(holder, "spec.serviceUser.name", &format!("the service user {name}"), help);
-                desired.findings.problems.push(conflict);
-                return desired.await_service_user(name);
-            }
-        }
-        let is_ours_to_enable = creates
-            && match desired.object(cx, &target) {
-                Lookup::Found(user) => user.is(IS_OURS) && !user.is(IS_DELETED),
-                Lookup::Absent => true,
-                Lookup::Unknown => false,
-            };
-        if is_ours_to_enable {
-            return desired.claim(claim(&target));
-        }
-        // One that we created stays ours to disable, even after `create` is taken out.
-        for found in principal::resolve(cx, &grant.service_user, "spec.serviceUser.name", desired) {
-            if found.object.is_some_and(|user| items(user, ACCOUNT).next().is_some()) {
-                desired.claim(claim(&found.target));
-            }
-        }
+        grant::claim(cx, grant, desired);
     }
 
     fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool {
@@ -84,15 +53,18 @@ impl Translate for Dataverse {
         if let Some((target, user)) = principal::find(cx, actor, desired).and_then(live::only) {
             roles.extend(Account::of(cx.observed, target, user).roles());
         }
+        let mut may_hold_any = false;
         for target in roles {
-            let Some(role) = desired.object(cx, &target).found() else { continue };
-            if role.field(PRIVILEGES).is_none() && !cx.observed.is_assumed() {
+            let lookup = desired.object(cx, &target);
+            // Without the environment to ask, a built-in role may hold any privilege.
+            may_hold_any |= matches!(lookup, Lookup::Assumed);
+            let Some(role) = lookup.seen() else { continue };
+            if role.field(PRIVILEGES).is_none() {
                 desired.unknown.targets.insert(target);
             }
             held.extend(items(role, PRIVILEGES).filter_map(|value| Some(model::parse_privilege(value)?.0.to_owned())));
         }
-        // Privileges' names ignore case, and without the environment a built-in role may hold any of them.
-        let may_hold_any = cx.observed.is_assumed() && !holdings.builtin_roles.is_empty();
+        // Privileges' names ignore case, so each is also added as the policies spell it.
         let required = cx.view.catalog.policies_running_as(actor).filter_map(|entry| entry.policy());
         for name in required.flat_map(|policy| &policy.requires) {
             if may_hold_any || held.iter().any(|held| held.eq_ignore_ascii_case(name)) {

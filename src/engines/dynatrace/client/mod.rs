@@ -1,9 +1,10 @@
 //! Calls to the Automation API of an environment, and to the IAM API of its account.
 
 mod account;
+mod auth;
 mod directory;
-mod oauth;
-mod refusal;
+mod errors;
+mod reads;
 mod rights;
 mod workflows;
 mod writes;
@@ -13,7 +14,7 @@ use std::collections::BTreeSet;
 use async_trait::async_trait;
 
 use self::account::Account;
-use self::oauth::OAuthClient;
+use self::auth::OAuthClient;
 use self::workflows::Workflows;
 use super::model::{ACTOR, GROUP, GROUPS, MANAGED_FOR, MEMBERS, POLICY, SERVICE_USER, STATEMENTS};
 use crate::api::{Reason, WORKFLOW};
@@ -42,8 +43,8 @@ pub fn connect(connection: &Connection) -> Result<Box<dyn Adapter>> {
     let automation_budget = if given.is_some() { account_budget.clone() } else { Budget::of(environment_url, None) };
 
     let oauth = OAuthClient::new(connection, &block)?;
-    let automation = Http::new(connection, environment_url, oauth.auth(oauth::AUTOMATION_SCOPES), automation_budget)?;
-    let iam = Http::new(connection, account_url, oauth.auth(oauth::ACCOUNT_SCOPES), account_budget)?;
+    let automation = Http::new(connection, environment_url, oauth.auth(auth::AUTOMATION_SCOPES), automation_budget)?;
+    let iam = Http::new(connection, account_url, oauth.auth(auth::ACCOUNT_SCOPES), account_budget)?;
     Ok(Box::new(Client { oauth, account: Account::new(iam, &block), workflows: Workflows::new(automation) }))
 }
 
@@ -61,14 +62,14 @@ impl Adapter for Client {
 
     async fn scan(&self, managed: &BTreeSet<Target>) -> Result<Observed> {
         let mut observed = Observed::default();
-        self.account.scan(managed, &mut observed).await?;
+        reads::scan(&self.account, managed, &mut observed).await?;
         self.workflows.scan(&self.account, &mut observed).await?;
         Ok(observed)
     }
 
     async fn read(&self, query: &Query) -> Result<Observed> {
         let mut observed = Observed::default();
-        Box::pin(self.account.read(query, &mut observed)).await?;
+        Box::pin(reads::read(&self.account, query, &mut observed)).await?;
         if query.wants(WORKFLOW) {
             self.workflows.read(query, &self.account, &mut observed).await?;
         }
@@ -81,14 +82,14 @@ impl Adapter for Client {
         }
         let (account, id) = (&self.account, &change.target.id);
         let result = match (&*change.target.kind, change.field.as_str(), change.after.first()) {
-            (POLICY, STATEMENTS, _) => account.set_statements(change).await,
-            (POLICY, GROUPS, _) => account.set_bindings(change).await,
-            (POLICY, MANAGED_FOR, None) => account.delete_policy(id).await,
-            (GROUP, MEMBERS, _) => account.set_members(change).await,
-            (GROUP, MANAGED_FOR, Some(namespace)) => account.create_group(id, namespace).await,
-            (GROUP, MANAGED_FOR, None) => account.delete_group(id).await,
-            (SERVICE_USER, MANAGED_FOR, Some(namespace)) => account.create_service_user(id, namespace).await,
-            (SERVICE_USER, MANAGED_FOR, None) => account.delete_service_user(id).await,
+            (POLICY, STATEMENTS, _) => writes::set_statements(account, change).await,
+            (POLICY, GROUPS, _) => writes::set_bindings(account, change).await,
+            (POLICY, MANAGED_FOR, None) => writes::delete_policy(account, id).await,
+            (GROUP, MEMBERS, _) => writes::set_members(account, change).await,
+            (GROUP, MANAGED_FOR, Some(namespace)) => writes::create_group(account, id, namespace).await,
+            (GROUP, MANAGED_FOR, None) => writes::delete_group(account, id).await,
+            (SERVICE_USER, MANAGED_FOR, Some(namespace)) => writes::create_service_user(account, id, namespace).await,
+            (SERVICE_USER, MANAGED_FOR, None) => writes::delete_service_user(account, id).await,
             (kind, field, _) => {
                 Err(EngineError::rejected(Reason::Unsupported, format!("a {kind} has no {field} to set")))
             }
