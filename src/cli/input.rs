@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use super::diagnostic::Diagnostic;
 use crate::api::Key;
 use crate::engines::Product;
-use crate::grants::{Catalog, Findings, listing};
+use crate::grants::{Catalog, Findings, View, listing};
 use crate::manifests::Origin;
 use crate::plan::{Context, Observed, Plan, Planner, TargetIndex};
 use crate::review::{DriftRow, warn_of_escalations};
@@ -33,7 +33,7 @@ impl EngineInput {
     }
 
     pub fn planner<'a>(&'a self, observed: &'a Observed, now: Timestamp) -> Planner<'a> {
-        Planner { cx: Context { view: self.catalog.at(now), observed }, engine: self.product.rules }
+        Planner { cx: Context { view: View::of(&self.catalog, now), observed }, engine: self.product.rules }
     }
 }
 

@@ -53,7 +53,7 @@ impl QuestionArgs {
         let remote =
             self.live.then(|| super::block_on(self.remote.access_reader(&self.input, engine_input))).transpose()?;
         let (view, observed) =
-            (engine_input.catalog.at(self.input.now()), remote.as_ref().map(|remote| &remote.observed));
+            (View::of(&engine_input.catalog, self.input.now()), remote.as_ref().map(|remote| &remote.observed));
         let live = observed.map(|observed| Live::new(engine_input.product.access_reader, observed));
         answer(&Inquiry { engine_input, view, question: self.resolve(view, observed)?, live })
     }

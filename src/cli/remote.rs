@@ -12,8 +12,7 @@ use super::input_args::InputArgs;
 use super::progress::Progress;
 use crate::api::{self, EngineSpec, Kind};
 use crate::cluster::Cluster;
-use crate::engines::http::{CallOutcome, Supervisor};
-use crate::engines::{Adapter, Connection, Credentials, Preflight, SECRET};
+use crate::engines::{Adapter, CallOutcome, Connection, Credentials, Preflight, SECRET, Supervisor};
 use crate::plan::{Change, Observed, Plan, Query, remembered_targets};
 use crate::reconcile::{Forecast, Reads, forecast};
 

@@ -12,7 +12,7 @@ use super::input_args::InputArgs;
 use super::output::{self, DOUBTFUL, FAINT, Format, GOOD, STRONG, paint, plain};
 use crate::api::{Key, Kind, WORKFLOW};
 use crate::engines::PRODUCTS;
-use crate::grants::listing;
+use crate::grants::{View, listing};
 use crate::manifests;
 use crate::review::{Definitions, settings};
 
@@ -137,7 +137,7 @@ fn render(
     let policy = engine_input.catalog.policy_of(WORKFLOW, "", &workflow).map(|entry| entry.declared.key.clone());
     let wanted = policy
         .as_ref()
-        .map(|key| settings(engine_input.catalog.at(now), engine_input.product.rules, key))
+        .map(|key| settings(View::of(&engine_input.catalog, now), engine_input.product.rules, key))
         .unwrap_or_default();
     let edited = definitions.write(text, &wanted).map_err(|cause| anyhow!(cause))?;
     let state = match policy {
@@ -185,7 +185,7 @@ fn print_settings(engine_input: &EngineInput, now: Timestamp, format: Format) ->
     for entry in engine_input.catalog.entries_of(Kind::WorkflowPolicy) {
         let (key, Some(policy)) = (&entry.declared.key, entry.policy()) else { continue };
         let workflows: Vec<&str> = policy.workflows.iter().map(crate::api::Selector::text).collect();
-        let wanted = settings(engine_input.catalog.at(now), engine_input.product.rules, key);
+        let wanted = settings(View::of(&engine_input.catalog, now), engine_input.product.rules, key);
         lines.push(format!("{} {}", paint(STRONG, workflows.join(", ")), plain(format!("({key})"))));
         lines.extend(wanted.iter().map(|setting| {
             let values =

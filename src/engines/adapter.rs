@@ -1,13 +1,10 @@
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use secrecy::SecretString;
 
-use super::http::Supervisor;
-use super::{EngineError, Result};
-use crate::api::{EngineSpec, Reason};
+use super::{Credentials, EngineError, Result};
+use crate::api::Reason;
 use crate::plan::{Change, Observed, Query, Target};
 
 /// The kind of a Kubernetes Secret that receives a service user's credentials. Its id is `namespace/name`. An engine
@@ -76,33 +73,4 @@ pub struct Preflight {
     pub version: Option<String>,
     /// Each with its fix.
     pub missing_rights: Vec<String>,
-}
-
-/// All that an adapter is built from.
-pub struct Connection {
-    /// The Engine's name.
-    pub name: String,
-    pub spec: EngineSpec,
-    pub credentials: Credentials,
-    pub supervisor: Arc<dyn Supervisor>,
-}
-
-/// A Secret's keys.
-#[derive(Clone, Debug, Default)]
-pub struct Credentials(pub BTreeMap<String, SecretString>);
-
-impl Credentials {
-    /// A Secret made with `echo` or `--from-file` ends in a newline, which is never meant.
-    pub fn from_bytes(data: impl IntoIterator<Item = (String, Vec<u8>)>) -> Self {
-        let text = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).trim_end_matches(['\r', '\n']).into();
-        Self(data.into_iter().filter(|(_, bytes)| !bytes.is_empty()).map(|(key, bytes)| (key, text(bytes))).collect())
-    }
-
-    pub fn get(&self, key: &str) -> Option<SecretString> {
-        self.0.get(key).cloned()
-    }
-
-    pub fn require(&self, key: &str) -> Result<SecretString> {
-        self.get(key).ok_or_else(|| EngineError::unavailable(format!("the Engine's Secret has no {key}")))
-    }
 }

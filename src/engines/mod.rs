@@ -1,6 +1,7 @@
 //! The engines. Each is one folder: its pure rules (`Rules` and `Translate`) beside its client (`Adapter`).
 
 mod adapter;
+mod connection;
 mod dataverse;
 mod dynatrace;
 mod error;
@@ -10,7 +11,8 @@ mod magpai;
 mod marker;
 mod servicenow;
 
-pub use adapter::{Adapter, Connection, Credentials, Preflight, SECRET, secret_fields};
+pub use adapter::{Adapter, Preflight, SECRET, secret_fields};
+pub use connection::{CallOutcome, Connection, Credentials, Supervisor};
 pub use error::{EngineError, Result};
 
 use crate::api::EngineSpec;

@@ -24,7 +24,7 @@ fn reasons(catalog: &Catalog, key: &Key) -> Vec<Reason> {
 }
 
 fn holders(catalog: &Catalog, name: &str) -> Audience {
-    catalog.at(at(0)).audience(&key(Kind::Role, name), [&serde_json::from_value(role(name)).unwrap()])
+    View::of(&catalog, at(0)).audience(&key(Kind::Role, name), [&serde_json::from_value(role(name)).unwrap()])
 }
 
 fn names(audience: &Audience) -> Vec<&str> {
@@ -101,7 +101,8 @@ impl Graph {
 
 /// All that resolving a Role yields.
 fn summary(catalog: &Catalog, number: u8) -> String {
-    let role = catalog.at(at(10)).role(&key(Kind::Role, &format!("r{number}")), &mut Findings::default()).unwrap();
+    let role =
+        View::of(&catalog, at(10)).role(&key(Kind::Role, &format!("r{number}")), &mut Findings::default()).unwrap();
     format!(
         "{:?} {:?}",
         role.closure.rules,
@@ -117,7 +118,7 @@ proptest! {
         let mut catalog = trusting(&Anything);
         let roles: Vec<Key> = (0..ROLES).map(|number| catalog.declare(Kind::Role, &format!("r{number}"), graph.spec(number))).collect();
         catalog.admit();
-        let (view, expected) = (catalog.at(at(10)), graph.expected());
+        let (view, expected) = (View::of(&catalog, at(10)), graph.expected());
 
         let (mut from_roles, mut from_users, mut granted) = (BTreeMap::new(), BTreeMap::new(), BTreeSet::new());
         for key in &roles {
@@ -268,8 +269,7 @@ fn tighter_limits_cut_what_is_beyond_them_and_never_a_deny() {
     let tenants = serde_json::from_value(json!([{"namespaces": ["ns"], "limits": {"permissions": ["read"]}}])).unwrap();
     catalog.set_engine(EngineSpec { tenants, ..catalog.engine().clone() });
     catalog.admit();
-    let left: Vec<_> = catalog
-        .at(at(0))
+    let left: Vec<_> = View::of(&catalog, at(0))
         .closure(&top)
         .rules
         .into_iter()
@@ -289,7 +289,7 @@ fn deny_wins_and_an_unknown_attribute_counts_against_the_asker() {
     ]);
     catalog.declare(Kind::Role, "r", json!({"rules": rules, "subjects": [user("alice")]}));
     catalog.admit();
-    let holdings = catalog.at(at(0)).holdings(&asker("ALICE"));
+    let holdings = View::of(&catalog, at(0)).holdings(&asker("ALICE"));
     for (value, expected) in [(None, false), (Some("9"), true), (Some("10"), false)] {
         let with = value.map(|value| ("k".to_owned(), value.to_owned())).into_iter().collect();
         assert_eq!(
@@ -319,7 +319,7 @@ fn consent_needs_a_live_grant_for_the_namespace_and_never_adds_a_permission() {
             json!({"workflows": [{"name": "w"}], "runAs": {"kind": kind, "name": "bot"}, "requires": [requires]});
         let key = catalog.declare(Kind::WorkflowPolicy, name, spec);
         catalog.admit();
-        let (view, mut findings) = (catalog.at(at(second)), Findings::default());
+        let (view, mut findings) = (View::of(&catalog, at(second)), Findings::default());
         let policy = view.policy(&key, &mut findings).unwrap();
         let status = view.consent(&policy, |permission| permission.starts_with("logs:"), &mut findings).unwrap().status;
         assert_eq!(
@@ -342,7 +342,7 @@ fn the_older_resource_keeps_a_service_user_or_an_external_name() {
     let roles = [("z", "Ops"), ("a", "ops"), ("b", "flowgrant.other.role")]
         .map(|(name, external)| catalog.declare(Kind::Role, name, json!({"externalName": external})));
     catalog.admit();
-    let (view, mut findings) = (catalog.at(at(0)), Findings::default());
+    let (view, mut findings) = (View::of(&catalog, at(0)), Findings::default());
     assert_eq!(grants.map(|key| view.grant(&key, &mut findings).is_some()), [true, false]);
     assert_eq!(roles.map(|key| view.role(&key, &mut findings).is_some()), [true, false, false]);
     assert_eq!(findings.problems.iter().map(|problem| problem.reason).collect::<Vec<_>>(), [Reason::Conflict; 3]);

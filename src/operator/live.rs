@@ -12,8 +12,7 @@ use super::lease::Term;
 use super::telemetry::{EngineMetrics, Events, Metrics, Reporter};
 use crate::api::{EngineSpec, Key, Stored};
 use crate::cluster::{Cluster, Refused};
-use crate::engines::http::{CallOutcome, Supervisor};
-use crate::engines::{Adapter, Connection, Credentials, Product, Result};
+use crate::engines::{Adapter, CallOutcome, Connection, Credentials, Product, Result, Supervisor};
 use crate::plan::Change;
 use crate::reconcile::{ClusterWrite, Notice, Patch, Saved};
 

@@ -94,7 +94,7 @@ impl World {
     fn plan_only(&mut self, scope: &BTreeSet<Key>) -> Plan {
         let affected = self.catalog.admit();
         let planner = Planner {
-            cx: Context { view: self.catalog.at(at(self.second)), observed: &self.observed },
+            cx: Context { view: View::of(&self.catalog, at(self.second)), observed: &self.observed },
             engine: &Groups,
         };
         for key in &affected {
@@ -191,7 +191,7 @@ fn a_plan_among_others_splits_the_change_that_alone_would_be_one_write() {
     let mut plan = world.plan();
     let steps = |plan: &Plan| plan.changes.iter().map(|it| (it.direction, it.after.len())).collect::<Vec<_>>();
     assert_eq!(steps(&plan), [(Direction::Replaces, 1)]);
-    let cx = Context { view: world.catalog.at(at(0)), observed: &world.observed };
+    let cx = Context { view: View::of(&world.catalog, at(0)), observed: &world.observed };
     Planner { cx, engine: &Groups }.split_replacements(&mut plan);
     assert_eq!(steps(&plan), [(Direction::Narrows, 0), (Direction::Widens, 1)]);
 }

@@ -10,7 +10,7 @@ use super::barrier::Barrier;
 use super::recent_grants::RecentGrants;
 use super::scans::{ScanResult, Scans};
 use crate::engines::{Preflight, Product};
-use crate::grants::Catalog;
+use crate::grants::{Catalog, View};
 use crate::plan::{Change, Context, Observed, Planner, TargetIndex};
 
 /// The parts keep their own state. This only keeps them together.
@@ -56,7 +56,7 @@ impl Session {
     }
 
     pub fn planner<'a>(&'a mut self, catalog: &'a Catalog, now: Timestamp) -> (Planner<'a>, &'a mut TargetIndex) {
-        let cx = Context { view: catalog.at(now), observed: &self.observed };
+        let cx = Context { view: View::of(catalog, now), observed: &self.observed };
         (Planner { cx, engine: self.product.rules }, &mut self.target_index)
     }
 

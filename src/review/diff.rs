@@ -22,7 +22,8 @@ const NEEDS_MORE: &str = ", given a general right that no Role here gives";
 /// Every change in access from `old` to `new`. Widenings come first, and among them the new escalation paths.
 pub fn compare(old: &Catalog, new: &Catalog, access_reader: &dyn AccessReader, now: Timestamp) -> Vec<AccessChange> {
     let members = MemberIndex::subjects_of(&[old, new]);
-    let (before, after) = (MemberIndex::new(old.at(now), members.clone()), MemberIndex::new(new.at(now), members));
+    let (before, after) =
+        (MemberIndex::new(View::of(old, now), members.clone()), MemberIndex::new(View::of(new, now), members));
     let paths = (escalations(&before, access_reader), escalations(&after, access_reader));
     let mut access_changes = paths_beyond(Effect::Widens, &paths.1, &paths.0);
     access_changes.extend(paths_beyond(Effect::Narrows, &paths.0, &paths.1));

@@ -8,7 +8,7 @@ use super::{MemberIndex, compare, warn_of_escalations};
 use crate::api::{Kind, SubjectKind, Verb, WORKFLOW, compact};
 use crate::engines::{PRODUCTS, Product};
 use crate::grants::testing::{at, catalog, seeded};
-use crate::grants::{Catalog, Findings};
+use crate::grants::{Catalog, Findings, View};
 
 fn product(block: &str) -> &'static Product {
     PRODUCTS.iter().find(|product| product.rules.support().block == block).unwrap()
@@ -42,9 +42,9 @@ fn changes(block: &str, yaml: &str, old: &str, new: &str) -> Vec<String> {
 
 fn paths(block: &str, yaml: &str) -> Vec<String> {
     let catalog = load(block, yaml);
-    let member_index = MemberIndex::new(catalog.at(at(0)), MemberIndex::subjects_of(&[&catalog]));
+    let member_index = MemberIndex::new(View::of(&catalog, at(0)), MemberIndex::subjects_of(&[&catalog]));
     let found = escalations(&member_index, product(block).access_reader);
-    let warned = warn_of_escalations(catalog.at(at(0)), product(block).access_reader);
+    let warned = warn_of_escalations(View::of(&catalog, at(0)), product(block).access_reader);
     assert_eq!(warned.iter().all(|(_, findings)| findings.warnings.is_empty()), found.is_empty());
     found.iter().map(Escalation::summary).collect()
 }
@@ -284,7 +284,7 @@ fn random_catalog(product: &Product, seed: u64) -> Catalog {
 
 /// Subject, workflow and verb, found by asking for each in turn.
 fn asked_one_by_one(catalog: &Catalog) -> BTreeSet<(String, String, Verb)> {
-    let (view, mut allowed) = (catalog.at(at(0)), BTreeSet::new());
+    let (view, mut allowed) = (View::of(&catalog, at(0)), BTreeSet::new());
     let verbs = MemberIndex::new(view, Vec::new()).verbs();
     for asker in MemberIndex::subjects_of(&[catalog]) {
         let holder = view.holdings(&asker);
@@ -304,7 +304,7 @@ proptest! {
     fn the_member_index_finds_whom_asking_one_by_one_finds(seed: u64) {
         for product in PRODUCTS {
             let catalog = random_catalog(product, seed);
-            let member_index = MemberIndex::new(catalog.at(at(0)), MemberIndex::subjects_of(&[&catalog]));
+            let member_index = MemberIndex::new(View::of(&catalog, at(0)), MemberIndex::subjects_of(&[&catalog]));
             let mut found = BTreeSet::new();
             for policy in catalog.keys().iter().filter_map(|key| member_index.view.policy(key, &mut Findings::default())) {
                 for verb in member_index.verbs() {

@@ -8,6 +8,7 @@ use super::input_args::InputArgs;
 use super::output::{self, plain};
 use super::progress::Progress;
 use super::remote::RemoteArgs;
+use crate::grants::View;
 use crate::plan::Observed;
 use crate::review::{Live, Report};
 
@@ -68,7 +69,8 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     let progress = Progress::of("working out who may do what");
     let access_reader = engine_input.product.access_reader;
     let live = observed.as_ref().map(|observed| Live::new(access_reader, observed));
-    let mut report = Report::new(&engine_input.name, engine_input.catalog.at(now), access_reader, &plan, live.as_ref());
+    let mut report =
+        Report::new(&engine_input.name, View::of(&engine_input.catalog, now), access_reader, &plan, live.as_ref());
     report.drift = report.drift.or_else(|| engine_input.published_drift.clone());
     let text = match args.output {
         Format::Html => html(&report)?,

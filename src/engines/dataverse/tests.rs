@@ -5,7 +5,7 @@ use super::model::{self, ALL_DEPTHS, DESKTOP_FLOW, MACHINE, PRIVILEGES, ROLE, Ri
 use super::rules::Dataverse;
 use crate::api::{Kind, Reason, SubjectKind, Verb, WORKFLOW};
 use crate::grants::testing::{at, seeded, trusting};
-use crate::grants::{Asker, Attributes, Findings, Rules, SubjectId};
+use crate::grants::{Asker, Attributes, Findings, Rules, SubjectId, View};
 use crate::plan::{Change, Context, Observed, Planner, Target, Translate, Values};
 
 const ID: &str = "0b6f5c1e-8a52-4f0e-9d3b-2f4f6f1f7a10";
@@ -14,7 +14,7 @@ fn findings(kind: Kind, spec: Value) -> Findings {
     let mut catalog = trusting(&Dataverse);
     catalog.declare(kind, "it", spec);
     catalog.admit();
-    let cx = Context { view: catalog.at(at(100)), observed: &Observed::assumed() };
+    let cx = Context { view: View::of(&catalog, at(100)), observed: &Observed::assumed() };
     Planner { cx, engine: &Dataverse }.review(Vec::new).remove(0).1
 }
 
@@ -82,7 +82,7 @@ fn the_manifests_decide_as_dataverse_does() {
     let spec = json!({"workflows": [{"name": "a"}], "access": [shared("reader"), shared("roleless")]});
     let policy = catalog.declare(Kind::WorkflowPolicy, "p", spec);
     catalog.admit();
-    let view = catalog.at(at(100));
+    let view = View::of(&catalog, at(100));
     let policy = view.policy(&policy, &mut Findings::default());
     let holder = |name: &str| view.holdings(&Asker::from(SubjectId::new(SubjectKind::User, name)));
     for (name, verb, kind, allowed, because) in [
@@ -141,7 +141,7 @@ proptest! {
     ) {
         let change = Change::new(Target::new(ROLE, "r"), PRIVILEGES, privileges(before), privileges(after));
         let catalog = trusting(&Dataverse);
-        let cx = Context { view: catalog.at(at(0)), observed: &Observed::default() };
+        let cx = Context { view: View::of(&catalog, at(0)), observed: &Observed::default() };
         prop_assert_eq!(Dataverse.common_ground(cx, &change), privileges([0, 1, 2].map(|i| before[i].min(after[i]))));
     }
 }

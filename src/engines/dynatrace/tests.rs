@@ -7,13 +7,13 @@ use super::rules::Dynatrace;
 use crate::api::{Kind, Reason, SubjectKind, Verb, WORKFLOW, compact};
 use crate::engines::marker::NamedMarker;
 use crate::grants::testing::{at, key, trusting};
-use crate::grants::{Asker, Attributes, Catalog, Findings, Rules, SubjectId};
+use crate::grants::{Asker, Attributes, Catalog, Findings, Rules, SubjectId, View};
 use crate::plan::{Context, Direction, Object, Observed, Plan, Planner, Target, TargetIndex};
 use crate::review::{AccessReader, Ask};
 
 fn plan(catalog: &mut Catalog, observed: &Observed) -> Plan {
     catalog.admit();
-    let planner = Planner { cx: Context { view: catalog.at(at(100)), observed }, engine: &Dynatrace };
+    let planner = Planner { cx: Context { view: View::of(&catalog, at(100)), observed }, engine: &Dynatrace };
     let mut target_index = TargetIndex::default();
     catalog.keys().iter().for_each(|key| _ = planner.index(key, &mut target_index));
     planner.plan(&catalog.keys(), &mut target_index, &|_| false)
@@ -220,7 +220,7 @@ fn a_deny_beats_a_service_user_grant() {
     catalog.declare(Kind::ServiceUserGrant, "bot", json!({"serviceUser": {"name": "bot"}, "grantedTo": alice()}));
     let may_use = |catalog: &mut Catalog| {
         catalog.admit();
-        let view = catalog.at(at(100));
+        let view = View::of(&catalog, at(100));
         Dynatrace
             .may_use(view, &view.holdings(&Asker::from(SubjectId::new(SubjectKind::User, "alice@example.com"))), "bot")
             .allowed

@@ -14,32 +14,13 @@ use reqwest::{Method, RequestBuilder, StatusCode};
 use secrecy::ExposeSecret;
 use url::Url;
 
-use super::{Connection, EngineError, Result};
+use super::{CallOutcome, Connection, EngineError, Result, Supervisor};
 
 const TRIES: u32 = 3;
 const TIMEOUT: Duration = Duration::from_mins(1);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// For a 429 that does not say how long to wait.
 const DEFAULT_PAUSE: Duration = Duration::from_secs(20);
-
-/// Whoever runs an adapter: the operator or a command.
-pub trait Supervisor: Send + Sync {
-    /// Asked just before each write is sent.
-    fn may_write(&self) -> bool;
-
-    fn call_ended(&self, _outcome: CallOutcome) {}
-
-    fn waited_for_budget(&self, _time: Duration) {}
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum CallOutcome {
-    Success,
-    ClientError,
-    Throttled,
-    ServerError,
-    NoReply,
-}
 
 /// A client for one base URL.
 #[derive(Clone)]

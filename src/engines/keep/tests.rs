@@ -4,6 +4,7 @@ use super::document::{Settings, list_text, with_permissions};
 use super::model::{EVERYONE, IS_OPERATOR, MALFORMED, ROLE, USER, USER_ROLE};
 use super::rules::Keep;
 use crate::api::{Kind, Reason};
+use crate::grants::View;
 use crate::grants::testing::{at, trusting};
 use crate::plan::{Context, Object, Observed, Planner, Target, TargetIndex, values};
 
@@ -80,7 +81,7 @@ fn neither_the_last_admin_nor_the_operator_is_demoted() {
             json!({"includes": [{"kind": "BuiltinRole", "name": "noc"}], "subjects": subjects}),
         );
         let scope = catalog.admit().into_iter().collect();
-        let planner = Planner { cx: Context { view: catalog.at(at(0)), observed: &observed }, engine: &Keep };
+        let planner = Planner { cx: Context { view: View::of(&catalog, at(0)), observed: &observed }, engine: &Keep };
         let plan = planner.plan(&scope, &mut TargetIndex::default(), &|_| false);
         assert_eq!(plan.changes.iter().map(|change| change.target.id.as_str()).collect::<Vec<_>>(), demoted);
         assert_eq!(plan.outcomes[&role].desired.findings.problems[0].reason, Reason::Forbidden);
@@ -99,7 +100,7 @@ fn forecast(users: &[(&str, &str)], roles: &[(&str, Value)]) -> (Vec<String>, Ve
         catalog.declare(Kind::Role, name, spec.clone());
     }
     let scope = catalog.admit().into_iter().collect();
-    let planner = Planner { cx: Context { view: catalog.at(at(0)), observed: &observed }, engine: &Keep };
+    let planner = Planner { cx: Context { view: View::of(&catalog, at(0)), observed: &observed }, engine: &Keep };
     let plan = crate::reconcile::forecast(planner, &scope).plan;
     let problems = plan.outcomes.values().flat_map(|outcome| &outcome.desired.findings.problems);
     (plan.changes.iter().map(|change| change.target.to_string()).collect(), problems.map(|it| it.reason).collect())

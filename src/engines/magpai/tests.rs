@@ -3,7 +3,7 @@ use serde_json::json;
 use super::rules::Magpai;
 use crate::api::{Kind, Reason, SubjectKind, Verb, WORKFLOW};
 use crate::grants::testing::{at, trusting};
-use crate::grants::{Asker, Findings, Rules, SubjectId};
+use crate::grants::{Asker, Findings, Rules, SubjectId, View};
 
 #[test]
 fn what_magpai_lacks_is_refused_at_its_field() {
@@ -54,7 +54,7 @@ fn visibility_decides_who_runs_and_nobody_runs_what_is_archived() {
         });
         let key = catalog.declare(Kind::WorkflowPolicy, "it", spec);
         catalog.admit();
-        let view = catalog.at(at(0));
+        let view = View::of(&catalog, at(0));
         let policy = view.policy(&key, &mut Findings::default());
         let runs = |user: &&str| {
             let holder = view.holdings(&Asker::from(SubjectId::new(SubjectKind::User, *user)));

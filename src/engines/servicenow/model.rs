@@ -2,7 +2,7 @@
 //!
 //! Roles appear by name, since they cannot be renamed. Users and groups can, so they go by `sys_id`.
 
-use crate::api::{RoleSpec, SubjectKind};
+use crate::api::{RoleSpec, SubjectKind, Verb, WORKFLOW};
 use crate::plan::{Object, Observed, Target};
 
 pub const USER: &str = "user";

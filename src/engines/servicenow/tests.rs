@@ -7,7 +7,7 @@ use super::query;
 use super::rules::ServiceNow;
 use crate::api::{Kind, Operator, Reason, RuleCondition, SubjectKind, Verb, WORKFLOW};
 use crate::grants::testing::{at, seeded, trusting};
-use crate::grants::{Asker, Attributes, Catalog, Findings, Rules, SubjectId};
+use crate::grants::{Asker, Attributes, Catalog, Findings, Rules, SubjectId, View};
 use crate::plan::{Context, Object, Observed, Plan, Planner, Target, TargetIndex, Values, values};
 
 fn builtin(name: &str) -> Value {
@@ -20,7 +20,7 @@ fn alice() -> Value {
 
 fn plan(catalog: &mut Catalog, observed: &Observed) -> Plan {
     catalog.admit();
-    let planner = Planner { cx: Context { view: catalog.at(at(0)), observed }, engine: &ServiceNow };
+    let planner = Planner { cx: Context { view: View::of(&catalog, at(0)), observed }, engine: &ServiceNow };
     planner.plan(&catalog.keys(), &mut TargetIndex::default(), &|_| false)
 }
 
@@ -94,7 +94,7 @@ fn without_an_instance_the_published_tree_decides() {
     let access = json!([{"kind": "BuiltinRole", "name": "playbook.write", "verbs": ["view"]}]);
     let key = catalog.declare(Kind::WorkflowPolicy, "p", json!({"workflows": [{"name": "w"}], "access": access}));
     catalog.admit();
-    let view = catalog.at(at(0));
+    let view = View::of(&catalog, at(0));
     let holder = view.holdings(&Asker::from(SubjectId::new(SubjectKind::User, "alice")));
     let holds = |role| ServiceNow.holds(view, &holder, role, &Attributes::new());
     assert_eq!(

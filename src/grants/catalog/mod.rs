@@ -13,7 +13,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::index::{self, Index, Topic, member_roles};
-use super::{Entry, Findings, Problem, Rules, SubjectId, Tenancy, View};
+use super::{Entry, Findings, Problem, Rules, SubjectId, Tenancy};
 use crate::api::{Declared, EngineSpec, InventoryItem, Key, Kind, Matched, Reason, SavedState, SubjectKind};
 
 /// A map in order of insertion, so that a pass over all entries reads RAM sequentially.
@@ -59,10 +59,6 @@ impl Catalog {
 
     pub fn rules(&self) -> &'static dyn Rules {
         self.rules
-    }
-
-    pub fn at(&self, now: Timestamp) -> View<'_> {
-        View { catalog: self, now }
     }
 
     pub fn get(&self, key: &Key) -> Option<&Entry> {

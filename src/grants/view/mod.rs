@@ -23,6 +23,10 @@ pub struct View<'a> {
 }
 
 impl<'a> View<'a> {
+    pub fn of(catalog: &'a Catalog, now: Timestamp) -> Self {
+        Self { catalog, now }
+    }
+
     pub fn is_live(self, expires_at: Option<Timestamp>) -> bool {
         expires_at.is_none_or(|at| self.now < at)
     }

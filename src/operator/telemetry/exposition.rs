@@ -137,7 +137,7 @@ mod tests {
 
     use super::*;
     use crate::api::Kind;
-    use crate::engines::http::CallOutcome;
+    use crate::engines::CallOutcome;
 
     /// `make lint` gives the same file to promtool.
     #[tokio::test(start_paused = true)]

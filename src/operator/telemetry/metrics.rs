@@ -9,7 +9,7 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::histogram::Histogram;
 use tokio::time::Instant;
 
-use crate::engines::http::CallOutcome;
+use crate::engines::CallOutcome;
 use crate::reconcile::{ResourceSummary, Service};
 
 const OUTCOMES: [(CallOutcome, &str); 5] = [

@@ -9,7 +9,7 @@ use super::odata::{self, Api, Id, Request};
 use super::principals::PrincipalRow;
 use super::shares::Shares;
 use super::tables::{FLOWS, GROUPS, MACHINES, Record, Table};
-use super::{ids, labels, names, principals, shares, tables};
+use super::{ids, labels, names, shares};
 use crate::api::WORKFLOW;
 use crate::engines::dataverse::model::{
     self, COMPANIONS, DESKTOP_FLOW, IN_UNIT, INHERITED_SHARES, IS_STANDALONE, MACHINE, MACHINE_GROUP, OWNER,
