@@ -24,7 +24,7 @@ fn reasons(catalog: &Catalog, key: &Key) -> Vec<Reason> {
 }
 
 fn holders(catalog: &Catalog, name: &str) -> Audience {
-    View::of(&catalog, at(0)).audience(&key(Kind::Role, name), [&serde_json::from_value(role(name)).unwrap()])
+    View::of(catalog, at(0)).audience(&key(Kind::Role, name), [&serde_json::from_value(role(name)).unwrap()])
 }
 
 fn names(audience: &Audience) -> Vec<&str> {
@@ -102,7 +102,7 @@ impl Graph {
 /// All that resolving a Role yields.
 fn summary(catalog: &Catalog, number: u8) -> String {
     let role =
-        View::of(&catalog, at(10)).role(&key(Kind::Role, &format!("r{number}")), &mut Findings::default()).unwrap();
+        View::of(catalog, at(10)).role(&key(Kind::Role, &format!("r{number}")), &mut Findings::default()).unwrap();
     format!(
         "{:?} {:?}",
         role.closure.rules,

@@ -6,6 +6,7 @@ use crate::grants::listing;
 
 /// What one field is to become. The plan, the drift status and the audit log are all made of these.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[expect(clippy::struct_excessive_bools, reason = "each is independent of the others")]
 pub struct Change {
     pub target: Target,
     /// The target, for people.

@@ -234,7 +234,9 @@ impl<'a> Draft<'a> {
                 let Some(Partial { outcome, .. }) = self.partials.get_mut(key) else { continue };
                 outcome.desired.findings.problems.push(problem.clone());
                 let same = outcome.drift.iter_mut().find(|it| it.target == change.target && it.field == change.field);
-                same.into_iter().for_each(|drift| drift.is_withheld = true);
+                for drift in same {
+                    drift.is_withheld = true;
+                }
             }
             change.revocation()
         });

@@ -52,7 +52,9 @@ pub fn admit(
             queue.push_changed(key, cause);
         }
     }
-    neighbours.into_iter().for_each(|key| queue.push(key, Cause::Neighbour));
+    for key in neighbours {
+        queue.push(key, Cause::Neighbour);
+    }
 }
 
 /// A Role that is being deleted stays until those that granted through it have revoked. Once its spec is out of force,

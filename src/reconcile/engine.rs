@@ -84,9 +84,9 @@ impl EngineObject {
         let status = self.render(session, now)?;
         let write = self.object.set_status(&self.key, compact(&status));
         if write.is_some() {
-            self.unanswered = Some(status)
+            self.unanswered = Some(status);
         } else {
-            self.status = status
+            self.status = status;
         }
         write
     }

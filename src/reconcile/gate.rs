@@ -100,7 +100,9 @@ pub struct Gate<'a> {
 impl<'a> Gate<'a> {
     pub fn new(catalog: &'a Catalog, changes: &'a [Change], progress: Option<Progress<'a>>, now: Timestamp) -> Self {
         let mut by_target = HashMap::<_, Vec<_>>::new();
-        changes.iter().for_each(|change| by_target.entry(&change.target).or_default().push(change));
+        for change in changes {
+            by_target.entry(&change.target).or_default().push(change);
+        }
         let failed_restrictions = progress.iter().flat_map(|it| it.attempts.failed_restrictions()).collect();
         let mut gate =
             Self { catalog, changes, progress, now, by_target, failed_restrictions, first_waiting: Direction::Widens };

@@ -188,6 +188,7 @@ impl<'a> Pass<'a> {
                 || !self.parts.resources.get(key).is_some_and(|it| it.has_saved(&outcome.inventory))
         };
         let unsaved = self.plan.outcomes.iter().filter(is_unsaved).map(|(key, _)| key.clone()).collect();
+        #[expect(clippy::redundant_closure_for_method_calls, reason = "the method alone fixes the gate's lifetime")]
         let mut writable = self.with_gate(&self.plan.changes, &unsaved, now, |gate| gate.writable());
         // A second write to a field in one round is sound only if it starts from what the first has left there.
         writable.retain(|change| {
@@ -217,7 +218,9 @@ impl<'a> Pass<'a> {
         let written = std::mem::take(&mut self.round).written;
         let targets: BTreeSet<Target> = written.into_keys().map(|(target, _)| target).collect();
         let mut unknown = Observed::default();
-        targets.iter().for_each(|target| unknown.mark_unreadable(target.clone(), "it was not read back"));
+        for target in &targets {
+            unknown.mark_unreadable(target.clone(), "it was not read back");
+        }
         self.parts.session.handle_reading(unknown);
         self.rounds.wrote(targets, was_interrupted);
         self.was_interrupted = was_interrupted;
@@ -264,7 +267,9 @@ impl<'a> Pass<'a> {
             session.barrier.defer(key, leftovers.deferred.get(key).copied(), session.settling_time, now);
         }
         if let Some(catalog) = resources.catalog_mut() {
-            reports.iter().for_each(|(key, report)| catalog.remember(key, report.outcome.planned()));
+            for (key, report) in &reports {
+                catalog.remember(key, report.outcome.planned());
+            }
         }
         reports
     }

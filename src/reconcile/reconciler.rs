@@ -48,6 +48,7 @@ pub enum Job {
     Pass(Batch),
 }
 
+#[expect(clippy::struct_excessive_bools, reason = "each is independent of the others")]
 pub struct Reconciler {
     name: String,
     /// Whether this operator serves only some Engines, so that one which it does not see may be another's.

@@ -101,7 +101,9 @@ impl Resources {
             Specs::WithoutEngine(specs) => specs.into_values().collect(),
             Specs::Admitted(catalog) => catalog.into_resources().collect(),
         };
-        specs.into_iter().for_each(|(declared, saved)| self.specs.put(declared, Some(saved)));
+        for (declared, saved) in specs {
+            self.specs.put(declared, Some(saved));
+        }
     }
 
     /// The Engine has come from another shard, whose last writes the watches may not have shown yet.

@@ -43,13 +43,13 @@ pub struct Rounds {
     /// What to read although the plan does not find it unknown.
     outdated: Query,
     reads: Reads,
-    rounds_left: usize,
+    remaining: usize,
 }
 
 impl Rounds {
     /// `outdated` is read before anything is written.
     pub fn new(outdated: Query) -> Self {
-        Self { outdated, reads: Reads::default(), rounds_left: MAX_ROUNDS }
+        Self { outdated, reads: Reads::default(), remaining: MAX_ROUNDS }
     }
 
     /// `plan` is the latest.
@@ -58,7 +58,7 @@ impl Rounds {
         wanted.extend(plan.unknown());
         match self.reads.next(wanted) {
             Some(query) => Step::Read(query),
-            None if self.rounds_left > 0 => Step::Write,
+            None if self.remaining > 0 => Step::Write,
             None => Step::Done,
         }
     }
@@ -67,10 +67,10 @@ impl Rounds {
     pub fn wrote(&mut self, targets: impl IntoIterator<Item = Target>, is_last: bool) {
         self.outdated.targets.extend(targets);
         if self.outdated.is_empty() {
-            self.rounds_left = 0;
+            self.remaining = 0;
         } else {
             self.reads = Reads::default();
-            self.rounds_left = if is_last { 0 } else { self.rounds_left.saturating_sub(1) };
+            self.remaining = if is_last { 0 } else { self.remaining.saturating_sub(1) };
         }
     }
 }

@@ -86,7 +86,7 @@ mod tests {
     use super::*;
     use crate::grants::testing::at;
 
-    const INTERVAL: Duration = Duration::from_secs(300);
+    const INTERVAL: Duration = Duration::from_mins(5);
 
     fn after_a_scan(error: Option<EngineError>) -> Scans {
         let mut scans = Scans::default();
@@ -99,7 +99,7 @@ mod tests {
     fn the_next_scan_comes_within_the_interval_unless_the_engine_asks_for_a_pause() {
         assert!((at(270)..=at(300)).contains(&after_a_scan(None).next().unwrap()));
         assert!(after_a_scan(Some(EngineError::unavailable("down"))).next() < Some(at(2)));
-        assert_eq!(after_a_scan(Some(EngineError::Throttled(Duration::from_secs(900)))).next(), Some(at(900)));
+        assert_eq!(after_a_scan(Some(EngineError::Throttled(Duration::from_mins(15)))).next(), Some(at(900)));
     }
 
     #[test]

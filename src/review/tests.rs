@@ -284,7 +284,7 @@ fn random_catalog(product: &Product, seed: u64) -> Catalog {
 
 /// Subject, workflow and verb, found by asking for each in turn.
 fn asked_one_by_one(catalog: &Catalog) -> BTreeSet<(String, String, Verb)> {
-    let (view, mut allowed) = (View::of(&catalog, at(0)), BTreeSet::new());
+    let (view, mut allowed) = (View::of(catalog, at(0)), BTreeSet::new());
     let verbs = MemberIndex::new(view, Vec::new()).verbs();
     for asker in MemberIndex::subjects_of(&[catalog]) {
         let holder = view.holdings(&asker);

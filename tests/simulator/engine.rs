@@ -99,7 +99,9 @@ impl SimulatedAdapter {
         {
             let world = &mut *self.0.lock();
             world.writes += 1;
-            changes.iter().for_each(|change| checks::before_write(world, change));
+            for change in &changes {
+                checks::before_write(world, change);
+            }
         }
         self.0.latency().await;
         let result = self.receive(changes);
@@ -157,7 +159,9 @@ impl Adapter for SimulatedAdapter {
             let (store, kinds) = (readable(world)?, world.model.kinds());
             let listed = store.0.keys().filter(|target| kinds.contains(&&*target.kind));
             listed.chain(managed).for_each(|target| show(world, &store, target, &mut observed));
-            kinds.iter().for_each(|kind| observed.mark_listed(kind));
+            for kind in kinds {
+                observed.mark_listed(kind);
+            }
         }
         // A scan takes long enough for edits to be served meanwhile.
         for _ in 0..10 {

@@ -13,7 +13,7 @@ use crate::review::{AccessReader, Ask};
 
 fn plan(catalog: &mut Catalog, observed: &Observed) -> Plan {
     catalog.admit();
-    let planner = Planner { cx: Context { view: View::of(&catalog, at(100)), observed }, engine: &Dynatrace };
+    let planner = Planner { cx: Context { view: View::of(catalog, at(100)), observed }, engine: &Dynatrace };
     let mut target_index = TargetIndex::default();
     catalog.keys().iter().for_each(|key| _ = planner.index(key, &mut target_index));
     planner.plan(&catalog.keys(), &mut target_index, &|_| false)
@@ -220,7 +220,7 @@ fn a_deny_beats_a_service_user_grant() {
     catalog.declare(Kind::ServiceUserGrant, "bot", json!({"serviceUser": {"name": "bot"}, "grantedTo": alice()}));
     let may_use = |catalog: &mut Catalog| {
         catalog.admit();
-        let view = View::of(&catalog, at(100));
+        let view = View::of(catalog, at(100));
         Dynatrace
             .may_use(view, &view.holdings(&Asker::from(SubjectId::new(SubjectKind::User, "alice@example.com"))), "bot")
             .allowed

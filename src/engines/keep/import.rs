@@ -23,7 +23,7 @@ pub fn import(observed: &Observed) -> Imported {
                 });
             }
             Some(role) => {
-                imported.left_out.push(format!("the user {:?} with the role {role:?} cannot be declared", target.id))
+                imported.left_out.push(format!("the user {:?} with the role {role:?} cannot be declared", target.id));
             }
             None => {}
         }

@@ -20,7 +20,7 @@ fn alice() -> Value {
 
 fn plan(catalog: &mut Catalog, observed: &Observed) -> Plan {
     catalog.admit();
-    let planner = Planner { cx: Context { view: View::of(&catalog, at(0)), observed }, engine: &ServiceNow };
+    let planner = Planner { cx: Context { view: View::of(catalog, at(0)), observed }, engine: &ServiceNow };
     planner.plan(&catalog.keys(), &mut TargetIndex::default(), &|_| false)
 }
 

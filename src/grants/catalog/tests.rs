@@ -122,7 +122,7 @@ fn admit_and_plan(catalog: &mut Catalog) {
 }
 
 fn has_its_name(catalog: &Catalog, role: &Key) -> bool {
-    View::of(&catalog, at(0)).role(role, &mut Findings::default()).is_some()
+    View::of(catalog, at(0)).role(role, &mut Findings::default()).is_some()
 }
 
 #[test]

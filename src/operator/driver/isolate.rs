@@ -44,6 +44,8 @@ pub async fn read_in_parts(
             .chain(part.targets.iter().cloned())
             .for_each(|target| observed.mark_unreadable(target, cause.to_string()));
     }
-    readings.into_iter().for_each(|reading| observed.merge(reading));
+    for reading in readings {
+        observed.merge(reading);
+    }
     Ok(observed)
 }

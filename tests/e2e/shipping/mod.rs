@@ -40,7 +40,7 @@ pub async fn install_rbac(bed: &Bed, values: &Value) -> NamedTempFile {
 async fn token_of(namespace: &str, account: &str) -> NamedTempFile {
     let token = kubectl(&["-n", namespace, "create", "token", account], "").await.succeeded().stdout;
     cluster::edited(testbed_var("KUBECONFIG").as_ref(), |config| {
-        config["users"][0]["user"] = json!({"token": token.trim()})
+        config["users"][0]["user"] = json!({"token": token.trim()});
     })
 }
 

@@ -101,7 +101,7 @@ impl Model for Dataverse {
     fn edit_by_hand(&self, store: &mut Store, fact: &Fact, holds: bool) {
         match *fact {
             Fact::Holds(Subject::Person(who), role) => {
-                store.toggle(&user(who), "roles", self.builtin_role(role), holds)
+                store.toggle(&user(who), "roles", self.builtin_role(role), holds);
             }
             Fact::Listed(who, workflow) => {
                 store.toggle(&Target::new("workflow", workflow_id(workflow)), "shares", &share(who), holds);

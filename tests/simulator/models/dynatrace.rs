@@ -75,12 +75,12 @@ impl Model for Dynatrace {
         if owning_group.chain(bound_groups).any(|group| !store.has("group", group)) {
             return Err(EngineError::unavailable("no such group"));
         }
+        let is_bound = target.kind == "policy" && !store.field(target, "groups").is_empty();
+        if is_deletion && is_bound && field == "managedFor" {
+            return Err(EngineError::unavailable("it is still bound"));
+        }
         match (&*target.kind, store.0.contains_key(target)) {
-            ("policy", _) if is_deletion && !store.field(target, "groups").is_empty() => {
-                if field == "managedFor" {
-                    return Err(EngineError::unavailable("it is still bound"));
-                }
-            }
+            _ if is_deletion && is_bound => {}
             (kind, _) if is_deletion => {
                 store.0.remove(target);
                 match kind {

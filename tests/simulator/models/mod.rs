@@ -127,9 +127,9 @@ impl Store {
     pub fn toggle(&mut self, target: &Target, field: &str, value: &str, is_there: bool) {
         let mut content = self.field(target, field);
         if is_there {
-            content.insert(value.to_owned())
+            content.insert(value.to_owned());
         } else {
-            content.remove(value)
+            content.remove(value);
         }
         self.set(target, field, content);
     }

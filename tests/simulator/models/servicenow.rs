@@ -61,7 +61,7 @@ impl Model for ServiceNow {
                 store.remove_everywhere("roles", &target.id);
             }
             ("managedFor", false) => {
-                _ = store.0.insert(target.clone(), Object::named(&target.id).with("contains", NONE))
+                store.0.insert(target.clone(), Object::named(&target.id).with("contains", NONE));
             }
             ("account", false) => {
                 let user = account(&target.id).flag("isWebServiceOnly", true);
@@ -105,7 +105,7 @@ impl Model for ServiceNow {
     fn edit_by_hand(&self, store: &mut Store, fact: &Fact, holds: bool) {
         match *fact {
             Fact::Holds(Subject::Person(who), role) => {
-                store.toggle(&user(who), "roles", self.builtin_role(role), holds)
+                store.toggle(&user(who), "roles", self.builtin_role(role), holds);
             }
             Fact::Listed(who, workflow) => {
                 let target = Target::new("workflow", workflow_id(workflow));
