@@ -234,7 +234,7 @@ impl<'a> Draft<'a> {
                 let Some(Partial { outcome, .. }) = self.partials.get_mut(key) else { continue };
                 outcome.desired.findings.problems.push(problem.clone());
                 let same = outcome.drift.iter_mut().find(|it| it.target == change.target && it.field == change.field);
-                for drift in same {
+                if let Some(drift) = same {
                     drift.is_withheld = true;
                 }
             }
