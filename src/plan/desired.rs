@@ -14,7 +14,7 @@ pub(super) enum WriteMode {
     Enforce,
     /// Revokes what it no longer claims, and no more.
     Shrink,
-    /// Revokes what has expired, and no more.
+    /// Revokes only what has expired by its inventory, or is beyond the tenant's limits.
     Freeze,
     Observe,
 }
@@ -91,7 +91,8 @@ impl Desired {
         creator.and_then(|grant| cx.view.catalog.get(grant.key)).is_some_and(|it| may_grant(it) || !self.may_grant)
     }
 
-    /// Makes `next_expiry` the next of its own and this inventory's, since a grant can outlast its claim.
+    /// Sets `next_expiry` to the earliest future expiry in the claims or this inventory, since a grant can outlast its
+    /// claim.
     pub fn expire_with<'i>(&mut self, inventory: impl IntoIterator<Item = &'i InventoryItem>, now: Timestamp) {
         let expiries = inventory.into_iter().flat_map(|item| &item.grants).filter_map(|grant| grant.expires_at);
         self.next_expiry = expiries.chain(self.next_expiry).filter(|at| *at > now).min();

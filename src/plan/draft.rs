@@ -65,14 +65,17 @@ impl<'a> Draft<'a> {
                 drift.is_some() && (settled.writes() || owes) || settled.ownership == Ownership::Whole && owes;
             let changing = change.as_mut().filter(|_| takes_part).map(|change| {
                 let is_setting = settled.ownership == Ownership::Setting;
-                let holds_the_same =
-                    if is_setting { settled.held.is_empty() } else { settled.held.keys().eq(settled.kept.keys()) };
+                let holds_the_same = if is_setting {
+                    settled.inventoried.is_empty()
+                } else {
+                    settled.inventoried.keys().eq(settled.kept.keys())
+                };
                 change.resources.push(entry.declared.key.clone());
                 change.restores &= holds_the_same && entry.has_matched(kind, id);
             });
             let still_owes =
                 owes && (changing.is_some() || observed.is_none() || (self.unsettled)(&entry.declared.key));
-            // A suspended resource may revoke what has expired, and still differ in the same field.
+            // A suspended resource's drift stays withheld, even when this change revokes an expired value in that field.
             let is_withheld = changing.is_none() || entry.declared.controls.suspend && !entry.declared.deleting;
             let drift = drift.map(|drift| Change { is_withheld, ..drift });
             self.record(slot, &target, &field, settled, still_owes);
@@ -110,7 +113,7 @@ impl<'a> Draft<'a> {
             is_within_limits: &is_within_limits,
         };
         let items = claimants.iter().flat_map(|claimant| {
-            let items = claimant.claims.iter().map(|claim| &claim.item).chain(claimant.held.iter().copied());
+            let items = claimant.claims.iter().map(|claim| &claim.item).chain(claimant.inventoried.iter().copied());
             items.map(move |item| (item, claimant))
         });
         if !is_workflow || items.clone().any(|(item, _)| item.targets.len() == 1) {
@@ -152,12 +155,12 @@ impl<'a> Draft<'a> {
         let mut grants = if is_setting { Grants::new() } else { settled.kept.clone() };
         match cx.observed.field(target, name) {
             // Nothing is adopted unseen.
-            None => grants.retain(|value, _| settled.held.contains_key(value)),
+            None => grants.retain(|value, _| settled.inventoried.contains_key(value)),
             // Whoever adopts a grant can revoke it, and so lock out someone whom an admin let in.
             Some(observed) if settled.ownership != Ownership::Whole && !cx.view.catalog.tenancy(key).may_adopt() => {
                 let hand_made = grants.extract_if(.., |value, _| {
                     observed.contains(value)
-                        && !settled.held.contains_key(value)
+                        && !settled.inventoried.contains_key(value)
                         && !field.is_inventoried(value)
                         && !engine.bears_our_marker(cx, StoredGrant { target, field: name, value })
                 });
@@ -171,8 +174,8 @@ impl<'a> Draft<'a> {
             grants.extend(&settled.owed);
         }
         if !grants.is_empty() {
-            let held = settled.claimant.held.first().filter(|_| is_setting);
-            let ownership = held.map_or(settled.ownership, |held| held.ownership);
+            let inventoried = settled.claimant.inventoried.first().filter(|_| is_setting);
+            let ownership = inventoried.map_or(settled.ownership, |inventoried| inventoried.ownership);
             partial.inventory.entry((kind, name, ownership, grants)).or_default().push(id.to_owned());
         }
     }

@@ -20,7 +20,7 @@ pub(super) struct Claimant<'a> {
     /// A resource outside the plan's scope protects what it wants, but causes no write: its intent is not saved.
     pub in_scope: bool,
     pub claims: Vec<&'a Claim>,
-    pub held: Vec<&'a InventoryItem>,
+    pub inventoried: Vec<&'a InventoryItem>,
 }
 
 /// A claimant's claims, once they have been weighed against its rivals'.
@@ -28,7 +28,7 @@ pub(super) struct SettledClaims<'a> {
     pub claimant: Claimant<'a>,
     pub ownership: Ownership,
     pub claimed: Grants<'a>,
-    pub held: Grants<'a>,
+    pub inventoried: Grants<'a>,
     /// `None` without a claim. A claim that lost to another is blocked.
     pub state: Option<&'a ClaimState>,
     pub lost_to: Option<&'a Entry>,
@@ -65,19 +65,19 @@ impl<'a> SettledClaims<'a> {
         let leading = claimant.claims.iter().min_by_key(|claim| claim.state == ClaimState::Blocked).copied();
         let ownership = leading
             .map(|claim| &claim.item)
-            .or(claimant.held.first().copied())
+            .or(claimant.inventoried.first().copied())
             .map_or(Ownership::Shared, |item| item.ownership);
-        let held = grants(claimant.held.iter().copied());
+        let inventoried = grants(claimant.inventoried.iter().copied());
         let mut claimed = grants(claimant.claims.iter().map(|claim| &claim.item));
         if let Some(leading) = leading.filter(|_| claimant.claims.len() > 1) {
             let wanted =
                 grants(claimant.claims.iter().filter(|claim| claim.state == leading.state).map(|claim| &claim.item));
-            claimed.retain(|value, _| wanted.contains_key(value) || held.contains_key(value));
+            claimed.retain(|value, _| wanted.contains_key(value) || inventoried.contains_key(value));
         }
         let mut settled = Self {
             ownership,
             claimed,
-            held,
+            inventoried,
             state: leading.map(|claim| &claim.state),
             lost_to: None,
             kept: Grants::new(),
@@ -115,18 +115,22 @@ impl<'a> SettledClaims<'a> {
         content
     }
 
-    /// Works out `kept`, from the present state of its claims.
+    /// Decides which grants stay. An expired one is missing from `claimed`. Under `Freeze`, the expiry in the inventory
+    /// decides.
     fn keep(&mut self, circumstances: &Circumstances<'_>) {
-        let still_claimed =
-            self.claimed.iter().filter(|(value, _)| self.held.contains_key(*value)).map(|(value, at)| (*value, *at));
+        let still_claimed = self
+            .claimed
+            .iter()
+            .filter(|(value, _)| self.inventoried.contains_key(*value))
+            .map(|(value, at)| (*value, *at));
         self.kept = match (self.claimant.write_mode, self.state) {
-            (WriteMode::Observe, _) => self.held.clone(),
+            (WriteMode::Observe, _) => self.inventoried.clone(),
             (_, Some(ClaimState::Manual(_))) => Grants::new(),
             (_, Some(ClaimState::Noted)) => self.claimed.clone(),
             _ if self.writes() => self.claimed.clone(),
             (WriteMode::Enforce | WriteMode::Shrink, _) => still_claimed.collect(),
             (WriteMode::Freeze, _) => {
-                let live = self.held.iter().filter(|(_, at)| at.is_none_or(|at| circumstances.now < at));
+                let live = self.inventoried.iter().filter(|(_, at)| at.is_none_or(|at| circumstances.now < at));
                 live.map(|(value, at)| (*value, *at)).chain(still_claimed).collect()
             }
         };
@@ -144,9 +148,9 @@ impl<'a> SettledClaims<'a> {
     /// What it stops others from revoking. A resource that only observes stops nothing.
     fn protected(&self) -> impl Iterator<Item = &'a str> {
         // Were a limited namespace to protect a grant that it cannot adopt, nobody would answer for that grant.
-        let only_held = !self.claimant.entry.is_trusted && self.ownership != Ownership::Whole;
+        let only_inventoried = !self.claimant.entry.is_trusted && self.ownership != Ownership::Whole;
         let kept = self.kept.keys().copied().filter(|_| self.claimant.write_mode != WriteMode::Observe);
-        kept.filter(move |value| !only_held || self.held.contains_key(value))
+        kept.filter(move |value| !only_inventoried || self.inventoried.contains_key(value))
     }
 
     /// The content that it insists on, if it insists on any.
@@ -161,7 +165,8 @@ impl<'a> SettledClaims<'a> {
     /// Whether the field is its own so far: by its inventory, or because it found there what it declares.
     fn holds(&self, observed: Option<&Values>) -> bool {
         let is_met = |content: &Values| content.iter().map(String::as_str).eq(self.claimed.keys().copied());
-        !self.held.is_empty() || self.ownership == Ownership::Single && self.writes() && observed.is_some_and(is_met)
+        !self.inventoried.is_empty()
+            || self.ownership == Ownership::Single && self.writes() && observed.is_some_and(is_met)
     }
 }
 
@@ -171,9 +176,9 @@ fn winner<'p, 'a>(settled_claims: &'p [SettledClaims<'a>], observed: Option<&Val
     // Resources that want the same all hold it. When they part, a trusted one leads, and else the one that stays.
     let incumbent = rivals().filter(|settled| settled.holds(observed)).min_by_key(|settled| {
         let entry = settled.claimant.entry;
-        let moves = settled.demand().is_some_and(|demand| !demand.keys().eq(settled.held.keys()));
+        let moves = settled.demand().is_some_and(|demand| !demand.keys().eq(settled.inventoried.keys()));
         let observes = settled.claimant.write_mode == WriteMode::Observe;
-        (observes, settled.held.is_empty(), !entry.is_trusted, moves, entry.declared.seniority())
+        (observes, settled.inventoried.is_empty(), !entry.is_trusted, moves, entry.declared.seniority())
     });
     let challengers = rivals().filter(|settled| {
         incumbent.is_none_or(|incumbent| settled.writes() && settled.claimant.entry.displaces(incumbent.claimant.entry))
@@ -201,7 +206,8 @@ impl<'a> Field<'a> {
             .for_each(|value| *protectors.entry(value).or_default() += 1);
         for settled in &mut settled_claims {
             let revokes = !matches!(settled.state, Some(ClaimState::Manual(_)));
-            let released = settled.held.iter().filter(|(value, _)| revokes && !settled.kept.contains_key(*value));
+            let released =
+                settled.inventoried.iter().filter(|(value, _)| revokes && !settled.kept.contains_key(*value));
             let owed = released.filter(|(value, _)| !protectors.contains_key(*value));
             settled.owed = owed.map(|(value, at)| (*value, *at)).collect();
             let own: BTreeSet<&str> = settled.protected().filter(|it| !settled.claimed.contains_key(it)).collect();
@@ -209,7 +215,7 @@ impl<'a> Field<'a> {
                 !settled.claimed.contains_key(value)
                     && protectors.get(value).is_none_or(|count| *count == usize::from(own.contains(value)))
             };
-            settled.dropped = settled.held.keys().copied().filter(is_dropped).collect();
+            settled.dropped = settled.inventoried.keys().copied().filter(is_dropped).collect();
         }
         Self { wanted: protectors.into_keys().collect(), settled_claims }
     }
@@ -269,6 +275,8 @@ impl<'a> Field<'a> {
 
     /// Whether a resource that writes has `value` in its inventory.
     pub fn is_inventoried(&self, value: &str) -> bool {
-        self.settled_claims.iter().any(|it| it.claimant.write_mode != WriteMode::Observe && it.held.contains_key(value))
+        self.settled_claims
+            .iter()
+            .any(|it| it.claimant.write_mode != WriteMode::Observe && it.inventoried.contains_key(value))
     }
 }

@@ -171,12 +171,12 @@ fn add_claimants<'a>(
                     write_mode: desired.write_mode,
                     in_scope,
                     claims: Vec::new(),
-                    held: Vec::new(),
+                    inventoried: Vec::new(),
                 }),
             };
             match claim {
                 Some(claim) => claimant.claims.push(claim),
-                None => claimant.held.push(item),
+                None => claimant.inventoried.push(item),
             }
         }
     }

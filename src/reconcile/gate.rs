@@ -10,7 +10,7 @@ use crate::api::Key;
 use crate::grants::Catalog;
 use crate::plan::{Change, Direction, Target};
 
-/// Why a change may not be written now. Only the first five can hold back a change that merely revokes.
+/// Why a change may not be written now. Only the first four can hold back a change that merely removes values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hold {
     /// Its resource is in Observe mode.

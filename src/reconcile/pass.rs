@@ -90,6 +90,11 @@ impl<'a> Pass<'a> {
         self.is_urgent() || self.batch.cause == Cause::Retry && resources.any(Resource::may_revoke)
     }
 
+    /// When any resource's next grant expires. Background work gives way then, as it does to an edit.
+    pub fn next_expiry(&self) -> Option<Timestamp> {
+        self.parts.schedule.next_expiry()
+    }
+
     /// Whether a read that fails for one resource would fail others with it.
     pub fn serves_several(&self) -> bool {
         self.batch.keys.len() > 1
@@ -108,8 +113,8 @@ impl<'a> Pass<'a> {
         self.parts.resources.get(key).map_or(0, |resource| resource.object().generation())
     }
 
-    /// Plans from what is known, to learn what must be read afresh. The object of a change is, unless the adapter
-    /// `verifies` it as part of the write.
+    /// Plans from what is known, to learn what must be read afresh. Each object that is to be written is read again
+    /// first, unless the adapter `verifies` it as part of the write.
     pub fn start(&mut self, verifies: impl Fn(&Change) -> bool, now: Timestamp) {
         self.replan(now);
         let mut outdated = Query::default();
@@ -226,7 +231,7 @@ impl<'a> Pass<'a> {
         self.was_interrupted = was_interrupted;
     }
 
-    /// Puts the batch back in the queue, because an edit has come before anything was written.
+    /// Puts the batch back in the queue, because an edit or an expiry has come before anything was written.
     pub fn give_way(self) {
         self.batch.keys.into_iter().for_each(|key| self.parts.schedule.queue().push(key, self.batch.cause));
     }

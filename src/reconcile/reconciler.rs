@@ -161,7 +161,7 @@ impl Reconciler {
             }
             let holds_grants = !saved.inventory.is_empty();
             let retry = resource.handle_report(key, report, holds_grants, (now, &mut self.rng), &mut self.notices);
-            self.schedule.set_timers(key, retry, report.outcome.desired.next_expiry);
+            self.schedule.set_timers(key, retry, report.outcome.desired.next_expiry, now);
         }
         // Whether a Role may go depends on the others' reports, so all are taken in first.
         reports.into_iter().filter_map(|(key, report)| self.final_write(&key, report, now)).collect()

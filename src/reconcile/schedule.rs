@@ -38,12 +38,16 @@ impl Schedule {
     /// What a resource that is gone has affected must still be planned.
     pub fn mark_gone(&mut self, key: &Key) {
         self.mark_changed(key.clone(), Cause::Edit);
-        self.set_timers(key, None, None);
+        self.retries.set(key, None);
+        self.expiries.set(key, None);
     }
 
-    pub fn set_timers(&mut self, key: &Key, retry: Option<Timestamp>, expiry: Option<Timestamp>) {
+    /// An expiry that fell due during the pass stays due, since the pass may have failed before it saw it.
+    pub fn set_timers(&mut self, key: &Key, retry: Option<Timestamp>, expiry: Option<Timestamp>, now: Timestamp) {
         self.retries.set(key, retry);
-        self.expiries.set(key, expiry);
+        if self.expiries.get(key).is_none_or(|known| known > now) {
+            self.expiries.set(key, expiry);
+        }
     }
 
     pub fn retry_by(&mut self, key: &Key, time: Timestamp) {
@@ -57,6 +61,10 @@ impl Schedule {
             retries: self.retries.take_due(now),
             expired: self.expiries.take_due(now),
         }
+    }
+
+    pub fn next_expiry(&self) -> Option<Timestamp> {
+        self.expiries.next()
     }
 
     pub fn next_timer(&self) -> Option<Timestamp> {
@@ -73,9 +81,9 @@ mod tests {
     #[test]
     fn a_timer_falls_due_once_and_goes_with_its_resource() {
         let (mut schedule, [a, b]) = (Schedule::default(), ["a", "b"].map(|name| key(Kind::Role, name)));
-        schedule.set_timers(&a, Some(at(9)), Some(at(5)));
+        schedule.set_timers(&a, Some(at(9)), Some(at(5)), at(0));
         schedule.retry_by(&a, at(20));
-        schedule.set_timers(&b, Some(at(1)), None);
+        schedule.set_timers(&b, Some(at(1)), None, at(0));
         schedule.mark_gone(&b);
         assert_eq!(schedule.next_timer(), Some(at(5)));
 
@@ -83,5 +91,13 @@ mod tests {
         assert_eq!((due.expired, due.first_expiry, due.retries), (vec![a], Some(at(5)), vec![]));
         assert_eq!(due.changed, [(b, Cause::Edit)].into());
         assert_eq!(schedule.next_timer(), Some(at(9)));
+    }
+
+    #[test]
+    fn an_expiry_that_falls_due_during_a_pass_is_not_lost() {
+        let (mut schedule, role) = (Schedule::default(), key(Kind::Role, "a"));
+        schedule.set_timers(&role, None, Some(at(5)), at(0));
+        schedule.set_timers(&role, None, Some(at(50)), at(6));
+        assert_eq!(schedule.take_due(at(6)).expired, [role]);
     }
 }

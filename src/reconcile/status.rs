@@ -61,7 +61,7 @@ pub struct StatusOf<'a> {
     pub last: &'a LastStatus,
 }
 
-/// Returns the conditions too, to be last over.
+/// Also returns the conditions, which become those of the last status once this one is saved.
 pub fn render(resource: &StatusOf<'_>, report: &PassReport, now: Timestamp) -> (Value, Vec<Condition>) {
     let (outcome, desired, last) = (&report.outcome, &report.outcome.desired, resource.last);
     let mut conditions = Conditions::new(&last.conditions, resource.generation, now);

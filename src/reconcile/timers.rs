@@ -29,6 +29,10 @@ impl Timers {
         self.set(key, Some(self.times.get(key).map_or(time, |known| time.min(*known))));
     }
 
+    pub fn get(&self, key: &Key) -> Option<Timestamp> {
+        self.times.get(key).copied()
+    }
+
     pub fn next(&self) -> Option<Timestamp> {
         self.order.first().map(|(time, _)| *time)
     }

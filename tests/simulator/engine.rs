@@ -25,6 +25,8 @@ pub enum Fault {
     Unreadable,
     /// A read that asks for it fails as a whole.
     FailsReads,
+    /// A read that asks for it takes a minute.
+    AnswersLate,
 }
 
 pub struct Engine {
@@ -172,6 +174,9 @@ impl Adapter for SimulatedAdapter {
 
     async fn read(&self, query: &Query) -> Result<Observed> {
         self.0.latency().await;
+        if query.targets.iter().any(|target| self.0.lock().broken.get(target) == Some(&Fault::AnswersLate)) {
+            tokio::time::sleep(Duration::from_mins(1)).await;
+        }
         let (world, mut observed) = (&mut *self.0.lock(), Observed::default());
         let store = readable(world)?;
         if query.targets.iter().any(|target| world.broken.get(target) == Some(&Fault::FailsReads)) {

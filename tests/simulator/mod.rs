@@ -10,6 +10,7 @@ mod checks;
 mod cluster;
 mod engine;
 mod evaluator;
+mod expiry;
 mod generate;
 mod isolation;
 mod models;
@@ -21,6 +22,10 @@ mod world;
 use rayon::prelude::*;
 
 use self::world::Failure;
+
+/// The binary's allocator, with which a run takes less time than with the system's.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Runs of [`scenario::run`] that once found a fault. They are tried beside the first thousand.
 const REGRESSIONS: &[u64] = &[51, 82, 108, 125, 174, 266, 276, 386];

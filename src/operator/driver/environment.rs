@@ -1,6 +1,7 @@
 //! All that a driver takes from outside, so that a test can run it in one process and in virtual time.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::future::BoxFuture;
@@ -19,6 +20,11 @@ const CONCURRENT_SAVES: usize = 32;
 #[async_trait]
 pub trait Environment: Send + Sync {
     fn now(&self) -> Timestamp;
+
+    /// Zero for a time that has passed.
+    fn time_until(&self, time: Timestamp) -> Duration {
+        time.duration_since(self.now()).try_into().unwrap_or_default()
+    }
 
     /// A write that fails may have been made all the same.
     async fn save(&self, write: ClusterWrite) -> anyhow::Result<Saved>;

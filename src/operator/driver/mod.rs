@@ -141,9 +141,8 @@ impl Driver {
 
     /// Sleeps until there may be work. Returns false once the mailbox has been dropped.
     async fn wait(&mut self) -> bool {
-        let until_wake =
-            |wake: jiff::Timestamp| wake.duration_since(self.environment.now()).try_into().unwrap_or_default();
-        let sleep = self.reconciler.next_wake().map_or(MAX_SLEEP, until_wake).min(MAX_SLEEP);
+        let until_wake = self.reconciler.next_wake().map(|wake| self.environment.time_until(wake));
+        let sleep = until_wake.map_or(MAX_SLEEP, |time| time.min(MAX_SLEEP));
         let scanned = async {
             match &mut self.scan {
                 Some(scan) => scan.ended().await,

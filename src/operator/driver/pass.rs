@@ -32,7 +32,7 @@ pub struct Calls<'a> {
 
 enum Ending {
     Finished,
-    /// An edit came before background work had written anything.
+    /// An edit or an expiry came before background work had written anything.
     GaveWay,
 }
 
@@ -57,14 +57,14 @@ impl Calls<'_> {
 
     async fn converge(&self, pass: &mut Pass<'_>) -> Result<Ending> {
         pass.start(|change| self.adapter.verifies(change), self.environment.now());
-        let (mut gives_way, mut edit_waiting) = (pass.is_background(), self.edit_waiting.clone());
+        let mut gives_way = pass.is_background();
         loop {
             match pass.next_step() {
                 Step::Read(query) => {
                     let reading = tokio::select! {
                         biased;
                         reading = self.read(pass, &query) => reading?,
-                        _ = edit_waiting.wait_for(|waiting| *waiting), if gives_way => return Ok(Ending::GaveWay),
+                        () = self.urgent_work(pass), if gives_way => return Ok(Ending::GaveWay),
                     };
                     pass.handle_reading(reading, self.environment.now());
                 }
@@ -80,6 +80,20 @@ impl Calls<'_> {
                 Step::Done => return Ok(Ending::Finished),
             }
         }
+    }
+
+    fn time_to_expiry(&self, pass: &Pass<'_>) -> Duration {
+        pass.next_expiry().map_or(Duration::MAX, |expiry| self.environment.time_until(expiry))
+    }
+
+    fn has_urgent_work(&self, pass: &Pass<'_>) -> bool {
+        *self.edit_waiting.borrow() || self.time_to_expiry(pass).is_zero()
+    }
+
+    /// Ends when an edit arrives or a grant expires.
+    async fn urgent_work(&self, pass: &Pass<'_>) {
+        let mut edit_waiting = self.edit_waiting.clone();
+        _ = tokio::time::timeout(self.time_to_expiry(pass), edit_waiting.wait_for(|waiting| *waiting)).await;
     }
 
     async fn read(&self, pass: &Pass<'_>, query: &Query) -> Result<Observed> {
@@ -132,7 +146,7 @@ impl Calls<'_> {
         position: usize,
         changes: &'c [Change],
     ) -> Vec<(&'c Change, Result<()>)> {
-        let gives_way = self.began.elapsed() > TIME_SLICE || pass.is_background() && *self.edit_waiting.borrow();
+        let gives_way = self.began.elapsed() > TIME_SLICE || pass.is_background() && self.has_urgent_work(pass);
         let mut results = Vec::new();
         if self.stopping.is_cancelled() || gives_way && position >= self.adapter.concurrency() {
             return results;

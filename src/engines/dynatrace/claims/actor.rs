@@ -12,7 +12,7 @@ use super::holders::{resolve, target_of};
 use super::{grant, rights};
 use crate::api::{Ownership, RECONCILE_ANNOTATIONS, Reason, SubjectKind};
 use crate::grants::{Entry, SubjectId, listing};
-use crate::plan::{Claim, Context, Desired, Governed, Workflow};
+use crate::plan::{Claim, Context, Desired, Governed, Lookup, Workflow};
 
 const PATH: &str = "spec.runAs";
 const NOBODY_KNOWN: (&str, &str) = ("", "someone unknown");
@@ -23,7 +23,7 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, named: &SubjectId, desire
         .filter(|_| named.kind == SubjectKind::User || !grant::has_rival(cx, named, PATH, desired));
     let value = actor.as_ref().map(ToString::to_string);
     for workflow in &governed.workflows {
-        let is_reviewed = entry.declared.requested || cx.observed.get(&workflow.target).seen().is_none();
+        let is_reviewed = entry.declared.requested || matches!(cx.observed.get(&workflow.target), Lookup::Assumed);
         let is_settled = is_reviewed || value.is_some() && workflow.object.scalar(ACTOR) == value.as_deref();
         let mut untrusted = if is_settled { BTreeMap::new() } else { authors(entry, workflow) };
         untrusted.retain(|uid, author| !may_act_as(cx, (uid, author), named, desired));
