@@ -12,7 +12,7 @@ use crate::api::Key;
 use crate::engines::Product;
 use crate::grants::{Catalog, Findings, View, listing};
 use crate::manifests::Origin;
-use crate::plan::{Context, Observed, Plan, Planner, TargetIndex};
+use crate::plan::{Context, InFlight, Observed, Plan, Planner, TargetIndex};
 use crate::review::{DriftRow, warn_of_escalations};
 
 /// One Engine, with its resources admitted.
@@ -29,7 +29,7 @@ pub struct EngineInput {
 impl EngineInput {
     /// Plans every resource, as the operator's first round would.
     pub fn plan(&self, observed: &Observed, now: Timestamp) -> Plan {
-        self.planner(observed, now).plan(&self.catalog.keys(), &mut TargetIndex::default(), &|_| false)
+        self.planner(observed, now).plan(&self.catalog.keys(), &mut TargetIndex::default(), InFlight::NOTHING)
     }
 
     pub fn planner<'a>(&'a self, observed: &'a Observed, now: Timestamp) -> Planner<'a> {

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use super::desired::WriteMode;
 use super::merge::{Circumstances, Claimant, Field, Grants, SettledClaims};
 use super::values::Interner;
-use super::{Change, ClaimState, Context, Outcome, StoredGrant, Target, Translate, Values, show};
+use super::{Change, ClaimState, Context, InFlight, Outcome, StoredGrant, Target, Translate, Values, show};
 use crate::api::{DriftItem, InventoryGrant, InventoryItem, Key, Ownership, Reason};
 use crate::grants::{Problem, listing};
 
@@ -32,7 +32,7 @@ type Signature = Vec<(*const InventoryItem, bool)>;
 pub(super) struct Draft<'a> {
     cx: Context<'a>,
     engine: &'a dyn Translate,
-    unsettled: &'a dyn Fn(&Key) -> bool,
+    in_flight: InFlight<'a>,
     partials: BTreeMap<Key, Partial<'a>>,
     /// Workflows with the same claimants are settled once, so that the work does not grow with workflows times subjects.
     settled: HashMap<Signature, Rc<Field<'a>>>,
@@ -44,10 +44,10 @@ impl<'a> Draft<'a> {
         cx: Context<'a>,
         engine: &'a dyn Translate,
         scope: impl Iterator<Item = &'k Key>,
-        unsettled: &'a dyn Fn(&Key) -> bool,
+        in_flight: InFlight<'a>,
     ) -> Self {
         let partials = scope.map(|key| (key.clone(), Partial::default())).collect();
-        Self { cx, engine, unsettled, partials, settled: HashMap::default(), interner: Interner::default() }
+        Self { cx, engine, in_flight, partials, settled: HashMap::default(), interner: Interner::default() }
     }
 
     /// Adds one field to the outcomes of the resources in scope, and returns the change that it needs.
@@ -73,8 +73,8 @@ impl<'a> Draft<'a> {
                 change.resources.push(entry.declared.key.clone());
                 change.restores &= holds_the_same && entry.has_matched(kind, id);
             });
-            let still_owes =
-                owes && (changing.is_some() || observed.is_none() || (self.unsettled)(&entry.declared.key));
+            let still_owes = owes
+                && (changing.is_some() || observed.is_none() || (self.in_flight.is_unsettled)(&entry.declared.key));
             // A suspended resource's drift stays withheld, even when this change revokes an expired value in that field.
             let is_withheld = changing.is_none() || entry.declared.controls.suspend && !entry.declared.deleting;
             let drift = drift.map(|drift| Change { is_withheld, ..drift });
@@ -172,6 +172,15 @@ impl<'a> Draft<'a> {
         if owes {
             partial.outcome.revoking |= !engine.is_inert(kind);
             grants.extend(&settled.owed);
+        }
+        // Were a grant to leave this inventory before it is in its heir's, a crash or an edit could lose track of it.
+        let may_be_granted = |value: &str| {
+            cx.observed.field(target, name).is_none_or(|it| it.contains(value)) || (self.in_flight.is_unsettled)(key)
+        };
+        for (value, expiry) in field.handing_over(settled, self.in_flight.is_unsaved).filter(|it| may_be_granted(it.0))
+        {
+            grants.insert(value, expiry);
+            partial.outcome.hands_over = true;
         }
         if !grants.is_empty() {
             let inventoried = settled.claimant.inventoried.first().filter(|_| is_setting);

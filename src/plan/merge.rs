@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::desired::WriteMode;
 use super::{Claim, ClaimState, Values, values};
-use crate::api::{InventoryItem, Ownership};
+use crate::api::{InventoryItem, Key, Ownership};
 use crate::grants::Entry;
 
 /// Values, each with its expiry.
@@ -153,6 +153,12 @@ impl<'a> SettledClaims<'a> {
         kept.filter(move |value| !only_inventoried || self.inventoried.contains_key(value))
     }
 
+    fn would_inventory(&self, value: &str) -> bool {
+        self.claimant.write_mode != WriteMode::Observe
+            && self.ownership != Ownership::Setting
+            && self.kept.contains_key(value)
+    }
+
     /// The content that it insists on, if it insists on any.
     fn demand(&self) -> Option<&Grants<'a>> {
         if self.ownership == Ownership::Single && !self.writes() && !self.kept.is_empty() {
@@ -271,6 +277,22 @@ impl<'a> Field<'a> {
             left.retain(|value| !settled.owed.contains_key(value.as_str()));
         }
         left
+    }
+
+    /// The grants that `giver` no longer wants and others do, of whom none has saved it in its inventory yet.
+    pub fn handing_over(
+        &self,
+        giver: &SettledClaims<'a>,
+        is_unsaved: &dyn Fn(&Key) -> bool,
+    ) -> impl Iterator<Item = (&'a str, Option<Timestamp>)> {
+        let awaits_heir = move |value: &&str| {
+            let mut heirs = self.settled_claims.iter().filter(|heir| heir.would_inventory(value)).peekable();
+            heirs.peek().is_some()
+                && heirs
+                    .all(|heir| !heir.inventoried.contains_key(value) || is_unsaved(&heir.claimant.entry.declared.key))
+        };
+        let released = giver.inventoried.iter().filter(|(value, _)| !giver.kept.contains_key(*value));
+        released.filter(move |(value, _)| awaits_heir(value)).map(|(value, expiry)| (*value, *expiry))
     }
 
     /// Whether a resource that writes has `value` in its inventory.

@@ -17,6 +17,8 @@ pub struct Outcome {
     pub unverifiable: Vec<DriftItem>,
     /// Its inventory holds grants that are to go, and are not yet known to be gone.
     pub revoking: bool,
+    /// Its inventory holds grants that another resource is taking over, and has not saved yet.
+    pub hands_over: bool,
     /// A status cannot hold both the grants being revoked and the new ones, so the new ones wait for a later plan.
     pub makes_room: bool,
 }

@@ -10,7 +10,9 @@ use super::desired::WriteMode;
 use super::draft::{Draft, Slot};
 use super::merge::Claimant;
 use super::oversize::MAX_INVENTORY_BYTES;
-use super::{Change, Context, Desired, Direction, Outcome, Query, Target, TargetIndex, Translate, claim, order};
+use super::{
+    Change, Context, Desired, Direction, InFlight, Outcome, Query, Target, TargetIndex, Translate, claim, order,
+};
 use crate::api::{Key, json_size};
 use crate::grants::{Entry, Findings};
 
@@ -54,18 +56,15 @@ impl Planner<'_> {
     }
 
     /// Plans the resources in `scope`. Every resource of the catalog must be in `target_index` already.
-    ///
-    /// A resource is `unsettled` while a write for it may yet show up in the engine. It then keeps in its inventory
-    /// even the grants that look gone.
-    pub fn plan(self, scope: &BTreeSet<Key>, target_index: &mut TargetIndex, unsettled: &dyn Fn(&Key) -> bool) -> Plan {
-        let plan = self.plan_with(scope, &BTreeSet::new(), target_index, unsettled);
+    pub fn plan(self, scope: &BTreeSet<Key>, target_index: &mut TargetIndex, in_flight: InFlight<'_>) -> Plan {
+        let plan = self.plan_with(scope, &BTreeSet::new(), target_index, in_flight);
         let overflows = |outcome: &Outcome| {
             outcome.revoking
                 && outcome.desired.write_mode == WriteMode::Enforce
                 && json_size(&outcome.inventory) + json_size(&outcome.desired.matched) > MAX_INVENTORY_BYTES
         };
         let full: BTreeSet<&Key> = plan.outcomes.iter().filter(|(_, it)| overflows(it)).map(|(key, _)| key).collect();
-        if full.is_empty() { plan } else { self.plan_with(scope, &full, target_index, unsettled) }
+        if full.is_empty() { plan } else { self.plan_with(scope, &full, target_index, in_flight) }
     }
 
     /// Splits each change that both revokes and grants on an identity into those two steps. A plan that is applied in
@@ -87,7 +86,7 @@ impl Planner<'_> {
                 None => Either::Right(key),
             }
         });
-        let (plan, more) = rayon::join(|| self.plan(&merged, &mut TargetIndex::default(), &|_| false), also);
+        let (plan, more) = rayon::join(|| self.plan(&merged, &mut TargetIndex::default(), InFlight::NOTHING), also);
         findings.extend(plan.outcomes.into_iter().map(|(key, outcome)| (key, outcome.desired.findings)).chain(more));
         findings
     }
@@ -109,7 +108,7 @@ impl Planner<'_> {
         scope: &BTreeSet<Key>,
         full: &BTreeSet<&Key>,
         target_index: &mut TargetIndex,
-        unsettled: &dyn Fn(&Key) -> bool,
+        in_flight: InFlight<'_>,
     ) -> Plan {
         let catalog = self.cx.view.catalog;
         let mut desired_by_key = BTreeMap::new();
@@ -135,7 +134,7 @@ impl Planner<'_> {
         for (entry, desired) in &context {
             add_claimants(&mut slots, entry, desired, false);
         }
-        let mut draft = Draft::new(self.cx, self.engine, desired_by_key.keys().copied(), unsettled);
+        let mut draft = Draft::new(self.cx, self.engine, desired_by_key.keys().copied(), in_flight);
         let changes = slots.into_iter().filter_map(|(slot, claimants)| draft.add(slot, claimants)).collect();
         let changes = order::sequence(self.cx, self.engine, draft.without_vetoed(changes), true);
 

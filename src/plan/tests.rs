@@ -100,7 +100,11 @@ impl World {
         for key in &affected {
             planner.index(key, &mut self.target_index);
         }
-        let plan = planner.plan(scope, &mut self.target_index, &|_| self.unsettled);
+        let plan = planner.plan(
+            scope,
+            &mut self.target_index,
+            InFlight { is_unsettled: &|_| self.unsettled, ..InFlight::NOTHING },
+        );
         for (key, outcome) in &plan.outcomes {
             self.catalog.remember(key, outcome.planned());
         }
@@ -241,6 +245,22 @@ fn a_resource_outside_the_plan_causes_no_write() {
     let planned = world.role("r1", "g0", &["alice"], json!({}));
     world.role("r2", "g0", &["bob"], json!({}));
     assert_eq!(world.plan_only(&BTreeSet::from([planned])).changes[0].after, values(["alice"]));
+}
+
+#[test]
+fn a_grant_stays_in_one_inventory_until_another_has_it() {
+    let mut world = World::new();
+    let giver = world.role("r1", "g0", &["alice"], json!({}));
+    world.converge();
+    world.role("r1", "g0", &[], json!({}));
+    let heir = world.role("r2", "g0", &["alice"], json!({}));
+    assert_eq!(world.plan_only(&BTreeSet::from([giver.clone()])).changes, []);
+    assert_eq!(world.inventory(&giver), ["alice"]);
+
+    world.plan_only(&BTreeSet::from([heir.clone()]));
+    world.plan();
+    assert_eq!(world.inventory(&giver), [""; 0]);
+    assert_eq!(world.inventory(&heir), ["alice"]);
 }
 
 #[test]

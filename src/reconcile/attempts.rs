@@ -89,12 +89,15 @@ impl Attempts {
         self.0.extract_if(.., |_, attempt| shows(&attempt.change)).map(|(_, attempt)| attempt.change).collect()
     }
 
-    /// Forgets the settled attempts of the resources that were planned, unless `planned` changes the same field.
+    /// Forgets the settled attempts of the resources that were planned, unless `planned` may repeat them. A failed
+    /// restriction that is no longer needed would otherwise hold back its field's other changes for good.
     pub fn forget_unplanned(&mut self, was_planned: impl Fn(&Key) -> bool, planned: &[Change], now: Timestamp) {
-        let planned: HashSet<_> = planned.iter().map(|change| (&change.target, &change.field)).collect();
-        self.0.retain(|(target, field, _), attempt| {
+        let narrowing = planned.iter().filter(|it| it.direction == Direction::Narrows || it.revoked.is_some());
+        let slots = planned.iter().map(|it| (it, false)).chain(narrowing.map(|it| (it, true)));
+        let planned: HashSet<_> = slots.map(|(change, narrows)| (&change.target, &change.field, narrows)).collect();
+        self.0.retain(|(target, field, narrows), attempt| {
             now < attempt.settles
-                || planned.contains(&(target, field))
+                || planned.contains(&(target, field, *narrows))
                 || !attempt.change.resources.iter().all(&was_planned)
         });
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::gate::{Gate, Hold};
 use super::rounds::{Rounds, Step};
 use crate::api::Key;
-use crate::plan::{Change, Context, Observed, Plan, Planner, Query, TargetIndex};
+use crate::plan::{Change, Context, InFlight, Observed, Plan, Planner, Query, TargetIndex};
 
 #[derive(Default)]
 pub struct Forecast {
@@ -19,7 +19,7 @@ pub struct Forecast {
 pub fn forecast(planner: Planner<'_>, scope: &BTreeSet<Key>) -> Forecast {
     let (view, engine) = (planner.cx.view, planner.engine);
     let plan_against = |observed: &Observed| {
-        Planner { cx: Context { view, observed }, engine }.plan(scope, &mut TargetIndex::default(), &|_| false)
+        Planner { cx: Context { view, observed }, engine }.plan(scope, &mut TargetIndex::default(), InFlight::NOTHING)
     };
     let (mut plan, mut written) = (plan_against(planner.cx.observed), Vec::new());
     let (mut rounds, mut simulated) = (Rounds::new(Query::default()), None);

@@ -142,11 +142,14 @@ impl ObjectState {
     /// `None` if the stored status is known to be the same.
     pub fn set_status(&mut self, key: &Key, status: Value) -> Option<ClusterWrite> {
         let wanted = digest(&status);
-        if wanted == self.stored_status && self.sent_status.is_none_or(|sent| sent == wanted) {
-            return None;
-        }
-        self.sent_status = Some(wanted);
-        Some(self.write(key, Patch::Status(status)))
+        let is_stored = wanted == self.stored_status && self.sent_status.is_none_or(|sent| sent == wanted);
+        (!is_stored).then(|| self.rewrite_status(key, status))
+    }
+
+    /// Writes the status even if it seems to be stored.
+    pub fn rewrite_status(&mut self, key: &Key, status: Value) -> ClusterWrite {
+        self.sent_status = Some(digest(&status));
+        self.write(key, Patch::Status(status))
     }
 
     /// `was_status` tells which of the two kinds of write has succeeded.

@@ -20,7 +20,7 @@ use super::schedule::Schedule;
 use super::session::Session;
 use crate::api::Key;
 use crate::engines::{EngineError, Result};
-use crate::plan::{Change, Direction, Observed, Outcome, Plan, Query, Target, Values};
+use crate::plan::{Change, Direction, InFlight, Observed, Outcome, Plan, Query, Target, Values};
 
 /// The parts of the reconciler that a pass works on.
 pub struct Parts<'a> {
@@ -158,7 +158,7 @@ impl<'a> Pass<'a> {
         for (key, outcome) in self.plan.outcomes.iter_mut().filter(|(key, _)| writers.contains(key)) {
             resources.catalog_mut().into_iter().for_each(|catalog| catalog.remember(key, outcome.planned()));
             let Some((resource, spec)) = resources.with_spec(key) else { continue };
-            if resource.has_saved(&outcome.inventory) || self.unsavable.contains(key) {
+            if resource.has_intent(&outcome.inventory) || self.unsavable.contains(key) {
                 continue;
             }
             let pending = Some(APPLYING.to_owned());
@@ -190,7 +190,7 @@ impl<'a> Pass<'a> {
     pub fn next_writes(&mut self, now: Timestamp) -> Vec<Vec<Change>> {
         let is_unsaved = |(key, outcome): &(&Key, &Outcome)| {
             self.unsavable.contains(key)
-                || !self.parts.resources.get(key).is_some_and(|it| it.has_saved(&outcome.inventory))
+                || !self.parts.resources.get(key).is_some_and(|it| it.has_intent(&outcome.inventory))
         };
         let unsaved = self.plan.outcomes.iter().filter(is_unsaved).map(|(key, _)| key.clone()).collect();
         #[expect(clippy::redundant_closure_for_method_calls, reason = "the method alone fixes the gate's lifetime")]
@@ -311,7 +311,9 @@ impl<'a> Pass<'a> {
             || session.barrier.awaits_others(&session.attempts, &self.batch.keys, now);
         let Some(catalog) = resources.catalog() else { return };
         let (planner, target_index) = session.planner(catalog, now);
-        self.plan = planner.plan(&self.batch.keys, target_index, &|key| unsettled.contains(key));
+        let in_flight =
+            InFlight { is_unsettled: &|key| unsettled.contains(key), is_unsaved: &|key| resources.is_unsaved(key) };
+        self.plan = planner.plan(&self.batch.keys, target_index, in_flight);
         if takes_turns {
             planner.split_replacements(&mut self.plan);
         }

@@ -40,7 +40,7 @@ impl PassReport {
         let unsaved = "the intent cannot be saved in the cluster, so nothing new is granted";
         let causes = is_unsaved.then(|| unsaved.to_owned()).into_iter().chain(unreadable(&outcome, observed));
         let problems: Vec<Problem> = causes.map(|cause| EngineError::unavailable(cause).as_problem()).collect();
-        let pending = (is_unsettled || outcome.makes_room).then(|| APPLYING.to_owned());
+        let pending = (is_unsettled || outcome.makes_room || outcome.hands_over).then(|| APPLYING.to_owned());
         // What an actor holds is the engine's answer, which may lag behind the write that grants it.
         let awaits_rights = outcome.desired.consent.as_ref().is_some_and(|it| !it.status.not_held.is_empty());
         let retry = pending.is_some() || !problems.is_empty() || awaits_rights;

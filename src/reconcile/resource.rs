@@ -140,6 +140,12 @@ impl Resource {
         self.saved_inventory == Some(digest(&inventory))
     }
 
+    /// Whether it may grant what `inventory` lists. What the watch has shown of another shard's resource may be out of
+    /// date, and only a write proves that it is not.
+    pub fn has_intent(&self, inventory: &[InventoryItem]) -> bool {
+        self.has_saved(inventory) && !self.object.is_taking_over()
+    }
+
     /// The write that makes its status tell `report`, or `None` if it does already. The first status that only
     /// `saves_intent` is kept short.
     pub fn set_status(
@@ -157,7 +163,11 @@ impl Resource {
         }
         (self.unanswered, self.saved_inventory) =
             (Some(Box::new((conditions, digest(&saved.inventory.as_slice())))), None);
-        let write = self.object.set_status(&declared.key, status);
+        let write = if saves_intent && self.object.is_taking_over() {
+            Some(self.object.rewrite_status(&declared.key, status))
+        } else {
+            self.object.set_status(&declared.key, status)
+        };
         if write.is_none() {
             self.take_status_as_saved(&declared.key, notices);
         }

@@ -82,6 +82,11 @@ impl Resources {
         Some((self.states.get_mut(key)?, self.specs.get(key)?))
     }
 
+    /// Whether the cluster may lack the inventory that is remembered for a resource.
+    pub fn is_unsaved(&self, key: &Key) -> bool {
+        self.get(key).zip(self.spec(key)).is_some_and(|(resource, (_, saved))| !resource.has_saved(&saved.inventory))
+    }
+
     /// `None` while there is no accepted Engine.
     pub fn catalog(&self) -> Option<&Catalog> {
         if let Specs::Admitted(catalog) = &self.specs { Some(catalog) } else { None }

@@ -12,6 +12,7 @@ use std::time::Duration;
 pub use settled::when_settled;
 pub use writes::{after_write, before_write};
 
+use super::cluster::Object;
 use super::evaluator::{Contested, Declared, State};
 use super::models::{Fact, Facts};
 use super::specs::{Expiry, Tenants};
@@ -31,6 +32,10 @@ pub struct Checks {
     /// Hand-made facts that nobody has had the right to touch.
     untouchable: Facts,
     holders: BTreeMap<Contested, Key>,
+    /// What was made by hand in this episode. The operator need not know of it before its next scan.
+    drift: Facts,
+    /// Objects as the Engine's shard had saved them in this episode, before its former shard wrote over that.
+    pub overwritten: Vec<(Key, Object)>,
     /// When a call first failed in this episode.
     first_fault: Option<Duration>,
 }
@@ -50,9 +55,10 @@ impl Checks {
         self.first_fault = Some(self.first_fault.map_or(time, |first| first.min(time)));
     }
 
-    pub fn note_hand_edit(&mut self, before: &Facts, after: Facts) {
+    pub fn note_hand_edit(&mut self, edited: &Fact, before: &Facts, after: Facts) {
+        self.drift.extend(after.difference(before).cloned());
         self.unowned.extend(after.difference(before).cloned());
-        self.untouchable.retain(|fact| after.contains(fact));
+        self.untouchable.retain(|fact| fact != edited && after.contains(fact));
         self.earlier_facts.push(after);
     }
 

@@ -19,6 +19,8 @@ pub struct Object {
     pub request: u64,
     pub spec_json: Value,
     pub status: Value,
+    /// The shard that last wrote the status.
+    pub writer: usize,
     /// `None` for the Engine.
     pub spec: Option<Spec>,
 }
@@ -76,6 +78,7 @@ impl Cluster {
             request: 0,
             spec_json: Value::Null,
             status,
+            writer: 0,
             spec: None,
         });
         self.update(key, |object| {
@@ -102,11 +105,17 @@ impl Cluster {
         saved
     }
 
-    pub fn write(&mut self, ClusterWrite { key, uid, if_version, patch }: ClusterWrite) -> anyhow::Result<Saved> {
+    pub fn write(
+        &mut self,
+        ClusterWrite { key, uid, if_version, patch }: ClusterWrite,
+        shard: usize,
+    ) -> anyhow::Result<Saved> {
         let object = self.objects.get(&key).filter(|object| object.uid.to_string() == uid);
         let object = object.filter(|object| if_version.is_none_or(|version| version == object.version));
         match (object, patch) {
-            (Some(_), Patch::Status(status)) => Ok(self.update(&key, |object| object.status = status)),
+            (Some(_), Patch::Status(status)) => {
+                Ok(self.update(&key, |object| (object.status, object.writer) = (status, shard)))
+            }
             (Some(object), Patch::Finalizers { from, to })
                 if object.finalizers == from && !(object.is_deleting && to.len() > from.len()) =>
             {

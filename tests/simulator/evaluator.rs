@@ -52,7 +52,7 @@ impl State {
         self.limits(key).is_none()
     }
 
-    fn allows_subject(&self, key: &Key, subject: &Subject, is_empowered: bool) -> bool {
+    pub fn allows_subject(&self, key: &Key, subject: &Subject, is_empowered: bool) -> bool {
         self.limits(key).is_none_or(|limits| match subject {
             Subject::Person(who) => limits.people.as_ref().is_none_or(|people| people.contains(who)),
             Subject::Bot(who) => !is_empowered || limits.bots.contains(who),

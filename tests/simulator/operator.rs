@@ -110,7 +110,8 @@ impl Operator {
         world.watches.last_mut().unwrap().mailbox.send(WatchEvent::Synced, time);
 
         let reconciler = Reconciler::new("engine".to_owned(), true, world.rng.fork());
-        let driver = Driver::new(reconciler, Arc::new(Simulated(shared.clone())), inbox, CancellationToken::new());
+        let driver =
+            Driver::new(reconciler, Arc::new(Simulated(shared.clone(), shard)), inbox, CancellationToken::new());
         let shared = shared.clone();
         let watching = async move {
             loop {
@@ -122,7 +123,8 @@ impl Operator {
     }
 }
 
-struct Simulated(Shared);
+/// With the number of its shard.
+struct Simulated(Shared, usize);
 
 #[async_trait]
 impl Environment for Simulated {
@@ -137,13 +139,21 @@ impl Environment for Simulated {
             world.writes += 1;
             let (key, fails) = (write.key.clone(), world.chance(world.weather.failed_saves));
             let is_made = !fails || world.rng.bool();
-            let saved = is_made.then(|| world.cluster.write(write)).and_then(anyhow::Result::ok);
+            let of_the_owner =
+                world.cluster.objects.get(&key).filter(|it| self.1 != world.shard && it.writer != self.1);
+            world.checks.overwritten.extend(of_the_owner.map(|object| (key.clone(), object.clone())));
+            let saved = is_made.then(|| world.cluster.write(write, self.1)).and_then(anyhow::Result::ok);
             let ready = world
                 .cluster
                 .objects
                 .get(&key)
                 .map_or("gone".to_owned(), |it| it.condition("Ready")["reason"].to_string());
-            world.note(format!("save {key}: {ready}, made: {}, answered: {}", saved.is_some(), !fails));
+            world.note(format!(
+                "save {key}: {ready}, shard {}, made: {}, answered: {}",
+                self.1,
+                saved.is_some(),
+                !fails
+            ));
             world.publish();
             saved.filter(|_| !fails).ok_or_else(|| {
                 world.checks.note_fault(world.elapsed());

@@ -162,5 +162,5 @@ fn edit_by_hand(world: &mut World, rng: &mut Rng) {
     };
     world.note(format!("by hand: {fact:?} is made {holds}"));
     world.model.edit_by_hand(&mut world.engine.store, &fact, holds);
-    world.checks.note_hand_edit(&before, world.model.facts(&world.engine.store));
+    world.checks.note_hand_edit(&fact, &before, world.model.facts(&world.engine.store));
 }

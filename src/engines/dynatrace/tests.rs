@@ -8,7 +8,7 @@ use crate::api::{Kind, Reason, SubjectKind, Verb, WORKFLOW, compact};
 use crate::engines::marker::NamedMarker;
 use crate::grants::testing::{at, key, trusting};
 use crate::grants::{Asker, Attributes, Catalog, Findings, Rules, SubjectId, View};
-use crate::plan::{Context, Direction, Object, Observed, Plan, Planner, Target, TargetIndex};
+use crate::plan::{Context, Direction, InFlight, Object, Observed, Plan, Planner, Target, TargetIndex};
 use crate::review::{AccessReader, Ask};
 
 fn plan(catalog: &mut Catalog, observed: &Observed) -> Plan {
@@ -16,7 +16,7 @@ fn plan(catalog: &mut Catalog, observed: &Observed) -> Plan {
     let planner = Planner { cx: Context { view: View::of(catalog, at(100)), observed }, engine: &Dynatrace };
     let mut target_index = TargetIndex::default();
     catalog.keys().iter().for_each(|key| _ = planner.index(key, &mut target_index));
-    planner.plan(&catalog.keys(), &mut target_index, &|_| false)
+    planner.plan(&catalog.keys(), &mut target_index, InFlight::NOTHING)
 }
 
 fn alice() -> Value {

@@ -6,7 +6,7 @@ use super::rules::Keep;
 use crate::api::{Kind, Reason};
 use crate::grants::View;
 use crate::grants::testing::{at, trusting};
-use crate::plan::{Context, Object, Observed, Planner, Target, TargetIndex, values};
+use crate::plan::{Context, InFlight, Object, Observed, Planner, Target, TargetIndex, values};
 
 #[test]
 fn a_list_is_read_as_keep_reads_it() {
@@ -82,7 +82,7 @@ fn neither_the_last_admin_nor_the_operator_is_demoted() {
         );
         let scope = catalog.admit().into_iter().collect();
         let planner = Planner { cx: Context { view: View::of(&catalog, at(0)), observed: &observed }, engine: &Keep };
-        let plan = planner.plan(&scope, &mut TargetIndex::default(), &|_| false);
+        let plan = planner.plan(&scope, &mut TargetIndex::default(), InFlight::NOTHING);
         assert_eq!(plan.changes.iter().map(|change| change.target.id.as_str()).collect::<Vec<_>>(), demoted);
         assert_eq!(plan.outcomes[&role].desired.findings.problems[0].reason, Reason::Forbidden);
     }

@@ -8,7 +8,7 @@ use super::rules::ServiceNow;
 use crate::api::{Kind, Operator, Reason, RuleCondition, SubjectKind, Verb, WORKFLOW};
 use crate::grants::testing::{at, seeded, trusting};
 use crate::grants::{Asker, Attributes, Catalog, Findings, Rules, SubjectId, View};
-use crate::plan::{Context, Object, Observed, Plan, Planner, Target, TargetIndex, Values, values};
+use crate::plan::{Context, InFlight, Object, Observed, Plan, Planner, Target, TargetIndex, Values, values};
 
 fn builtin(name: &str) -> Value {
     json!({"kind": "BuiltinRole", "name": name})
@@ -21,7 +21,7 @@ fn alice() -> Value {
 fn plan(catalog: &mut Catalog, observed: &Observed) -> Plan {
     catalog.admit();
     let planner = Planner { cx: Context { view: View::of(catalog, at(0)), observed }, engine: &ServiceNow };
-    planner.plan(&catalog.keys(), &mut TargetIndex::default(), &|_| false)
+    planner.plan(&catalog.keys(), &mut TargetIndex::default(), InFlight::NOTHING)
 }
 
 fn findings(kind: Kind, spec: Value) -> Findings {

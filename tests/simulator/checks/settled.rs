@@ -29,9 +29,10 @@ pub fn when_settled(world: &mut World) {
                     || may_keep(checks, &state, key)
             });
             granted.retain(|(key, _), expiry| is_live(*expiry, second) || state.observes(key) || state.traits.has_deny);
-            let (untouchable, first_fault) = (checks.untouchable.clone(), None);
+            let untouchable = checks.untouchable.clone();
             let (states, earlier_facts) = (vec![state.clone()], vec![facts]);
-            world.checks = Checks { states, earlier_facts, granted, unowned, untouchable, holders, first_fault };
+            world.checks =
+                Checks { states, earlier_facts, granted, unowned, untouchable, holders, ..Checks::default() };
             world.checks.note_grants(&state);
             if !world.broken.is_empty() {
                 world.checks.note_fault(std::time::Duration::ZERO);
@@ -168,7 +169,7 @@ impl Settled<'_> {
         !is_blocked
             && !self.is_broken(fact)
             && match fact {
-                Fact::Listed(_, workflow) => self.is_governed(*workflow),
+                Fact::Listed(who, workflow) => self.is_governed(*workflow) && self.may_join_the_owners(key, *who),
                 Fact::Holds(Subject::Bot(_), _) => false,
                 Fact::Holds(subject, role) if traits.has_one_role => {
                     !possible.contains(&Fact::Holds(subject.clone(), 1 - role))
@@ -181,6 +182,15 @@ impl Settled<'_> {
                 }),
                 _ => true,
             }
+    }
+
+    /// The group of a Role that owns a workflow is within the limits of that Role's namespace.
+    fn may_join_the_owners(&self, policy: &Key, who: u8) -> bool {
+        let Some(Body::Policy { access, .. }) = self.state.in_force(policy).map(|spec| spec.body) else { return true };
+        match access.first().filter(|_| self.state.traits.lists_by_owner) {
+            Some((Subject::Role(owner), _)) => self.state.allows_subject(owner, &Subject::Person(who), false),
+            _ => true,
+        }
     }
 
     fn check_statuses(&self) -> Result<(), String> {

@@ -7,7 +7,7 @@ use crate::plan::{Change, Target};
 use crate::simulator::engine::Fault;
 use crate::simulator::evaluator::{Contested, State, runs};
 use crate::simulator::models::{Fact, Facts, Store};
-use crate::simulator::specs::{WORKFLOWS, workflow_id};
+use crate::simulator::specs::{Subject, WORKFLOWS, workflow_id};
 use crate::simulator::world::World;
 
 /// The manual's limit: for this long, grants wait for a revocation that is failing.
@@ -28,11 +28,14 @@ fn check_before(world: &World, change: &Change) -> Result<(), String> {
     if change.resources.iter().any(|key| states.iter().all(|state| state.observes(key))) {
         return Err("is made for a resource in Observe mode".to_owned());
     }
-    let objects = || change.resources.iter().filter_map(|key| world.cluster.objects.get(key));
+    // No Lease guards a move between shards, so for a moment both may write a status.
+    let overwritten = world.checks.overwritten.iter().filter(|(key, _)| change.resources.contains(key));
+    let stored = change.resources.iter().filter_map(|key| world.cluster.objects.get(key));
+    let objects: Vec<_> = stored.chain(overwritten.map(|(_, object)| object)).collect();
     let is_setting = ["owner", "visibility"].contains(&change.field.as_str());
     for value in change.added().filter(|_| !is_setting) {
         let grant = [&change.target.kind, &*change.target.id, &change.field, value];
-        if !objects().any(|object| object.inventory().contains(&grant) && !object.finalizers.is_empty()) {
+        if !objects.iter().any(|object| object.inventory().contains(&grant) && !object.finalizers.is_empty()) {
             return Err(format!("adds {value}, which no resource with a finalizer has saved in its inventory"));
         }
     }
@@ -40,23 +43,27 @@ fn check_before(world: &World, change: &Change) -> Result<(), String> {
 }
 
 pub fn after_write(world: &mut World, before: &Store) {
-    let (before, after) = (world.model.facts(before), world.model.facts(&world.engine.store));
-    let result = check_after(world, &before, &after);
+    let result = check_after(world, before);
     world.require(result);
 }
 
-fn check_after(world: &World, before: &Facts, after: &Facts) -> Result<(), String> {
+fn check_after(world: &World, old_store: &Store) -> Result<(), String> {
+    let (before, after) = (&world.model.facts(old_store), &world.model.facts(&world.engine.store));
+    let has_given_up_order =
+        world.checks.first_fault.is_some_and(|first| first.is_zero() || world.elapsed() >= first + WAIT_FOR_REVOCATION);
     let (checks, second) = (&world.checks, world.second() - IN_FLIGHT);
     if let Some(lost) = checks.untouchable.iter().find(|fact| !after.contains(fact)) {
         return Err(format!("a write took away {lost:?}, which was made by hand"));
     }
     for gained in after.difference(before).filter(|fact| !matches!(fact, Fact::Denied(_))) {
         let is_granted = checks.granted.iter().any(|((_, fact), expiry)| fact == gained && is_live(*expiry, second));
-        if matches!(gained, Fact::Open(_)) || !is_granted && !comes_with_an_object(world, gained) {
+        let is_excused =
+            || comes_with_an_object(world, gained) || has_given_up_order && comes_with_a_role(world, old_store, gained);
+        if matches!(gained, Fact::Open(_)) || !is_granted && !is_excused() {
             return Err(format!("a write gave {gained:?}, which no spec within its limits gives"));
         }
     }
-    if checks.first_fault.is_some_and(|first| first.is_zero() || world.elapsed() >= first + WAIT_FOR_REVOCATION) {
+    if has_given_up_order {
         return Ok(());
     }
     let (ran, runs_now) = (runs(before), runs(after));
@@ -84,9 +91,21 @@ fn comes_with_an_object(world: &World, gained: &Fact) -> bool {
     world.checks.first_fault.is_some() || may_keep_an_old_owner(world, *workflow)
 }
 
-/// An owner outlasts the policy that set it.
+/// What is added to a role reaches a person from whom that role is still to be revoked.
+fn comes_with_a_role(world: &World, old_store: &Store, gained: &Fact) -> bool {
+    let Fact::Holds(Subject::Person(who), _) = gained else { return false };
+    world
+        .model
+        .person_object(*who)
+        .is_some_and(|it| old_store.field(&it, "roles") == world.engine.store.field(&it, "roles"))
+        && !world.model.traits().has_one_role
+}
+
+/// An owner outlasts the policy that set it, until the workflow's next policy has been served.
 fn may_keep_an_old_owner(world: &World, workflow: u8) -> bool {
-    world.model.traits().lists_by_owner && world.checks.states.iter().any(|state| !is_closed(state, workflow))
+    let (states, object) = (&world.checks.states, Contested::Workflow(workflow));
+    let has_moved = |state: &State| state.claimants(object) != states[0].claimants(object);
+    world.model.traits().lists_by_owner && states.iter().any(|state| !is_closed(state, workflow) || has_moved(state))
 }
 
 /// Whether the workflow's list is exactly what a policy gives, whichever policy holds it.
@@ -110,6 +129,7 @@ fn most_access(checks: &Checks, state: &State) -> Facts {
     let frozen =
         checks.granted.keys().filter(|(key, _)| super::settled::may_keep(checks, state, key)).map(|(_, fact)| fact);
     let mut facts: Facts = checks.unowned.iter().chain(owned_before).chain(frozen).filter(stays).cloned().collect();
+    facts.extend(checks.drift.iter().cloned());
     facts.retain(|fact| !matches!(fact, Fact::Denied(_)));
     for key in state.resources.keys().filter(|key| state.enforces(key)) {
         let is_certain =
