@@ -44,7 +44,7 @@ pub(super) struct SettledClaims<'a> {
 /// What settling a field needs to know beside its claimants.
 pub(super) struct Circumstances<'c> {
     pub now: Timestamp,
-    /// The field's content, if that is known and can matter: it does only for a `Single` value.
+    /// The field's content, if that is known. It is left out for workflows, so that they can share one result.
     pub observed: Option<&'c Values>,
     /// Whether a limited namespace's resource may keep a value that it does not claim at present.
     pub is_within_limits: &'c dyn Fn(&Claimant<'_>, &str) -> bool,
@@ -61,7 +61,7 @@ fn grants<'a>(items: impl Iterator<Item = &'a InventoryItem>) -> Grants<'a> {
 
 impl<'a> SettledClaims<'a> {
     fn new(claimant: Claimant<'a>, circumstances: &Circumstances<'_>) -> Self {
-        // Of several claims on a shared field, the blocked ones only protect what is held.
+        // Of several claims on a shared field, the blocked ones only protect what is granted already.
         let leading = claimant.claims.iter().min_by_key(|claim| claim.state == ClaimState::Blocked).copied();
         let ownership = leading
             .map(|claim| &claim.item)
@@ -72,7 +72,10 @@ impl<'a> SettledClaims<'a> {
         if let Some(leading) = leading.filter(|_| claimant.claims.len() > 1) {
             let wanted =
                 grants(claimant.claims.iter().filter(|claim| claim.state == leading.state).map(|claim| &claim.item));
-            claimed.retain(|value, _| wanted.contains_key(value) || inventoried.contains_key(value));
+            let is_granted = |value: &str| {
+                inventoried.contains_key(value) && circumstances.observed.is_none_or(|it| it.contains(value))
+            };
+            claimed.retain(|value, _| wanted.contains_key(value) || is_granted(value));
         }
         let mut settled = Self {
             ownership,

@@ -285,7 +285,8 @@ impl<'a> Pass<'a> {
         schedule.queue().served(&self.batch.keys);
         let Some(catalog) = resources.catalog() else { return BTreeMap::new() };
         session.scans.handle_failed_read(catalog.engine().interval_or_default(), now);
-        for key in self.batch.keys.iter().filter(|_| self.batch.cause.needs_fresh_read()) {
+        let is_revoking = |key: &Key| self.plan.outcomes.get(key).is_some_and(|outcome| outcome.revoking);
+        for key in self.batch.keys.iter().filter(|key| self.batch.cause.needs_fresh_read() || is_revoking(key)) {
             session.barrier.mark_unread(key, now);
         }
         let (planner, target_index) = session.planner(catalog, now);
@@ -329,7 +330,7 @@ impl<'a> Pass<'a> {
                 && outcome.desired.unknown.names.is_empty()
             {
                 session.barrier.mark_read(key);
-            } else if self.batch.cause.needs_fresh_read() {
+            } else if self.batch.cause.needs_fresh_read() || outcome.revoking {
                 session.barrier.mark_unread(key, now);
             }
         }

@@ -69,24 +69,39 @@ impl Checks {
         let resources = seen.iter().map(|(key, declared)| (key.clone(), (declared.clone(), last_good(key))));
         let unedited = State { traits: start.traits, tenants: tenants.clone(), resources: resources.collect() };
 
+        // Wider limits can let in a spec that was refused, and that is then the last good one under a later edit.
+        let mut admitted = unedited.clone();
+        for (key, (declared, last_good)) in &mut admitted.resources {
+            let mut accepted = self.states.iter().filter_map(|state| state.resources.get(key)?.1.as_ref());
+            let between = accepted.rfind(|spec| **spec != declared.spec && Some(*spec) != last_good.as_ref());
+            *last_good = between.cloned().or(last_good.take());
+        }
+        if admitted.resources != unedited.resources {
+            self.note_admissions(&admitted);
+        }
+        self.note_admissions(&unedited);
+    }
+
+    /// Notes each state that can come of admitting the declared specs.
+    fn note_admissions(&mut self, unedited: &State) {
+        let declared = |key: &Key| &unedited.resources[key].0.spec;
         let may_be_accepted = |key: &&Key| {
             let (Declared { spec, is_deleting }, last_good) = &unedited.resources[*key];
             let waits = *is_deleting || spec.suspend && last_good.is_some();
             !waits
                 && last_good.as_ref() != Some(spec)
-                && self.states.iter().chain([&unedited]).any(|it| it.is_valid(key, spec))
+                && self.states.iter().chain([unedited]).any(|it| it.is_valid(key, spec))
         };
-        let edited: Vec<&Key> = seen.keys().filter(may_be_accepted).collect();
+        let edited: Vec<&Key> = unedited.resources.keys().filter(may_be_accepted).collect();
         let accepting = |keys: &mut dyn Iterator<Item = &Key>| {
             let mut state = unedited.clone();
-            keys.for_each(|key| state.resources.get_mut(key).unwrap().1 = Some(seen[key].spec.clone()));
+            keys.for_each(|key| state.resources.get_mut(key).unwrap().1 = Some(declared(key).clone()));
             state
         };
         // Whether an edit that clashes with another is accepted depends on which came first, so both are tried.
         let all = accepting(&mut edited.iter().copied());
-        let (doubtful, certain): (Vec<&Key>, Vec<&Key>) = edited
-            .into_iter()
-            .partition(|key| !unedited.is_valid(key, &seen[*key].spec) || holders::clashes(&all, key));
+        let (doubtful, certain): (Vec<&Key>, Vec<&Key>) =
+            edited.into_iter().partition(|key| !unedited.is_valid(key, declared(key)) || holders::clashes(&all, key));
         for choice in 0..1_usize << doubtful.len() {
             let chosen = doubtful.iter().enumerate().filter(|(i, _)| choice >> i & 1 == 1).map(|(_, key)| *key);
             let state = accepting(&mut chosen.chain(certain.iter().copied()));

@@ -41,7 +41,8 @@ impl Engine {
     }
 }
 
-pub struct SimulatedAdapter(pub Shared);
+/// With the number of the shard that uses it.
+pub struct SimulatedAdapter(pub Shared, pub usize);
 
 fn unavailable() -> EngineError {
     EngineError::unavailable("the engine did not answer")
@@ -102,7 +103,7 @@ impl SimulatedAdapter {
             let world = &mut *self.0.lock();
             world.writes += 1;
             for change in &changes {
-                checks::before_write(world, change);
+                checks::before_write(world, self.1, change);
             }
         }
         self.0.latency().await;

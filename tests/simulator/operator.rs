@@ -169,7 +169,7 @@ impl Environment for Simulated {
     }
 
     fn connect(&self, _: &Product, _: EngineSpec, _: Credentials) -> Result<Arc<dyn Adapter>> {
-        Ok(Arc::new(SimulatedAdapter(self.0.clone())))
+        Ok(Arc::new(SimulatedAdapter(self.0.clone(), self.1)))
     }
 
     fn run_aside(&self, work: BoxFuture<'static, ()>) {

@@ -15,12 +15,12 @@ const WAIT_FOR_REVOCATION: Duration = Duration::from_secs(15);
 /// A write that was planned just before an expiry may land this many seconds after it.
 const IN_FLIGHT: i64 = 4;
 
-pub fn before_write(world: &mut World, change: &Change) {
-    let result = check_before(world, change);
+pub fn before_write(world: &mut World, shard: usize, change: &Change) {
+    let result = check_before(world, shard, change);
     world.require(result.map_err(|cause| format!("the write to the {} of {} {cause}", change.field, change.target)));
 }
 
-fn check_before(world: &World, change: &Change) -> Result<(), String> {
+fn check_before(world: &World, shard: usize, change: &Change) -> Result<(), String> {
     let states = &world.checks.states;
     if matches!(world.broken.get(&change.target), Some(Fault::Unreadable)) && !world.model.traits().verifies {
         return Err("rests on a read that failed".to_owned());
@@ -28,7 +28,10 @@ fn check_before(world: &World, change: &Change) -> Result<(), String> {
     if change.resources.iter().any(|key| states.iter().all(|state| state.observes(key))) {
         return Err("is made for a resource in Observe mode".to_owned());
     }
-    // No Lease guards a move between shards, so for a moment both may write a status.
+    // No Lease guards a move between shards, so the former one serves until its watch has shown the move.
+    if shard != world.shard {
+        return Ok(());
+    }
     let overwritten = world.checks.overwritten.iter().filter(|(key, _)| change.resources.contains(key));
     let stored = change.resources.iter().filter_map(|key| world.cluster.objects.get(key));
     let objects: Vec<_> = stored.chain(overwritten.map(|(_, object)| object)).collect();
@@ -70,8 +73,8 @@ fn check_after(world: &World, old_store: &Store) -> Result<(), String> {
     let is_allowed = |pair @ &(who, workflow): &(u8, u8)| {
         // No grant waits for a restriction on a workflow that cannot be read.
         let fault = world.broken.get(&Target::new("workflow", workflow_id(workflow)));
-        let came_with_a_group =
-            may_keep_an_old_owner(world, workflow) && !before.contains(&Fact::Listed(who, workflow));
+        let is_new_owner = !checks.earlier_facts[0].contains(&Fact::Listed(who, workflow));
+        let came_with_a_group = is_new_owner && may_keep_an_old_owner(world, workflow);
         matches!(fault, Some(Fault::Unreadable | Fault::FailsReads))
             || came_with_a_group
             || checks.earlier_facts.iter().any(|facts| runs(facts).contains(pair))
