@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Subject, SubjectKind, cel, namespace_rule, namespaced_spec};
 
-pub const NAME_OR_ID: &str = "give exactly one of name and id";
+pub const ONE_CRITERION: &str = "give exactly one of name and id, or else only a tag";
 pub const ACTOR_NAME: &str = "a User or ServiceUser needs a name; Owner, Initiator and System take none";
 pub const NO_GLOB_WITH_ACTOR: &str =
     "a runAs that names an identity cannot select workflows by glob, since anyone can give a workflow a matching name";
@@ -51,17 +51,22 @@ namespaced_spec! {
     }
 }
 
-/// Picks workflows by name or id. One that has matched stays matched, by id, until this selector changes.
+/// Picks workflows by name, id or tag. One that has matched stays matched, by id, until this selector changes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-#[schemars(extend("x-kubernetes-validations" = [cel("has(self.name) != has(self.id)", NAME_OR_ID)]))]
+#[schemars(extend("x-kubernetes-validations" = [
+    cel("[has(self.name), has(self.id), has(self.tag)].exists_one(given, given)", ONE_CRITERION),
+]))]
 pub struct Selector {
     /// The workflow's name. `*` matches any text, and nothing else is special.
     #[schemars(length(min = 1, max = 256))]
     pub name: Option<String>,
     /// The id that the engine gave the workflow.
-    #[schemars(length(min = 1, max = 128))]
+    #[schemars(length(min = 1, max = 256))]
     pub id: Option<String>,
+    /// Airflow: every workflow with exactly this tag. A workflow's author sets its tags.
+    #[schemars(length(min = 1, max = 256))]
+    pub tag: Option<String>,
     /// What to select, if not the engine's usual workflow. Dataverse: `DesktopFlow`, `Machine`, `MachineGroup`.
     /// ServiceNow: `Flow`, `ActivityDefinition`.
     #[serde(rename = "type")]
@@ -73,9 +78,14 @@ impl Selector {
         self.name.as_ref().is_some_and(|name| name.contains('*'))
     }
 
-    /// The name or the id, whichever is given.
+    /// The name, the id or the tag, whichever is given.
     pub fn text(&self) -> &str {
-        self.name.as_deref().or(self.id.as_deref()).unwrap_or_default()
+        self.name.as_deref().or(self.id.as_deref()).or(self.tag.as_deref()).unwrap_or_default()
+    }
+
+    /// What it selects, for people. A tag is marked as one, so that it is not taken for a name.
+    pub fn label(&self) -> String {
+        self.tag.as_deref().map_or_else(|| self.text().to_owned(), tag_label)
     }
 
     /// The kind of engine object that it selects.
@@ -87,9 +97,18 @@ impl Selector {
 /// Stored in `status.matched`, so the form is fixed.
 impl fmt::Display for Selector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let by = if self.name.is_some() { "name" } else { "id" };
+        let by = match (&self.name, &self.tag) {
+            (Some(_), _) => "name",
+            (None, Some(_)) => "tag",
+            (None, None) => "id",
+        };
         write!(f, "{} {by}={}", self.object_kind(), self.text())
     }
+}
+
+/// Stands for the workflows with this tag, where the engine has not been asked which they are.
+pub fn tag_label(tag: &str) -> String {
+    format!("tag={tag}")
 }
 
 /// The object kind of an engine's usual workflow.

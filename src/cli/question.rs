@@ -21,7 +21,8 @@ pub struct QuestionArgs {
     /// The Engine to ask about, if there are several
     #[arg(long)]
     engine: Option<String>,
-    /// An attribute for conditions to test. A condition on one that is not given counts against the asker
+    /// An attribute for conditions to test. A condition on one that is not given counts against the asker. Without
+    /// --live, tag=NAME says that the workflow has that tag
     #[arg(long, value_name = "KEY=VALUE", value_parser = attribute)]
     with: Vec<(String, String)>,
     /// Ask the engine too: it knows the members of groups, and the grants that were made outside Git
@@ -65,7 +66,10 @@ impl QuestionArgs {
             (Some(verb), Some(workflow)) => {
                 let found = observed.map(|observed| in_engine(view, observed, workflow)).transpose()?.flatten();
                 let (target, name) = found.map_or_else(|| in_resources(view, workflow), Ok)?;
-                let entry = view.catalog.policy_of(&target.kind, &target.id, name);
+                let given = self.with.iter().filter(|(key, _)| key == "tag").map(|(_, tag)| tag.clone());
+                let seen = observed.and_then(|observed| observed.get(&target).seen());
+                let tags: Vec<String> = seen.map_or_else(|| given.collect(), |object| object.tags().to_vec());
+                let entry = view.catalog.policy_of(&target.kind, &target.id, name, &tags);
                 let policy = entry.and_then(|entry| view.policy(&entry.declared.key, &mut Findings::default()));
                 Question::Workflow { verb, target, policy }
             }
@@ -91,7 +95,7 @@ fn kinds(view: View<'_>) -> impl Iterator<Item = &'static str> {
 /// Finds a workflow without asking the engine. The text serves as both id and name, and the policy that selects it
 /// gives its kind.
 fn in_resources<'t>(view: View<'_>, workflow: &'t str) -> anyhow::Result<(Target, &'t str)> {
-    let mut found = kinds(view).filter_map(|kind| Some((kind, view.catalog.policy_of(kind, workflow, workflow)?)));
+    let mut found = kinds(view).filter_map(|kind| Some((kind, view.catalog.policy_of(kind, workflow, workflow, &[])?)));
     let Some((kind, entry)) = found.next() else { return Ok((Target::new(WORKFLOW, workflow), workflow)) };
     if let Some((other_kind, other)) = found.find(|(_, other)| !std::ptr::eq(entry, *other)) {
         bail!(

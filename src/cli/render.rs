@@ -129,12 +129,12 @@ fn render(
     // The engine makes up the id when it loads the file.
     let policies: BTreeSet<_> = engine_input
         .catalog
-        .policies_selecting(WORKFLOW, "", &workflow)
+        .policies_selecting(WORKFLOW, "", &workflow, &[])
         .map(|entry| entry.declared.seniority())
         .collect();
     let is_settled = policies.len() < 2 || policies.first().is_some_and(|(created, _)| *created < Timestamp::MAX);
     ensure!(is_settled, "{workflow:?} has several policies: {}", listing(policies.iter().map(|(_, key)| key), 5));
-    let policy = engine_input.catalog.policy_of(WORKFLOW, "", &workflow).map(|entry| entry.declared.key.clone());
+    let policy = engine_input.catalog.policy_of(WORKFLOW, "", &workflow, &[]).map(|entry| entry.declared.key.clone());
     let wanted = policy
         .as_ref()
         .map(|key| settings(View::of(&engine_input.catalog, now), engine_input.product.rules, key))

@@ -69,6 +69,7 @@ fn fields(engine: &Support) -> Vec<(&'static str, &'static str, Supported)> {
     let blocks = RoleSpec::block_names().map(|block| (role, block, if_so(engine.block == block)));
     let of_other_kinds = [
         (policy, "workflows", if_so(true)),
+        (policy, "workflows[].tag", if_so(engine.tags)),
         (policy, "workflows[].type", one_of(engine.workflow_types)),
         (policy, "owner", one_of(engine.owner)),
         (policy, "visibility", one_of(engine.visibility)),

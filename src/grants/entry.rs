@@ -69,14 +69,15 @@ impl Entry {
 
     /// False only if this resource is a policy that neither names the workflow's id nor matched it in an earlier plan.
     pub fn has_matched(&self, kind: &str, id: &str) -> bool {
-        self.policy().is_none() || self.selects(kind, id, None)
+        self.policy().is_none() || self.selects(kind, id, None, &[])
     }
 
     /// Whether a selector in force picks a workflow, now or because it did before.
-    pub fn selects(&self, kind: &str, id: &str, name: Option<&str>) -> bool {
+    pub fn selects(&self, kind: &str, id: &str, name: Option<&str>, tags: &[String]) -> bool {
         let selectors = || self.policy().into_iter().flat_map(|policy| &policy.workflows);
         let picks = |selector: &Selector| {
             selector.id.as_deref() == Some(id)
+                || selector.tag.as_ref().is_some_and(|tag| tags.contains(tag))
                 || selector.name.as_ref().zip(name).is_some_and(|(pattern, name)| glob::matches(pattern, name))
         };
         let mut pins = self.saved.matched.iter().filter(|matched| matched.contains(kind, id));

@@ -28,6 +28,8 @@ pub(super) enum Topic {
     Workflow(String),
     /// Policies with a glob that starts like this.
     WorkflowPrefix(String),
+    /// Policies that select this tag.
+    Tag(String),
 }
 
 #[derive(Debug, Default)]
@@ -119,7 +121,9 @@ pub(super) fn topics(key: &Key, spec: &Spec, matched: &[Matched], support: &Supp
             topics.extend(subjects.map(|subject| Topic::Grantee(SubjectId::named_by(key, &subject))));
             topics.extend(actor_of(policy, support).map(Topic::Actor));
             topics.extend(policy.workflows.iter().map(|selector| {
-                if selector.is_glob() {
+                if let Some(tag) = &selector.tag {
+                    Topic::Tag(tag.clone())
+                } else if selector.is_glob() {
                     Topic::WorkflowPrefix(glob::prefix(selector.text()).to_owned())
                 } else {
                     Topic::Workflow(selector.text().to_owned())

@@ -25,6 +25,8 @@ pub struct Support {
     pub conditions: bool,
     pub depth: bool,
 
+    /// Whether its workflows have tags to select them by.
+    pub tags: bool,
     pub workflow_types: &'static [WorkflowType],
     pub owner: &'static [SubjectKind],
     pub visibility: &'static [Visibility],
@@ -59,6 +61,7 @@ impl Support {
         deny: false,
         conditions: false,
         depth: false,
+        tags: false,
         workflow_types: &[],
         owner: &[],
         visibility: &[],

@@ -68,6 +68,12 @@ impl Check<'_> {
     fn policy(&mut self, policy: &PolicySpec) {
         let support = self.support;
         for (i, selector) in policy.workflows.iter().enumerate() {
+            if selector.tag.is_some() && !support.tags {
+                let message = format!("{} does not support selecting workflows by tag", support.product);
+                self.findings
+                    .problem(Reason::Unsupported, format!("spec.workflows[{i}].tag"), message)
+                    .help("select them by name or id");
+            }
             if let Some(workflow_type) = &selector.workflow_type {
                 self.value("type", workflow_type, support.workflow_types, || format!("spec.workflows[{i}].type"));
             }

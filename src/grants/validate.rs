@@ -136,11 +136,16 @@ fn check_role(role: &RoleSpec, findings: &mut Findings) {
 fn check_policy(policy: &PolicySpec, findings: &mut Findings) {
     let names_actor = policy.run_as.as_ref().is_some_and(|run_as| run_as.name.is_some());
     for (i, selector) in policy.workflows.iter().enumerate() {
-        if selector.name.is_some() == selector.id.is_some() {
-            findings.problem(Reason::InvalidSpec, format!("spec.workflows[{i}]"), api::NAME_OR_ID);
+        if [&selector.name, &selector.id, &selector.tag].into_iter().flatten().count() != 1 {
+            findings.problem(Reason::InvalidSpec, format!("spec.workflows[{i}]"), api::ONE_CRITERION);
         }
-        if selector.id.as_ref().is_some_and(|id| !id.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))) {
-            let message = "an id has only letters, digits, - and _";
+        if selector.tag.as_ref().is_some_and(|tag| tag.contains('*')) {
+            findings
+                .problem(Reason::InvalidSpec, format!("spec.workflows[{i}].tag"), "a tag is not a glob")
+                .help("give one selector for each tag");
+        }
+        if selector.id.as_ref().is_some_and(|id| !id.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))) {
+            let message = "an id has only letters, digits, -, _ and .";
             findings
                 .problem(Reason::InvalidSpec, format!("spec.workflows[{i}].id"), message)
                 .help("to match by name or glob, use name");

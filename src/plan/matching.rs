@@ -8,6 +8,9 @@ use super::{Context, Desired, Lookup, Object, Target, Workflow, claim};
 use crate::api::{Matched, Reason, Selector, json_size};
 use crate::grants::{Entry, ResolvedPolicy, Tenancy, awaited_workflow, did_you_mean};
 
+const ONE_POLICY: &str = "a workflow has one policy: merge the two, or narrow a selector";
+const LIMITS_UNKNOWN: &str = "only the engine can tell whether this is within the namespace's limits";
+
 /// Whether a policy gets a workflow that it selects.
 #[derive(Clone, Copy)]
 enum Entitlement<'a> {
@@ -26,6 +29,10 @@ pub(super) fn workflows<'a>(
     let (mut found, mut judged) = (Vec::new(), HashMap::default());
     for (i, selector) in policy.spec.workflows.iter().enumerate() {
         let path = format!("spec.workflows[{i}]");
+        if selector.tag.is_some() && cx.observed.is_assumed() {
+            found.extend(assume_tagged(cx, entry, selector, &path, desired));
+            continue;
+        }
         let (mut ids, mut is_beyond_limits) = (Vec::new(), false);
         for target in candidates(cx, entry, policy, selector, &path, desired) {
             let Some(object) = cx.observed.get(&target).found() else {
@@ -40,8 +47,7 @@ pub(super) fn workflows<'a>(
                 match entitlement {
                     Entitlement::Granted => found.push(Workflow { target: target.clone(), object }),
                     Entitlement::HeldBy(holder) => {
-                        let help = "a workflow has one policy: merge the two, or narrow a selector";
-                        let conflict = entry.conflict_with(holder, &path, &cx.observed.describe(&target), help);
+                        let conflict = entry.conflict_with(holder, &path, &cx.observed.describe(&target), ONE_POLICY);
                         desired.findings.problems.push(conflict);
                     }
                     Entitlement::BeyondLimits => {}
@@ -54,7 +60,7 @@ pub(super) fn workflows<'a>(
         if is_beyond_limits {
             report_limits(cx, policy, selector, &path, desired);
         }
-        if selector.name.is_some() && !ids.is_empty() && !cx.observed.is_assumed() {
+        if selector.id.is_none() && !ids.is_empty() && !cx.observed.is_assumed() {
             let matched = Matched { selector: selector.to_string(), ids };
             if !desired.spend(json_size(&matched) + 1) {
                 return Vec::new();
@@ -66,13 +72,35 @@ pub(super) fn workflows<'a>(
     found
 }
 
+/// With no engine to ask, one workflow stands for all that have the tag. Only a policy that selects the same tag, or
+/// every name, is known to be a rival.
+fn assume_tagged<'a>(
+    cx: Context<'a>,
+    entry: &Entry,
+    selector: &Selector,
+    path: &str,
+    desired: &mut Desired,
+) -> Option<Workflow<'a>> {
+    let (catalog, key) = (cx.view.catalog, &entry.declared.key);
+    let target = Target::new(selector.object_kind(), selector.label());
+    if !catalog.tenancy(key).allows_workflow("") {
+        desired.findings.warn(path, LIMITS_UNKNOWN);
+    } else if let Some(holder) = catalog.policy_of(&target.kind, "", "", selector.tag.as_slice())
+        && holder.declared.key != *key
+    {
+        desired.findings.problems.push(entry.conflict_with(holder, path, &target.to_string(), ONE_POLICY));
+        return None;
+    }
+    Some(Workflow { object: cx.observed.get(&target).found()?, target })
+}
+
 /// For a policy that is too large: of the workflows that it has had, those that it still selects.
 pub(super) fn known_workflows<'a>(cx: Context<'a>, entry: &Entry, desired: &mut Desired) -> Vec<Workflow<'a>> {
     let targets: BTreeSet<Target> = entry.saved.inventory.iter().flat_map(claim::targets).collect();
     desired.reads.targets.extend(targets.iter().cloned());
     let found = targets.into_iter().filter_map(|target| {
         let object = cx.observed.get(&target).found()?;
-        let is_its_own = entry.selects(&target.kind, &target.id, Some(&object.name))
+        let is_its_own = entry.selects(&target.kind, &target.id, Some(&object.name), object.tags())
             && matches!(entitlement(cx, entry, &target, object), Entitlement::Granted);
         is_its_own.then_some(Workflow { target, object })
     });
@@ -106,6 +134,14 @@ fn candidates(
     let exists = |target: &Target| !matches!(cx.observed.get(target), Lookup::Absent);
     let mut targets: BTreeSet<Target> =
         entry.pinned(selector).iter().map(|id| Target::new(kind, id)).filter(exists).collect();
+    if let Some(tag) = &selector.tag {
+        desired.reads.names.insert((kind, "*".to_owned()));
+        targets.extend(cx.observed.all(kind).filter(|(_, it)| it.tags().contains(tag)).map(|(target, _)| target));
+        if targets.is_empty() && cx.observed.has_searched(kind, "*") {
+            desired.findings.warn(path, format!("no {kind} has the tag {tag:?} yet"));
+        }
+        return targets;
+    }
     if selector.id.is_some() || cx.observed.is_assumed() {
         desired.reads.targets.insert(Target::new(kind, text));
         targets.extend(Some(Target::new(kind, text)).filter(exists));
@@ -147,16 +183,16 @@ fn entitlement<'a>(cx: Context<'a>, entry: &Entry, target: &Target, object: &Obj
     if !tenancy.allows_workflow(name) && !tenancy.allows_workflow(&target.id) {
         return Entitlement::BeyondLimits;
     }
-    let holder = catalog.policy_of(&target.kind, &target.id, name);
+    let holder = catalog.policy_of(&target.kind, &target.id, name, object.tags());
     holder.filter(|holder| holder.declared.key != *key).map_or(Entitlement::Granted, Entitlement::HeldBy)
 }
 
 fn report_limits(cx: Context<'_>, policy: &ResolvedPolicy<'_>, selector: &Selector, path: &str, desired: &mut Desired) {
     desired.confined = true;
     if cx.observed.is_assumed() && depends_on_the_engine(cx.view.catalog.tenancy(policy.key), selector) {
-        return desired.findings.warn(path, "only the engine can tell whether this is within the namespace's limits");
+        return desired.findings.warn(path, LIMITS_UNKNOWN);
     }
-    let (namespace, text) = (&policy.key.namespace, selector.text());
+    let (namespace, text) = (&policy.key.namespace, selector.label());
     let message = format!("namespace {namespace} may not govern every workflow that {text:?} selects");
     desired
         .findings

@@ -9,6 +9,7 @@ use super::values::Interner;
 use super::{Change, Target, Values, values};
 use crate::grants::glob;
 
+const TAGS: &str = "tags";
 static NO_VALUES: Values = Values::new();
 static ASSUMED: Object = Object { name: String::new(), fields: Vec::new() };
 
@@ -41,6 +42,16 @@ impl Object {
     #[must_use]
     pub fn flag(self, fact: &'static str, holds: bool) -> Self {
         if holds { self.with(fact, ["true"]) } else { self }
+    }
+
+    /// Records a workflow's tags, for selectors.
+    #[must_use]
+    pub fn tagged<T: Into<String>>(self, tags: impl IntoIterator<Item = T>) -> Self {
+        self.with(TAGS, tags)
+    }
+
+    pub fn tags(&self) -> &[String] {
+        self.field(TAGS).unwrap_or(&NO_VALUES)
     }
 
     pub fn field(&self, field: &str) -> Option<&Values> {

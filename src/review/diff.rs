@@ -164,7 +164,7 @@ impl<'a> Walk<'_, 'a> {
         let mut batches = BTreeMap::<_, Vec<String>>::new();
         for selector in ours.keys().chain(theirs.keys()).collect::<BTreeSet<_>>() {
             let keys = (governing(more.catalog, &ours, *selector), governing(less.catalog, &theirs, *selector));
-            batches.entry((selector.0, keys)).or_default().push(selector.1.to_owned());
+            batches.entry((selector.kind, keys)).or_default().push(selector.label());
         }
         let resolve = |view: View<'a>, key: Option<&Key>| view.policy(key?, &mut Findings::default());
         for ((kind, keys), names) in batches {

@@ -118,7 +118,7 @@ pub fn warn_of_escalations(view: View<'_>, access_reader: &dyn AccessReader) -> 
 }
 
 fn workflows(policy: &PolicySpec) -> Vec<String> {
-    policy.workflows.iter().map(|selector| format!("{:?}", selector.text())).collect()
+    policy.workflows.iter().map(|selector| format!("{:?}", selector.label())).collect()
 }
 
 fn kinds(policy: &PolicySpec) -> BTreeMap<&'static str, &str> {

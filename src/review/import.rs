@@ -64,7 +64,7 @@ pub fn adopt(imported: &Imported, engine: &str, support: &Support, observed: &Ob
 fn selector(policy: &ImportedPolicy, support: &Support, observed: &Observed) -> Selector {
     let target = &policy.workflow;
     let workflow_type = support.workflow_types.iter().copied().find(|it| it.object_kind() == target.kind);
-    let by_id = Selector { name: None, id: Some(target.id.clone()), workflow_type };
+    let by_id = Selector { name: None, id: Some(target.id.clone()), tag: None, workflow_type };
     let kind = by_id.object_kind();
     let hands_out_identity = policy.spec.run_as.as_ref().is_some_and(|run_as| run_as.name.is_some())
         || support.owner_is_actor && policy.spec.owner.is_some();
@@ -75,7 +75,7 @@ fn selector(policy: &ImportedPolicy, support: &Support, observed: &Observed) -> 
             && observed.has_searched(kind, name)
             && observed.matching(kind, name).nth(1).is_none()
     });
-    name.map_or(by_id, |name| Selector { name: Some(name.clone()), id: None, workflow_type })
+    name.map_or(by_id, |name| Selector { name: Some(name.clone()), id: None, tag: None, workflow_type })
 }
 
 /// The words that all the names start with, or else the first name.

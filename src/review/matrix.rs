@@ -8,12 +8,28 @@ use serde::{Serialize, Serializer};
 use super::Ask;
 use super::member_index::MemberIndex;
 use super::question::{Basis, Live, Ruling, as_declared};
-use crate::api::{Key, Kind, SubjectKind, Verb, WORKFLOW};
+use crate::api::{Key, Kind, Selector, SubjectKind, Verb, WORKFLOW, tag_label};
 use crate::grants::{Catalog, Findings, ResolvedPolicy};
 use crate::plan::Target;
 
-/// The kind of workflow, and the selector's name or id.
-type Selected<'a> = (&'static str, &'a str);
+/// What a selector picks, whichever policy it is in.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Selected<'a> {
+    pub kind: &'static str,
+    is_tag: bool,
+    /// The name, id or tag.
+    text: &'a str,
+}
+
+impl<'a> Selected<'a> {
+    fn by(selector: &'a Selector) -> Self {
+        Self { kind: selector.object_kind(), is_tag: selector.tag.is_some(), text: selector.text() }
+    }
+
+    pub fn label(self) -> String {
+        if self.is_tag { tag_label(self.text) } else { self.text.to_owned() }
+    }
+}
 
 /// Every selector in force, with the policy that has precedence for it. Without the engine, each selector stands for
 /// the workflows that it would match.
@@ -22,7 +38,7 @@ pub(super) fn selectors(catalog: &Catalog) -> BTreeMap<Selected<'_>, &Key> {
     entries.sort_by_key(|entry| std::cmp::Reverse(entry.precedence()));
     let selected = entries.into_iter().flat_map(|entry| {
         let selectors = entry.policy().into_iter().flat_map(|policy| &policy.workflows);
-        selectors.map(|selector| ((selector.object_kind(), selector.text()), &entry.declared.key))
+        selectors.map(|selector| (Selected::by(selector), &entry.declared.key))
     });
     selected.collect()
 }
@@ -32,12 +48,15 @@ pub(super) fn selectors(catalog: &Catalog) -> BTreeMap<Selected<'_>, &Key> {
 pub(super) fn governing<'a>(
     catalog: &'a Catalog,
     selectors: &BTreeMap<Selected<'a>, &'a Key>,
-    (kind, text): Selected<'a>,
+    selected: Selected<'a>,
 ) -> Option<&'a Key> {
-    catalog
-        .policy_of(kind, text, text)
-        .map(|entry| &entry.declared.key)
-        .or_else(|| selectors.get(&(kind, text)).copied())
+    let Selected { kind, is_tag, text } = selected;
+    let holder = if is_tag {
+        catalog.policy_of(kind, "", "", &[text.to_owned()])
+    } else {
+        catalog.policy_of(kind, text, text, &[])
+    };
+    holder.map(|entry| &entry.declared.key).or_else(|| selectors.get(&selected).copied())
 }
 
 #[derive(Serialize)]
@@ -161,14 +180,14 @@ impl Matrix {
     fn fill_from_resources(&mut self, member_index: &MemberIndex<'_>) {
         let (view, mut known) = (member_index.view, HashMap::new());
         let selectors = selectors(view.catalog);
-        for (kind, text) in selectors.keys().copied() {
-            let key = governing(view.catalog, &selectors, (kind, text));
+        for selected @ Selected { kind, .. } in selectors.keys().copied() {
+            let key = governing(view.catalog, &selectors, selected);
             let (policy, cells) = known.entry((kind, key)).or_insert_with(|| {
                 let policy = key.and_then(|key| view.policy(key, &mut Findings::default()));
                 let cells = self.cells_of(member_index, kind, policy.as_ref());
                 (policy, cells)
             });
-            self.add_column((kind, text, None), policy.as_ref(), cells);
+            self.add_column((kind, &selected.label(), None), policy.as_ref(), cells);
         }
     }
 
@@ -207,7 +226,7 @@ impl Matrix {
             .collect();
         for kind in [WORKFLOW].into_iter().chain(rules.support().workflow_types.iter().map(|it| it.object_kind())) {
             for (target, object) in live.observed.all(kind) {
-                let entry = view.catalog.policy_of(kind, &target.id, &object.name);
+                let entry = view.catalog.policy_of(kind, &target.id, &object.name, object.tags());
                 let policy = entry.and_then(|entry| view.policy(&entry.declared.key, &mut Findings::default()));
                 let mut cells = Vec::new();
                 for (asker, person, holder) in &askers {

@@ -126,7 +126,7 @@ fn expiries(view: View<'_>) -> Vec<Expiry> {
             note(subject, &|| format!("the Role {}", key.name));
         }
         if let Some(policy) = entry.policy() {
-            let workflows = || listing(policy.workflows.iter().map(|selector| format!("{:?}", selector.text())), 3);
+            let workflows = || listing(policy.workflows.iter().map(|selector| format!("{:?}", selector.label())), 3);
             for access in policy.access.iter().flatten() {
                 note(&access.subject(), &|| format!("{} on {}", listing(&access.verbs, 10), workflows()));
             }

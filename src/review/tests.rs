@@ -323,7 +323,7 @@ proptest! {
             let [old, new] = seeds.map(|seed| random_catalog(product, seed));
             prop_assert!(compare(&new, &new, product.access_reader, at(0)).is_empty());
             let access_changes = compare(&old, &new, product.access_reader, at(0));
-            let governed = |workflow: &str| old.policy_of(WORKFLOW, workflow, "").is_some();
+            let governed = |workflow: &str| old.policy_of(WORKFLOW, workflow, "", &[]).is_some();
             for (subject, workflow, verb) in asked_one_by_one(&new).difference(&asked_one_by_one(&old)) {
                 let is_told = access_changes.iter().filter(|access_change| access_change.effect == super::Effect::Widens).any(|access_change| {
                     access_change.subject == *subject && access_change.verbs.contains(verb) && access_change.objects.contains(workflow)

@@ -22,8 +22,14 @@ fn holder<'a>(claimants: impl Iterator<Item = &'a Entry>, holds: impl Fn(&Entry)
 }
 
 /// The policy that governs a workflow.
-pub(super) fn policy_of<'a>(catalog: &'a Catalog, kind: &str, id: &str, name: &str) -> Option<&'a Entry> {
-    holder(catalog.policies_selecting(kind, id, name), |policy| policy.holds_workflow(kind, id))
+pub(super) fn policy_of<'a>(
+    catalog: &'a Catalog,
+    kind: &str,
+    id: &str,
+    name: &str,
+    tags: &[String],
+) -> Option<&'a Entry> {
+    holder(catalog.policies_selecting(kind, id, name, tags), |policy| policy.holds_workflow(kind, id))
 }
 
 /// The grant that holds a service user, which may go by any of `names`.

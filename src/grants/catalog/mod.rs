@@ -190,14 +190,21 @@ impl Catalog {
     }
 
     /// Every policy that selects this workflow and whose tenant limits allow it.
-    pub fn policies_selecting(&self, kind: &str, id: &str, name: &str) -> impl Iterator<Item = &Entry> {
+    pub fn policies_selecting(
+        &self,
+        kind: &str,
+        id: &str,
+        name: &str,
+        tags: &[String],
+    ) -> impl Iterator<Item = &Entry> {
         let prefixes =
             (0..=name.len()).filter_map(|end| name.get(..end)).map(|prefix| Topic::WorkflowPrefix(prefix.to_owned()));
         let topics = [id, name].map(|text| Topic::Workflow(text.to_owned())).into_iter().chain(prefixes);
+        let topics = topics.chain(tags.iter().cloned().map(Topic::Tag));
         let policies: BTreeSet<&Key> = topics.flat_map(|topic| self.index.get(&topic)).collect();
         policies.into_iter().filter_map(|key| self.get(key)).filter(move |entry| {
             let tenancy = self.tenancy(&entry.declared.key);
-            entry.selects(kind, id, Some(name)) && (tenancy.allows_workflow(name) || tenancy.allows_workflow(id))
+            entry.selects(kind, id, Some(name), tags) && (tenancy.allows_workflow(name) || tenancy.allows_workflow(id))
         })
     }
 
@@ -238,8 +245,8 @@ impl Catalog {
     }
 
     /// The policy that governs a workflow.
-    pub fn policy_of(&self, kind: &str, id: &str, name: &str) -> Option<&Entry> {
-        holding::policy_of(self, kind, id, name)
+    pub fn policy_of(&self, kind: &str, id: &str, name: &str, tags: &[String]) -> Option<&Entry> {
+        holding::policy_of(self, kind, id, name, tags)
     }
 
     /// The grant that holds a service user.
