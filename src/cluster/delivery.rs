@@ -147,6 +147,14 @@ impl Adapter for Delivering {
         self.engine.apply_jointly(changes).await
     }
 
+    fn batch_size(&self, kind: &str) -> usize {
+        if kind == SECRET { 0 } else { self.engine.batch_size(kind) }
+    }
+
+    async fn apply_batch(&self, changes: &[&Change]) -> Vec<Result<()>> {
+        self.engine.apply_batch(changes).await
+    }
+
     fn verifies(&self, change: &Change) -> bool {
         change.target.kind != SECRET && self.engine.verifies(change)
     }

@@ -46,6 +46,17 @@ pub trait Adapter: Send + Sync {
         Err(EngineError::rejected(Reason::Unsupported, "this engine writes one field at a time"))
     }
 
+    /// How many objects of this kind [`Self::apply_batch`] takes at once. Zero if each is written by itself.
+    fn batch_size(&self, _kind: &str) -> usize {
+        0
+    }
+
+    /// Makes the changes of many objects, for an engine that stores them in one place and would otherwise rewrite that
+    /// for each. Returns one result for each change, in order. One that fails must not fail the others.
+    async fn apply_batch(&self, changes: &[&Change]) -> Vec<Result<()>> {
+        vec![Err(EngineError::rejected(Reason::Unsupported, "this engine writes one object at a time")); changes.len()]
+    }
+
     /// The content for a [`SECRET`] that is to hold `reference`.
     async fn credentials(&self, _reference: &str) -> Result<Credentials> {
         Err(EngineError::rejected(Reason::Unsupported, "this engine issues no credentials"))

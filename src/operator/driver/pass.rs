@@ -111,9 +111,14 @@ impl Calls<'_> {
             if objects.is_empty() {
                 return false;
             }
-            let writes = objects.iter().enumerate().map(|(i, changes)| self.write_object(pass, begun + i, changes));
+            let (batched, single): (Vec<_>, Vec<_>) = objects.iter().partition(|changes| self.batch_size(changes) > 0);
+            let writes = single.iter().enumerate().map(|(i, changes)| self.write_object(pass, begun + i, changes));
             let writes = stream::iter(writes.collect::<Vec<_>>()).buffer_unordered(self.adapter.concurrency());
-            let results: Vec<_> = writes.collect().await;
+            let mut results: Vec<_> = writes.collect().await;
+            let size = batched.first().map_or(1, |changes| self.batch_size(changes));
+            for (i, batch) in batched.chunks(size).enumerate() {
+                results.push(self.write_batch(pass, i == 0, batch.iter().copied().flatten().collect()).await);
+            }
             let was_interrupted = results.iter().any(Vec::is_empty);
             for (change, result) in results.into_iter().flatten() {
                 pass.handle_write(change, result, self.environment.now());
@@ -125,16 +130,45 @@ impl Calls<'_> {
         }
     }
 
-    /// Writes nothing if the pass is to stop. The first few objects go in any case, so that every pass gets further.
+    fn batch_size(&self, changes: &[Change]) -> usize {
+        changes.first().map_or(0, |change| self.adapter.batch_size(&change.target.kind))
+    }
+
+    /// Whether to begin no more writes. One that `is_among_first` goes in any case, so that every pass gets further.
+    fn must_stop(&self, pass: &Pass<'_>, is_among_first: bool) -> bool {
+        let gives_way = self.began.elapsed() > TIME_SLICE || pass.is_background() && *self.edit_waiting.borrow();
+        self.stopping.is_cancelled() || gives_way && !is_among_first
+    }
+
+    fn audit(&self, pass: &Pass<'_>, change: &Change, result: &Result<()>) {
+        if *result != Err(EngineError::Stale) {
+            self.environment.audit(change, &|key| pass.generation_of(key), result);
+        }
+    }
+
+    /// Writes nothing if the pass is to stop.
+    async fn write_batch<'c>(
+        &self,
+        pass: &Pass<'_>,
+        is_first: bool,
+        changes: Vec<&'c Change>,
+    ) -> Vec<(&'c Change, Result<()>)> {
+        if self.must_stop(pass, is_first) {
+            return Vec::new();
+        }
+        let results = self.adapter.apply_batch(&changes).await;
+        changes.into_iter().zip(results).inspect(|(change, result)| self.audit(pass, change, result)).collect()
+    }
+
+    /// Writes nothing if the pass is to stop.
     async fn write_object<'c>(
         &self,
         pass: &Pass<'_>,
         position: usize,
         changes: &'c [Change],
     ) -> Vec<(&'c Change, Result<()>)> {
-        let gives_way = self.began.elapsed() > TIME_SLICE || pass.is_background() && *self.edit_waiting.borrow();
         let mut results = Vec::new();
-        if self.stopping.is_cancelled() || gives_way && position >= self.adapter.concurrency() {
+        if self.must_stop(pass, position < self.adapter.concurrency()) {
             return results;
         }
         for write in changes.chunk_by(|a, b| a.joint && b.joint) {
@@ -143,9 +177,7 @@ impl Calls<'_> {
                 _ => self.adapter.apply_jointly(&write.iter().collect::<Vec<_>>()).await,
             };
             for change in write {
-                if result != Err(EngineError::Stale) {
-                    self.environment.audit(change, &|key| pass.generation_of(key), &result);
-                }
+                self.audit(pass, change, &result);
                 results.push((change, result.clone()));
             }
         }
