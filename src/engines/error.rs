@@ -17,6 +17,9 @@ pub enum EngineError {
     /// The engine will say the same again, so it is retried rarely.
     #[error("{1}")]
     Rejected(Reason, String),
+    /// The server is of a version or a kind that cannot be managed at all.
+    #[error("{0}")]
+    Incompatible(String),
     /// The object is no longer as the change expected, and was left alone.
     #[error("it changed in the engine while it was being written")]
     Stale,
@@ -36,6 +39,7 @@ impl EngineError {
             Self::Unavailable(_) | Self::Stale => Reason::EngineUnavailable,
             Self::Throttled(_) => Reason::Throttled,
             Self::Rejected(reason, _) => *reason,
+            Self::Incompatible(_) => Reason::Unsupported,
         }
     }
 

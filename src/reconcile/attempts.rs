@@ -58,8 +58,10 @@ impl Attempts {
         let tries = earlier.as_ref().map_or(1, |earlier| earlier.tries + 1);
         let narrows = change.direction == Direction::Narrows;
         let wait = match &result {
-            Err(EngineError::Rejected(..)) if narrows => REJECTED_REVOCATION.delay(tries, rng),
-            Err(EngineError::Rejected(..)) => REJECTED_GRANT.delay(tries, rng),
+            Err(EngineError::Rejected(..) | EngineError::Incompatible(_)) if narrows => {
+                REJECTED_REVOCATION.delay(tries, rng)
+            }
+            Err(EngineError::Rejected(..) | EngineError::Incompatible(_)) => REJECTED_GRANT.delay(tries, rng),
             Err(EngineError::Throttled(pause)) => *pause,
             Err(EngineError::Stale) if tries == 1 => Duration::ZERO,
             Err(_) if narrows => Backoff::REVOCATION.delay(tries, rng),
@@ -129,7 +131,7 @@ impl Attempts {
     /// Whether the engine has refused `change`, or has failed more than once to make it.
     pub fn keeps_failing(&self, change: &Change) -> bool {
         self.attempt_at(change).is_some_and(|attempt| match attempt.error {
-            Some(EngineError::Rejected(..)) => true,
+            Some(EngineError::Rejected(..) | EngineError::Incompatible(_)) => true,
             Some(EngineError::Throttled(_)) => false,
             _ => attempt.tries > 1,
         })

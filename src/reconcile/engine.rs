@@ -11,7 +11,7 @@ use super::object::{Changed, ClusterWrite, ObjectState, Saved};
 use super::scans::Health;
 use super::session::Session;
 use crate::api::{self, EngineSpec, EngineStatus, Key, Reason, ScanFailure, Stored, Truth, compact};
-use crate::engines;
+use crate::engines::{self, EngineError};
 use crate::grants::{Findings, Problem};
 
 pub struct EngineObject {
@@ -142,7 +142,7 @@ impl EngineObject {
         let mut last_scan_failure = self.status.last_scan_failure.clone();
         if let Health::Down(error) = health {
             problems.push(Problem::new(
-                if error.reason().is_transient() { error.reason() } else { Reason::EngineUnavailable },
+                if let EngineError::Rejected(..) = error { Reason::EngineUnavailable } else { error.reason() },
                 "",
                 error.to_string(),
             ));
