@@ -68,9 +68,12 @@ fn identify(Inquiry { view, live, .. }: &Inquiry<'_>, name: &str) -> anyhow::Res
         return Ok(explicit);
     }
     let (named, [user, service_user]) = (view.catalog.subjects(), kinds.map(|kind| SubjectId::new(kind, name)));
-    let is_known =
-        |subject| named.contains(subject) || live.as_ref().is_some_and(|live| live.person(*view, subject).is_some());
-    match (is_known(&user), is_known(&service_user) || view.catalog.grant_of(name).is_some()) {
+    let [person, machine] = [&user, &service_user].map(|it| live.as_ref().and_then(|live| live.person(*view, it)));
+    if let Some((account, _)) = person.zip(machine).filter(|(person, machine)| person.subject == machine.subject) {
+        return Ok(account.subject.clone());
+    }
+    let is_service_user = machine.is_some() || named.contains(&service_user) || view.catalog.grant_of(name).is_some();
+    match (person.is_some() || named.contains(&user), is_service_user) {
         (true, true) => {
             anyhow::bail!("{name} is both a user and a service user: write --as User:{name} or --as ServiceUser:{name}")
         }

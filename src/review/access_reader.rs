@@ -41,7 +41,8 @@ pub trait AccessReader: Sync {
 
     fn import(&self, observed: &Observed) -> Imported;
 
-    /// Every user and service user, each with their groups and the engine's roles that they hold.
+    /// Every user and service user, each with their groups, the engine's roles that they hold, and any other name
+    /// that leads only to their account.
     fn people(&self, observed: &Observed) -> Vec<Asker>;
 
     /// What the engine would decide now, or `None` if it does not show enough to tell. `asker` is one of `people`.

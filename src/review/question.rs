@@ -1,5 +1,7 @@
 //! One question about access, answered from the resources and, if it has been read, from the engine.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 
 use super::{AccessReader, Ask};
@@ -24,6 +26,8 @@ pub struct Live<'a> {
     pub access_reader: &'a dyn AccessReader,
     pub observed: &'a Observed,
     pub people: Vec<Asker>,
+    /// The positions in `people` of those who also go by another name, such as an email beside a login.
+    aliases: BTreeMap<SubjectId, usize>,
 }
 
 /// What an answer rests on.
@@ -85,14 +89,22 @@ impl<'a> Live<'a> {
     pub fn new(access_reader: &'a dyn AccessReader, observed: &'a Observed) -> Self {
         let mut people = access_reader.people(observed);
         people.sort_by(|a, b| a.subject.cmp(&b.subject));
-        Self { access_reader, observed, people }
+        let aliases = people.iter().enumerate().flat_map(|(i, person)| {
+            person.also.iter().filter(|also| is_account(also)).map(move |alias| (alias.clone(), i))
+        });
+        Self { access_reader, observed, aliases: aliases.collect(), people }
     }
 
     pub fn person(&self, view: View<'_>, subject: &SubjectId) -> Option<&Asker> {
         let exact = self.people.binary_search_by(|person| person.subject.cmp(subject)).ok();
-        exact.map(|i| &self.people[i]).or_else(|| {
+        let ignores_case = view.catalog.rules().support().ignores_case;
+        let by_alias = || {
+            let name = if ignores_case { subject.name.to_lowercase() } else { subject.name.clone() };
+            self.aliases.get(&SubjectId::new(subject.kind, name)).copied()
+        };
+        exact.or_else(by_alias).map(|i| &self.people[i]).or_else(|| {
             let same_kind = self.people.iter().filter(|person| person.subject.kind == subject.kind);
-            let mut candidates = same_kind.filter(|_| view.catalog.rules().support().ignores_case);
+            let mut candidates = same_kind.filter(|_| ignores_case);
             candidates.find(|person| person.subject.name.eq_ignore_ascii_case(&subject.name))
         })
     }
@@ -119,11 +131,15 @@ impl<'a> Live<'a> {
     }
 }
 
-/// The asker with their groups but without their built-in roles. Resources may rely on a group's members, but a role
-/// that was given by hand is no part of what they declare.
+fn is_account(subject: &SubjectId) -> bool {
+    matches!(subject.kind, SubjectKind::User | SubjectKind::ServiceUser)
+}
+
+/// The asker with their groups and other names, but without their built-in roles. Resources may rely on a group's
+/// members, but a role that was given by hand is no part of what they declare.
 pub(super) fn as_declared(asker: &Asker) -> Asker {
-    let groups = asker.also.iter().filter(|also| also.kind == SubjectKind::Group);
-    Asker { subject: asker.subject.clone(), also: groups.cloned().collect() }
+    let kept = asker.also.iter().filter(|also| also.kind == SubjectKind::Group || is_account(also));
+    Asker { subject: asker.subject.clone(), also: kept.cloned().collect() }
 }
 
 impl Question<'_> {

@@ -16,7 +16,7 @@ use crate::grants::{Attributes, Decision, Entry, Findings, Reach, SubjectId, is_
 #[derive(Clone, Debug)]
 pub struct Asker {
     pub subject: SubjectId,
-    /// Their groups, and the built-in roles that they hold outside Git.
+    /// Their groups, the built-in roles that they hold outside Git, and the other names of their account.
     pub also: Vec<SubjectId>,
 }
 
