@@ -53,6 +53,11 @@ pub trait AccessReader: Sync {
         &[]
     }
 
+    /// The permissions whose holder can give themselves any other, since the engine lets them grant what they lack.
+    fn self_granting_permissions(&self) -> &'static [&'static str] {
+        &[]
+    }
+
     /// Whether a workflow that runs as a person goes on doing so after someone else has edited it.
     fn edits_keep_a_person_as_actor(&self) -> bool {
         true

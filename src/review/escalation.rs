@@ -1,5 +1,5 @@
-//! Who can reach what they do not hold: through a workflow's actor, through a service user, or by editing a
-//! restriction away.
+//! Who can reach what they do not hold: through a workflow's actor, through a service user, by editing a
+//! restriction away, or by granting it to themselves.
 
 use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -17,7 +17,7 @@ use crate::grants::{
 #[derive(Clone, Debug, Serialize)]
 pub struct Escalation {
     pub subject: String,
-    /// The identity that they can act as. `None` if they lift a restriction instead.
+    /// The identity that they can act as. `None` if they lift a restriction or grant to themselves instead.
     pub actor: Option<String>,
     /// Whether they choose what is done, rather than only start it.
     pub controls: bool,
@@ -72,6 +72,7 @@ pub(super) fn escalations(member_index: &MemberIndex<'_>, access_reader: &dyn Ac
     }
     let mut found: Vec<Escalation> = steps.keys().flat_map(|member| search.paths(*member, &steps)).collect();
     found.extend(lifted.into_iter().map(|(member, workflows)| search.lift(member, &workflows)));
+    found.extend(search.self_grants().into_iter().map(|(_, escalation)| escalation));
     found.sort_by(|a, b| (!a.controls, &a.subject, &a.actor).cmp(&(!b.controls, &b.subject, &b.actor)));
     found
 }
@@ -90,7 +91,9 @@ pub fn warn_of_escalations(view: View<'_>, access_reader: &dyn AccessReader) -> 
                 || entry.policy().is_some_and(|policy| has_editors || support.owner_is_actor || policy.run_as.is_some())
         })
         .collect();
-    if suspects.is_empty() {
+    let granting = access_reader.self_granting_permissions();
+    let mut rules = view.catalog.entries().filter_map(Entry::role).flat_map(|role| &role.rules);
+    if suspects.is_empty() && !rules.any(|rule| rule.permissions.iter().any(|name| granting.contains(&&**name))) {
         return Vec::new();
     }
     let member_index = MemberIndex::new(view, MemberIndex::subjects_of(&[view.catalog]));
@@ -114,7 +117,13 @@ pub fn warn_of_escalations(view: View<'_>, access_reader: &dyn AccessReader) -> 
         }
         (entry.declared.key.clone(), findings)
     };
-    suspects.into_iter().map(warn).collect()
+    let self_grants: BTreeMap<&Key, Escalation> = search.self_grants().into_iter().rev().collect();
+    let self_grants = self_grants.into_iter().map(|(role, escalation)| {
+        let mut findings = Findings::default();
+        findings.warn("spec.rules", format!("escalation: {}", escalation.summary()));
+        (role.clone(), findings)
+    });
+    suspects.into_iter().map(warn).chain(self_grants).collect()
 }
 
 fn workflows(policy: &PolicySpec) -> Vec<String> {
@@ -242,6 +251,34 @@ impl<'a> Search<'_, 'a> {
             gains.insert(format!("whatever {} has", actor.subject.name));
         }
         gains.into_iter().collect()
+    }
+
+    /// The path of each member who can grant to themselves, with the Role whose rule lets them.
+    fn self_grants(&self) -> Vec<(&'a Key, Escalation)> {
+        let granting = self.access_reader.self_granting_permissions();
+        if granting.is_empty() {
+            return Vec::new();
+        }
+        let power = |holder: &Holdings<'a>| {
+            holder.roles.iter().find_map(|role| {
+                let mut permissions = role.spec.rules.iter().flat_map(|rule| &rule.permissions);
+                let permission = permissions.find(|name| granting.contains(&name.as_str()))?;
+                Some((&role.entry.declared.key, format!("{permission}{}", role.reach.via.through())))
+            })
+        };
+        let members = self.member_index.holding(|holder| power(holder).is_some());
+        let paths = members.into_iter().filter_map(|member| {
+            let (role, power) = power(self.member_index.holdings(member))?;
+            let escalation = Escalation {
+                subject: label(self.member_index.subject(member)),
+                actor: None,
+                controls: true,
+                path: vec![format!("change who holds what with {power}")],
+                gains: vec!["all that an admin may do".to_owned()],
+            };
+            Some((role, escalation))
+        });
+        paths.collect()
     }
 
     fn editors(&self) -> Vec<Member> {
