@@ -17,19 +17,21 @@ use crate::plan::{Change, Observed, Plan, Query, remembered_targets};
 use crate::reconcile::{Forecast, Reads, forecast};
 
 /// The keys of an Engine's Secret, and how their variables' names end.
-const VARIABLES: [(&str, &str); 6] = [
+const VARIABLES: [(&str, &str); 7] = [
     ("apiKey", "API_KEY"),
     ("clientId", "CLIENT_ID"),
     ("clientSecret", "CLIENT_SECRET"),
     ("username", "USERNAME"),
     ("password", "PASSWORD"),
+    ("token", "TOKEN"),
     ("ca.crt", "CA_CRT"),
 ];
 
 #[derive(clap::Args)]
 pub struct RemoteArgs {
     /// The namespace of the Engines' Secrets. They are read unless the environment has the credentials, as
-    /// FLOWGRANT_API_KEY, FLOWGRANT_CLIENT_ID, FLOWGRANT_CLIENT_SECRET, FLOWGRANT_USERNAME or FLOWGRANT_PASSWORD
+    /// FLOWGRANT_API_KEY, FLOWGRANT_CLIENT_ID, FLOWGRANT_CLIENT_SECRET, FLOWGRANT_USERNAME, FLOWGRANT_PASSWORD or
+    /// FLOWGRANT_TOKEN
     #[arg(long, value_name = "NAMESPACE", env = "FLOWGRANT_OPERATOR_NAMESPACE", default_value = "flowgrant-system")]
     operator_namespace: String,
 }
