@@ -238,7 +238,7 @@ impl Catalog {
     }
 
     /// The Roles whose holders directly hold `role`, each with the expiry of that link.
-    pub(super) fn holder_roles<'a>(&'a self, role: &'a Key) -> impl Iterator<Item = (Key, Option<Timestamp>)> {
+    pub fn holder_roles<'a>(&'a self, role: &'a Key) -> impl Iterator<Item = (Key, Option<Timestamp>)> {
         let named = self.get(role).and_then(Entry::role).into_iter().flat_map(|spec| member_roles(role, spec));
         let including = self.index.get(&Topic::Includes(role.clone())).iter().map(|holder| (holder.clone(), None));
         named.chain(including)
