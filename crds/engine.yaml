@@ -36,6 +36,30 @@ spec:
           spec:
             description: How to reach the engine, and what each namespace may do in it.
             properties:
+              airflow:
+                description: Apache Airflow 3 with the FAB auth manager. The Secret holds `username` and `password`, or `token`.
+                properties:
+                  membership:
+                    description: '`Managed` (the default) lets flowgrant give users their roles. `External` says that logins set them, as with `AUTH_ROLES_SYNC_AT_LOGIN`, so that flowgrant manages only what each role may do.'
+                    enum:
+                    - Managed
+                    - External
+                    type: string
+                  permissionCache:
+                    description: Airflow's `[fab] cache_ttl`. A grant is taken back this long before it expires. Defaults to `30s`.
+                    maxLength: 16
+                    type: string
+                    x-kubernetes-validations:
+                    - message: permissionCache must be from 0s to 1h, written like 30s or 1m30s
+                      rule: self.matches('^([0-9]{1,5}[hms])+$') && duration(self) <= duration('1h')
+                  url:
+                    description: The address of Airflow's API server, such as `http://airflow-api-server.airflow.svc:8080`.
+                    maxLength: 2048
+                    minLength: 1
+                    type: string
+                required:
+                - url
+                type: object
               allowInsecureHttp:
                 description: Accept plain HTTP to a host that is neither loopback nor `*.svc`. The credentials then travel in clear.
                 type: boolean
@@ -254,10 +278,10 @@ spec:
             - credentialsRef
             type: object
             x-kubernetes-validations:
-            - message: give exactly one of keep, dynatrace, dataverse, serviceNow and magpai
-              rule: '[has(self.keep), has(self.dynatrace), has(self.dataverse), has(self.serviceNow), has(self.magpai)].exists_one(given, given)'
+            - message: give exactly one of keep, dynatrace, dataverse, serviceNow, magpai and airflow
+              rule: '[has(self.keep), has(self.dynatrace), has(self.dataverse), has(self.serviceNow), has(self.magpai), has(self.airflow)].exists_one(given, given)'
             - message: 'an Engine cannot become another product: create a new Engine'
-              rule: has(self.keep) == has(oldSelf.keep) && has(self.dynatrace) == has(oldSelf.dynatrace) && has(self.dataverse) == has(oldSelf.dataverse) && has(self.serviceNow) == has(oldSelf.serviceNow)
+              rule: has(self.keep) == has(oldSelf.keep) && has(self.dynatrace) == has(oldSelf.dynatrace) && has(self.dataverse) == has(oldSelf.dataverse) && has(self.serviceNow) == has(oldSelf.serviceNow) && has(self.airflow) == has(oldSelf.airflow)
           status:
             default:
               observedGeneration: -1

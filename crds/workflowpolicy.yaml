@@ -206,15 +206,20 @@ spec:
               workflows:
                 description: 'The workflows that this policy governs. A workflow has one policy: the one that holds it keeps it.'
                 items:
-                  description: Picks workflows by name or id. One that has matched stays matched, by id, until this selector changes.
+                  description: Picks workflows by name, id or tag. One that has matched stays matched, by id, until this selector changes.
                   properties:
                     id:
                       description: The id that the engine gave the workflow.
-                      maxLength: 128
+                      maxLength: 256
                       minLength: 1
                       type: string
                     name:
                       description: The workflow's name. `*` matches any text, and nothing else is special.
+                      maxLength: 256
+                      minLength: 1
+                      type: string
+                    tag:
+                      description: 'Airflow: every workflow with exactly this tag. A workflow''s author sets its tags.'
                       maxLength: 256
                       minLength: 1
                       type: string
@@ -229,8 +234,8 @@ spec:
                       type: string
                   type: object
                   x-kubernetes-validations:
-                  - message: give exactly one of name and id
-                    rule: has(self.name) != has(self.id)
+                  - message: give exactly one of name and id, or else only a tag
+                    rule: '[has(self.name), has(self.id), has(self.tag)].exists_one(given, given)'
                 maxItems: 500
                 minItems: 1
                 type: array

@@ -1,6 +1,7 @@
 //! The engines. Each is one folder: its pure rules (`Rules` and `Translate`) beside its client (`Adapter`).
 
 mod adapter;
+mod airflow;
 mod connection;
 mod dataverse;
 mod dynatrace;
@@ -30,8 +31,14 @@ pub struct Product {
     pub connect: fn(&Connection) -> Result<Box<dyn Adapter>>,
 }
 
-pub static PRODUCTS: &[&Product] =
-    &[&keep::PRODUCT, &dynatrace::PRODUCT, &dataverse::PRODUCT, &servicenow::PRODUCT, &magpai::PRODUCT];
+pub static PRODUCTS: &[&Product] = &[
+    &keep::PRODUCT,
+    &dynatrace::PRODUCT,
+    &dataverse::PRODUCT,
+    &servicenow::PRODUCT,
+    &magpai::PRODUCT,
+    &airflow::PRODUCT,
+];
 
 /// The engines' functions that the fuzz targets call. The library exports each under the name that it has here.
 #[cfg(feature = "internals")]
