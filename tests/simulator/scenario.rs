@@ -30,7 +30,9 @@ fn expiries() -> Vec<i64> {
 pub async fn run(seed: u64) -> Result<u64, Failure> {
     let mut rng = Rng::with_seed(seed);
     // The engine that cannot be written has the least to show, so it gets one run in seventeen.
-    let model = models::ALL[usize::try_from(if seed % 17 == 16 { 4 } else { seed % 17 % 4 }).unwrap()];
+    let among_five = if seed % 17 == 16 { 4 } else { seed % 17 % 4 };
+    // The sixth takes a share that has none of the seeds which earlier regressions were found with.
+    let model = models::ALL[usize::try_from(if seed % 6 == 1 { 5 } else { among_five }).unwrap()];
     let shared = Shared::new(model, rng.fork(), generate::tenants(&mut rng));
     grant_by_hand(&mut shared.lock(), &mut rng);
     let shards = 1 + usize::from(rng.u8(..4) == 0);

@@ -154,7 +154,9 @@ impl Settled<'_> {
 
     fn reports_conflict(&self, key: &Key) -> bool {
         self.world.cluster.objects[key].condition("Ready")["message"].as_str().is_some_and(|message| {
-            ["was not made for", "did not make for", "was made for another"].iter().any(|it| message.contains(it))
+            ["was not made for", "did not make for", "was made for another", "may not call a role"]
+                .iter()
+                .any(|it| message.contains(it))
         })
     }
 

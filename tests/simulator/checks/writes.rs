@@ -29,7 +29,7 @@ fn check_before(world: &World, change: &Change) -> Result<(), String> {
         return Err("is made for a resource in Observe mode".to_owned());
     }
     let objects = || change.resources.iter().filter_map(|key| world.cluster.objects.get(key));
-    let is_setting = ["owner", "visibility"].contains(&change.field.as_str());
+    let is_setting = ["owner", "visibility"].contains(&change.field.as_str()) || change.field == "exists";
     for value in change.added().filter(|_| !is_setting) {
         let grant = [&change.target.kind, &*change.target.id, &change.field, value];
         if !objects().any(|object| object.inventory().contains(&grant) && !object.finalizers.is_empty()) {

@@ -2,6 +2,7 @@
 //!
 //! The kinds, fields and values are spelt out here, and not taken from the adapters: inventories store them.
 
+mod airflow;
 mod dataverse;
 mod dynatrace;
 mod keep;
@@ -16,8 +17,14 @@ use super::specs::{Role, Subject};
 use crate::engines::Result;
 use crate::plan::{Change, Object, Target, Values};
 
-pub const ALL: [&dyn Model; 5] =
-    [&keep::Keep, &dynatrace::Dynatrace, &dataverse::Dataverse, &servicenow::ServiceNow, &magpai::Magpai];
+pub const ALL: [&dyn Model; 6] = [
+    &keep::Keep,
+    &dynatrace::Dynatrace,
+    &dataverse::Dataverse,
+    &servicenow::ServiceNow,
+    &magpai::Magpai,
+    &airflow::Airflow,
+];
 
 /// One piece of access, in terms that fit every engine.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,6 +52,9 @@ pub struct Traits {
     pub has_deny: bool,
     /// A workflow's list is its one owner, who stays when the policy goes.
     pub lists_by_owner: bool,
+    /// A workflow's list names roles, so a person is on it through their memberships. A name of one's choice is for
+    /// trusted namespaces only.
+    pub lists_by_role: bool,
     pub bots_go_by_id: bool,
     /// A write checks what the field holds, and replaces it whole. Reads of such an engine never lag.
     pub verifies: bool,
