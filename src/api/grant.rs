@@ -20,8 +20,8 @@ namespaced_spec! {
         /// From this instant on (RFC 3339), the grant gives nothing.
         #[schemars(with = "Option<String>", extend("format" = "date-time"))]
         pub expires_at: Option<Timestamp>,
-        /// Keep: the Secret, in this namespace, that receives the API key as `apiKey`. A Secret that flowgrant did
-        /// not create is never overwritten.
+        /// The Secret, in this namespace, that receives Keep's `apiKey`, or Airflow's `username` and `password`. A
+        /// Secret that flowgrant did not create is never overwritten.
         #[schemars(length(min = 1, max = 253))]
         pub credentials_secret_name: Option<String>,
     }

@@ -51,12 +51,10 @@ pub(super) fn governing<'a>(
     selected: Selected<'a>,
 ) -> Option<&'a Key> {
     let Selected { kind, is_tag, text } = selected;
-    let holder = if is_tag {
-        catalog.policy_of(kind, "", "", &[text.to_owned()])
-    } else {
-        catalog.policy_of(kind, text, text, &[])
-    };
-    holder.map(|entry| &entry.declared.key).or_else(|| selectors.get(&selected).copied())
+    let named = selectors.get(&selected).copied();
+    let holder = |text| catalog.policy_of(kind, text, text, &[]).map(|entry| &entry.declared.key);
+    // Nothing is known of the names of a tag's workflows, so only a policy for every name is sure to select them.
+    if is_tag { named.or_else(|| holder("")) } else { holder(text).or(named) }
 }
 
 #[derive(Serialize)]

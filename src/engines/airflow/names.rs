@@ -4,7 +4,7 @@
 
 use uuid::Uuid;
 
-use crate::api::Key;
+use crate::api::{Key, RoleSpec};
 
 const PREFIX: &str = "flowgrant.";
 /// No namespace has an underscore, so no Role's name starts like this.
@@ -23,6 +23,11 @@ pub fn is_derived(role: &str) -> bool {
 
 pub fn is_personal(role: &str) -> bool {
     role.starts_with(PERSONAL_PREFIX)
+}
+
+/// The `externalName` of a Role, unless that only spells out the derived name.
+pub fn chosen(role: &RoleSpec) -> Option<&str> {
+    role.external_name.as_deref().filter(|name| !is_derived(name))
 }
 
 /// The Airflow role of a Role without an `externalName`.

@@ -1,10 +1,12 @@
 //! What Airflow can express, and how it decides.
 
-use super::model::{Right, Scope, VERBS};
+use super::model::{self, Right, Scope, VERBS};
 use super::permissions::{self, BUILTIN_ROLES};
 use super::{checks, names};
 use crate::api::{EngineSpec, GrantSpec, PolicySpec, RoleSpec, Subject, SubjectKind, Verb, WORKFLOW};
-use crate::grants::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Rules, Support, View, listing};
+use crate::grants::{
+    Attributes, Decision, Entry, Findings, Holdings, ResolvedPolicy, Rules, SubjectId, Support, View, listing,
+};
 
 pub struct Airflow;
 
@@ -54,7 +56,7 @@ impl Rules for Airflow {
     /// A Role with an `externalName` and no subjects stands for whoever gets that role at login. Making them its
     /// subject shows them in every review, and puts them under `limits.subjects`.
     fn expand_block(&self, role: &RoleSpec, _: &mut Findings) -> Option<RoleSpec> {
-        let name = role.external_name.clone().filter(|name| role.subjects.is_empty() && !names::is_derived(name))?;
+        let name = names::chosen(role).filter(|_| role.subjects.is_empty())?.to_owned();
         let holders = Subject { kind: SubjectKind::BuiltinRole, name, namespace: None, expires_at: None };
         Some(RoleSpec { subjects: vec![holders], ..role.clone() })
     }
@@ -80,14 +82,14 @@ impl Rules for Airflow {
         let on_one_dag =
             permissions::split(permission).and_then(|(resource, action)| Some((Scope::of_resource(resource)?, action)));
         let decision = on_one_dag.map_or_else(
-            || holds_globally(holder, permission),
+            || holds_globally(view, holder, permission),
             |((scope, dag), action)| {
                 let entry = view.catalog.policy_of(WORKFLOW, dag, dag, &[]);
                 let policy = entry.and_then(|entry| view.policy(&entry.declared.key, &mut Findings::default()));
-                has_right(holder, Right { scope, action }, policy.as_ref())
+                has_right(view, holder, Right { scope, action }, policy.as_ref())
             },
         );
-        lapsed_account(view, holder).unwrap_or_else(|| with_unknown_roles(decision, holder))
+        without_roles(view, holder).unwrap_or_else(|| with_unknown_roles(decision, holder))
     }
 
     fn may(
@@ -98,8 +100,8 @@ impl Rules for Airflow {
         _: &str,
         policy: Option<&ResolvedPolicy<'_>>,
     ) -> Decision {
-        let decision = decide(verb, |right| has_right(holder, right, policy));
-        lapsed_account(view, holder).unwrap_or_else(|| with_unknown_roles(decision, holder))
+        let decision = decide(verb, |right| has_right(view, holder, right, policy));
+        without_roles(view, holder).unwrap_or_else(|| with_unknown_roles(decision, holder))
     }
 
     fn may_use(&self, _: View<'_>, _: &Holdings<'_>, _: &str) -> Decision {
@@ -117,22 +119,35 @@ pub fn decide(verb: Verb, has: impl Fn(Right<'_>) -> Decision) -> Decision {
     }
 }
 
-fn holds_globally(holder: &Holdings<'_>, permission: &str) -> Decision {
-    match holder.builtin_roles.iter().find(|(role, _)| permissions::is_shipped_with(role, permission)) {
+fn holds_globally(view: View<'_>, holder: &Holdings<'_>, permission: &str) -> Decision {
+    let decision = match holder.builtin_roles.iter().find(|(role, _)| permissions::is_shipped_with(role, permission)) {
         Some((role, reach)) => Decision::yes(format!("has {permission} from the role {role}{}", reach.explain())),
         None => holder.by_rules(permission, &Attributes::new()),
+    };
+    let is_refused = |entry: &Entry| !entry.is_trusted && entry.role().is_some_and(|it| names::chosen(it).is_some());
+    let gives_it = |entry: &Entry| {
+        let closure = view.closure(&entry.declared.key);
+        closure.rules.iter().any(|rule| rule.permissions.iter().any(|given| given == permission))
+            || closure.builtin_roles.iter().any(|role| permissions::is_shipped_with(role, permission))
+    };
+    let givers = || holder.roles.iter().filter(|held| held.as_subject).map(|held| held.entry);
+    match givers().find(|entry| is_refused(entry) && gives_it(entry)) {
+        Some(refused) if !givers().any(|entry| !is_refused(entry) && gives_it(entry)) => {
+            Decision::no(format!("{} would give {permission}, but may not have an externalName", refused.declared.key))
+        }
+        _ => decision,
     }
 }
 
 /// Airflow adds up the rights from every role, so one may come from a policy and another from a Role's rules.
-fn has_right(holder: &Holdings<'_>, right: Right<'_>, policy: Option<&ResolvedPolicy<'_>>) -> Decision {
+fn has_right(view: View<'_>, holder: &Holdings<'_>, right: Right<'_>, policy: Option<&ResolvedPolicy<'_>>) -> Decision {
     let mut verbs = VERBS.into_iter().filter(|verb| Right::written_for(*verb).contains(&right));
     let granted = policy.and_then(|policy| {
         let (verb, (subject, reach)) = verbs.find_map(|verb| Some((verb, policy.granting(holder, verb)?)))?;
         Some(Decision::yes(format!("{} gives {verb} to {subject}{}", policy.key, reach.explain())))
     });
     let (name, global) = (&holder.subject.name, right.global());
-    granted.or_else(|| Some(holds_globally(holder, &global)).filter(|it| it.allowed)).unwrap_or_else(|| {
+    granted.or_else(|| Some(holds_globally(view, holder, &global)).filter(|it| it.allowed)).unwrap_or_else(|| {
         Decision::no(match policy {
             Some(policy) => format!("{} does not give {name} {right}, and no Role gives {global}", policy.key),
             None => format!(
@@ -153,10 +168,13 @@ fn with_unknown_roles(mut decision: Decision, holder: &Holdings<'_>) -> Decision
     decision
 }
 
-/// A no for a service user whose account went when its grant expired.
-fn lapsed_account(view: View<'_>, holder: &Holdings<'_>) -> Option<Decision> {
-    let name = Some(&holder.subject).filter(|it| it.kind == SubjectKind::ServiceUser).map(|it| &it.name)?;
-    let grant = view.catalog.grant_of(name)?.grant()?;
+/// A no for someone whom no resource can give a role.
+fn without_roles(view: View<'_>, holder: &Holdings<'_>) -> Option<Decision> {
+    let SubjectId { kind, name } = &holder.subject;
+    if *kind != SubjectKind::BuiltinRole && model::logins_set_roles(view.catalog.engine()) {
+        return Some(Decision::no(format!("logins set the roles of {name}, so only --live can tell what they have")));
+    }
+    let grant = view.catalog.grant_of(name).filter(|_| *kind == SubjectKind::ServiceUser)?.grant()?;
     (grant.service_user.create == Some(true) && !view.is_live(grant.expires_at))
         .then(|| Decision::no(format!("the ServiceUserGrant of {name} has expired, so it has no account")))
 }

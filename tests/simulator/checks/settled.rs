@@ -144,6 +144,11 @@ impl Settled<'_> {
     }
 
     fn is_broken(&self, fact: &Fact) -> bool {
+        if let (Fact::Listed(who, _), true) = (fact, self.state.traits.lists_by_role)
+            && self.is_broken(&Fact::Holds(Subject::Person(*who), 0))
+        {
+            return true;
+        }
         let target = match fact {
             Fact::Listed(_, workflow) | Fact::Open(workflow) => Some(Target::new("workflow", workflow_id(*workflow))),
             Fact::Holds(Subject::Person(who), _) => self.world.model.person_object(*who),

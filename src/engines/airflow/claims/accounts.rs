@@ -1,8 +1,11 @@
 //! Finds the account that a subject's name leads to, and reports what is wrong with it.
 
+use super::expiry::End;
 use crate::api::{Key, Reason, SubjectKind};
 use crate::engines::airflow::limits;
-use crate::engines::airflow::model::{self, ACCOUNTS, IS_INACTIVE, LOGIN, MADE_FOR, USER, items};
+use crate::engines::airflow::model::{
+    self, ACCOUNTS, CANNOT_CREATE_USERS, IS_INACTIVE, LOGIN, MADE_FOR, SERVER, USER, items,
+};
 use crate::grants::{Problem, SubjectId, listing};
 use crate::plan::{Context, Desired, Lookup, Target};
 
@@ -28,11 +31,12 @@ impl Account {
 
 /// The account that `granter` is to give a role to.
 pub fn member(cx: Context<'_>, granter: &Key, subject: &SubjectId, path: &str, desired: &mut Desired) -> Account {
+    let account = find(cx, granter, subject, path, desired);
     if model::logins_set_roles(cx.view.catalog.engine()) {
         desired.findings.problems.push(logins_set_roles(path, &subject.to_string()));
-        return Account::Unusable(Vec::new());
+        return Account::Unusable(account.usernames().to_vec());
     }
-    find(cx, granter, subject, path, desired)
+    account
 }
 
 pub fn logins_set_roles(path: &str, whom: &str) -> Problem {
@@ -42,12 +46,32 @@ pub fn logins_set_roles(path: &str, whom: &str) -> Problem {
     problem
 }
 
+/// Why no grant can create a user on this Engine, and what to do about that.
+pub fn why_none_can_be_made(cx: Context<'_>) -> Option<(&'static str, &'static str)> {
+    if model::logins_set_roles(cx.view.catalog.engine()) {
+        return Some(("with membership: External, accounts come from logins", "name an existing account"));
+    }
+    model::seen(cx.observed, SERVER, SERVER).filter(|server| server.is(CANNOT_CREATE_USERS)).map(|_| {
+        (
+            "the Engine's account lacks Users.can_create or Users.can_delete; under OAuth, Airflow takes the first \
+             from every role, and a new account could not sign in",
+            "give it both, or name an existing account",
+        )
+    })
+}
+
+fn is_about_to_be_made(cx: Context<'_>, name: &str, desired: &mut Desired) -> bool {
+    desired.expects_service_user(cx, name)
+        && why_none_can_be_made(cx).is_none()
+        && cx.view.grant_for(name).is_some_and(|grant| End::before(cx, grant.spec.expires_at, desired).is_some())
+}
+
 pub fn find(cx: Context<'_>, granter: &Key, subject: &SubjectId, path: &str, desired: &mut Desired) -> Account {
     let (name, is_service_user) = (&subject.name, subject.kind == SubjectKind::ServiceUser);
     let usernames: Vec<String> = match desired.object(cx, &Target::new(LOGIN, name.to_lowercase())) {
         Lookup::Found(login) => items(login, ACCOUNTS).map(str::to_owned).collect(),
         Lookup::Assumed => return Account::Usable(name.clone()),
-        Lookup::Absent if is_service_user && desired.expects_service_user(cx, name) => {
+        Lookup::Absent if is_service_user && is_about_to_be_made(cx, name, desired) => {
             return Account::Usable(name.clone());
         }
         Lookup::Absent => Vec::new(),

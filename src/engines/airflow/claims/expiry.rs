@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
+use crate::api::blocks::AirflowConnection;
 use crate::plan::{Context, Desired};
 
 /// Allows for the read and the write that take a grant back. The cache can be filled until the write has ended.
@@ -21,7 +22,7 @@ impl End {
     pub fn before(cx: Context<'_>, expires_at: Option<Timestamp>, desired: &mut Desired) -> Option<Self> {
         let Some(expires_at) = expires_at else { return Some(Self::NEVER) };
         let airflow = cx.view.catalog.engine().airflow.as_ref();
-        let cache = airflow.and_then(|airflow| airflow.cache_time()).filter(|cache| !cache.is_zero());
+        let cache = airflow.and_then(AirflowConnection::cache_time).filter(|cache| !cache.is_zero());
         let end = expires_at.checked_sub(cache.map_or(Duration::ZERO, |cache| cache + TIME_TO_REVOKE)).ok()?;
         if cx.view.now < end {
             desired.next_expiry = desired.next_expiry.into_iter().chain([end]).min();

@@ -4,7 +4,7 @@ use super::accounts::{self, Account};
 use super::expiry::End;
 use super::own_roles::{self, blocked_unless};
 use crate::api::{Ownership, Reason};
-use crate::engines::airflow::model::{self, CANNOT_CREATE_USERS, CREATED, LOGIN, MADE_FOR, SERVER, USER};
+use crate::engines::airflow::model::{CREATED, LOGIN, MADE_FOR, USER};
 use crate::engines::airflow::names;
 use crate::engines::{SECRET, secret_fields};
 use crate::grants::ResolvedGrant;
@@ -38,17 +38,7 @@ pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) 
 }
 
 fn may_create(cx: Context<'_>, desired: &mut Desired) -> bool {
-    let (message, help) = if model::logins_set_roles(cx.view.catalog.engine()) {
-        ("with membership: External, accounts come from logins, so none can be created", "name an existing account")
-    } else if model::seen(cx.observed, SERVER, SERVER).is_some_and(|server| server.is(CANNOT_CREATE_USERS)) {
-        (
-            "the Engine's account lacks Users.can_create or Users.can_delete; under OAuth, Airflow takes the first from \
-             every role, and a new account could not sign in",
-            "give it both, or name an existing account",
-        )
-    } else {
-        return true;
-    };
+    let Some((message, help)) = accounts::why_none_can_be_made(cx) else { return true };
     desired.findings.problem(Reason::Unsupported, "spec.serviceUser.create", message).help(help);
     false
 }
@@ -93,12 +83,8 @@ fn deliver(cx: Context<'_>, grant: &ResolvedGrant<'_>, user: Option<&Object>, en
     }
     // The time of creation is part of it, so that an account that is made again gets a new password.
     let reference = user.map(|user| format!("{} {}", user.name, user.scalar(CREATED).unwrap_or_default()));
-    desired.claim(match reference {
-        Some(reference) => delivery.value(reference, end.time()),
-        None => {
-            let held = existing.and_then(|secret| secret.scalar(secret_fields::HOLDS));
-            delivery.values(held.map(|held| (held.to_owned(), end.time()))).blocked()
-        }
-    });
+    let held = existing.and_then(|secret| secret.scalar(secret_fields::HOLDS)).map(str::to_owned);
+    let is_known = reference.is_some();
+    desired.claim(blocked_unless(is_known, delivery.values(reference.or(held).map(|value| (value, end.time())))));
     true
 }

@@ -24,8 +24,8 @@ pub enum OwnRole {
 
 impl OwnRole {
     pub fn of(role: &ResolvedRole<'_>) -> Self {
-        match role.spec.external_name.as_ref().filter(|name| !names::is_derived(name)) {
-            Some(name) if role.tenancy.is_trusted() => Self::Chosen(name.clone()),
+        match names::chosen(role.spec) {
+            Some(name) if role.tenancy.is_trusted() => Self::Chosen(name.to_owned()),
             Some(_) => Self::Forbidden,
             None if role.closure.rules.is_empty() && !role.closure.builtin_roles.is_empty() => Self::None,
             None => Self::Derived(names::role_of(role.key)),

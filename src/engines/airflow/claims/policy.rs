@@ -36,7 +36,9 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
     if policy.access.is_none() {
         return;
     }
-    let wanted = if governed.workflows.is_empty() { Wanted::new() } else { wanted(cx, entry, policy, desired) };
+    // Without a DAG, no role is worth making. But one that cannot be read may still need those that were made for it.
+    let has_no_dag = governed.workflows.is_empty() && desired.unknown.targets.is_empty();
+    let wanted = if has_no_dag { Wanted::new() } else { wanted(cx, entry, policy, desired) };
     let role_exists = |value: &str| {
         Right::parse(value)
             .is_some_and(|(_, role)| !matches!(cx.observed.get(&Target::new(ROLE, role)), Lookup::Absent))
@@ -130,8 +132,10 @@ fn wanted(cx: Context<'_>, entry: &Entry, policy: &ResolvedPolicy<'_>, desired: 
         if model::seen(cx.observed, ROLE, &role).is_some_and(|role| role.is(IS_OPERATOR)) {
             let message = format!("the Engine's own account holds the role {role}, so flowgrant never changes it");
             desired.findings.problem(Reason::Forbidden, PATH, message).help("take that account out of the role");
-        } else {
-            rights.into_iter().for_each(|(right, end)| end.extend(&mut wanted, right.given_to(&role)));
+            continue;
+        }
+        for (right, end) in rights {
+            end.extend(&mut wanted, right.given_to(&role));
         }
     }
     wanted

@@ -100,7 +100,9 @@ impl<'a> Reversals<'a> {
             }
         };
         let is_contested = note == Some(Note::CONTESTED);
-        note.into_iter().for_each(|note| self.notes.entry(note).or_default().push(dag.id.clone()));
+        if let Some(note) = note {
+            self.notes.entry(note).or_default().push(dag.id.clone());
+        }
         is_contested
     }
 

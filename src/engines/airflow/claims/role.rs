@@ -28,15 +28,12 @@ pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
     let has_rules = !role.closure.rules.is_empty();
     let mut carriers = if has_rules {
         let granter = Granter { entry, terms: Terms::Empowered, path: SUBJECTS };
-        carriers::find(
-            cx,
-            granter,
-            &role.spec.subjects,
-            role.audience.iter().filter(|(it, reach)| !is_own_role(it, reach.via.is_empty())),
-            desired,
-        )
+        // A BuiltinRole among its own subjects stands for those who get its own role at login.
+        let audience =
+            role.audience.iter().filter(|(it, by)| it.kind != SubjectKind::BuiltinRole || !by.via.is_empty());
+        carriers::find(cx, granter, &role.spec.subjects, audience, desired)
     } else {
-        Carriers { roles: BTreeMap::new(), rest: direct_subjects(cx, role, desired) }
+        Carriers::default()
     };
     let members = claim_memberships(cx, role, name.as_deref().map(|name| (name, &carriers.rest)), is_allowed, desired);
     let Some(name) = name else { return };
@@ -58,11 +55,6 @@ pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
         }
         OwnRole::Forbidden | OwnRole::None => desired.claim(own_roles::own(&name, End::NEVER).blocked()),
     }
-}
-
-/// Whether a subject only stands for those who get this Role's own role at login.
-fn is_own_role(subject: &SubjectId, is_direct: bool) -> bool {
-    subject.kind == SubjectKind::BuiltinRole && is_direct
 }
 
 fn forbid_name(role: &ResolvedRole<'_>, desired: &mut Desired) -> String {

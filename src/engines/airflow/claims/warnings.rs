@@ -24,7 +24,7 @@ pub fn add(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
     for (i, role) in global.into_iter().enumerate() {
         let has = |right: &Right<'_>| model::role_with(cx.observed, [role], &right.global()).is_some();
         let verbs: Vec<Verb> = VERBS.into_iter().filter(|verb| Right::needed_for(*verb).iter().all(has)).collect();
-        desired.effective.total += i64::try_from(verbs.len()).unwrap_or_default();
+        desired.effective.total += 1;
         desired.effective.items.extend((i < MAX_GLOBAL_GRANTS_SHOWN).then(|| EffectiveGrant {
             subject: SubjectId::new(SubjectKind::BuiltinRole, role).to_string(),
             gets: format!("{} on every DAG", listing(verbs, VERBS.len())),

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::wire::{Dag, Role, User};
+use super::wire::{Dag, Permission, Role, User};
 use crate::api::WORKFLOW;
 use crate::engines::airflow::model::{
     self, ACCESS, ACCOUNTS, ALL_PERMISSIONS, CANNOT_CREATE_USERS, CREATED, DELETE, EDIT, EMAIL, FIXED_ACCESS,
@@ -79,7 +79,8 @@ pub fn add_users(observed: &mut Observed, users: &[User], operator: &User) {
     for (login, usernames) in logins {
         observed.insert(Target::new(LOGIN, &login), Object::named(&login).with(ACCOUNTS, usernames));
     }
-    [USER, LOGIN].into_iter().for_each(|kind| observed.mark_listed(kind));
+    observed.mark_listed(USER);
+    observed.mark_listed(LOGIN);
 }
 
 pub fn add_roles(observed: &mut Observed, roles: &[Role], users: &[User], operator: &User, logins_set_roles: bool) {
@@ -91,7 +92,7 @@ pub fn add_roles(observed: &mut Observed, roles: &[Role], users: &[User], operat
     let mut global_roles = Vec::new();
     for role in roles {
         let global = role.actions.iter().filter(|it| Scope::of_resource(&it.resource.name).is_none());
-        let (website, permissions): (Vec<_>, Vec<_>) = global.map(|it| it.text()).partition(|it| it == WEBSITE_READ);
+        let (website, permissions): (Vec<_>, Vec<_>) = global.map(Permission::text).partition(|it| it == WEBSITE_READ);
         global_roles.extend(on_every_dag.iter().any(|it| permissions.contains(it)).then_some(&role.name));
         let object = model::empty_role(&role.name)
             .with(PERMISSIONS, &permissions)

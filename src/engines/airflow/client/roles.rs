@@ -77,11 +77,9 @@ impl Roles<'_> {
             for (role, by_change) in by_role {
                 let (positions, groups): (Vec<usize>, Vec<Vec<Permission>>) = by_change.into_iter().unzip();
                 for (i, result) in positions.into_iter().zip(self.edit(role, edit, &groups).await) {
-                    results
-                        .get_mut(i)
-                        .filter(|known| known.is_ok())
-                        .into_iter()
-                        .for_each(|known| *known = result.clone());
+                    if let Some(known @ Ok(())) = results.get_mut(i) {
+                        *known = result;
+                    }
                 }
             }
         }
