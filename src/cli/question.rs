@@ -5,10 +5,13 @@ use anyhow::{Context as _, bail};
 use super::input::EngineInput;
 use super::input_args::InputArgs;
 use super::remote::RemoteArgs;
-use crate::api::{Verb, WORKFLOW};
+use crate::api::{Kind, Verb, WORKFLOW};
 use crate::grants::{Findings, View, did_you_mean, listing};
 use crate::plan::{Observed, Target};
 use crate::review::{Live, Question};
+
+/// The key of `--with` that gives a tag of the workflow.
+const TAG: &str = "tag";
 
 #[derive(clap::Args)]
 pub struct QuestionArgs {
@@ -44,6 +47,8 @@ pub struct Inquiry<'a> {
     pub view: View<'a>,
     pub question: Question<'a>,
     pub live: Option<Live<'a>>,
+    /// What might change the answer, and could not be looked at.
+    pub unseen: Option<String>,
 }
 
 impl QuestionArgs {
@@ -56,7 +61,12 @@ impl QuestionArgs {
         let (view, observed) =
             (View::of(&engine_input.catalog, self.input.now()), remote.as_ref().map(|remote| &remote.observed));
         let live = observed.map(|observed| Live::new(engine_input.product.access_reader, observed));
-        answer(&Inquiry { engine_input, view, question: self.resolve(view, observed)?, live })
+        let question = self.resolve(view, observed)?;
+        let lacks_tags = matches!(question, Question::Workflow { policy: None, .. })
+            && !self.live
+            && self.with.iter().all(|(key, _)| key != TAG);
+        let unseen = lacks_tags.then(|| policies_by_tag(view)).flatten();
+        answer(&Inquiry { engine_input, view, question, live, unseen })
     }
 
     fn resolve<'a>(&self, view: View<'a>, observed: Option<&Observed>) -> anyhow::Result<Question<'a>> {
@@ -66,7 +76,7 @@ impl QuestionArgs {
             (Some(verb), Some(workflow)) => {
                 let found = observed.map(|observed| in_engine(view, observed, workflow)).transpose()?.flatten();
                 let (target, name) = found.map_or_else(|| in_resources(view, workflow), Ok)?;
-                let given = self.with.iter().filter(|(key, _)| key == "tag").map(|(_, tag)| tag.clone());
+                let given = self.with.iter().filter(|(key, _)| key == TAG).map(|(_, tag)| tag.clone());
                 let seen = observed.and_then(|observed| observed.get(&target).seen());
                 let tags: Vec<String> = seen.map_or_else(|| given.collect(), |object| object.tags().to_vec());
                 let entry = view.catalog.policy_of(&target.kind, &target.id, name, &tags);
@@ -85,6 +95,14 @@ impl QuestionArgs {
             }
         })
     }
+}
+
+/// Names the policies that may select any workflow, for all that the resources tell.
+fn policies_by_tag(view: View<'_>) -> Option<String> {
+    let mut policies = view.catalog.entries_of(Kind::WorkflowPolicy);
+    policies.retain(|entry| entry.policy().is_some_and(|policy| policy.workflows.iter().any(|it| it.tag.is_some())));
+    let names = listing(policies.iter().map(|entry| &entry.declared.key), 3);
+    (!policies.is_empty()).then(|| format!("{names} may select it by tag; add --live, or --with {TAG}=NAME"))
 }
 
 fn kinds(view: View<'_>) -> impl Iterator<Item = &'static str> {

@@ -35,18 +35,22 @@ struct Row {
 pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     args.question.inquire(|inquiry| {
         let (allowed, lacking): (Vec<Row>, Vec<Row>) = rows(inquiry).partition(|row| row.ruling.allowed);
-        if matches!(inquiry.question, Question::Workflow { policy: None, .. }) {
+        let unseen = inquiry.unseen.as_deref();
+        if matches!(inquiry.question, Question::Workflow { policy: None, .. }) && unseen.is_none() {
             output::note("note: no policy governs this workflow");
         }
         match args.output {
             Format::Json => {
-                output::print_json(
-                    &json!({"engine": inquiry.engine_input.name, "subjects": allowed, "lacking": lacking}),
-                )?;
+                let mut answer = json!({"engine": inquiry.engine_input.name, "subjects": allowed, "lacking": lacking});
+                if let Some(unseen) = unseen {
+                    answer["unseen"] = json!([unseen]);
+                }
+                output::print_json(&answer)?;
             }
             Format::Text => {
                 let mut lines: Vec<String> = allowed.iter().flat_map(describe).collect();
                 lines.push(if allowed.is_empty() { "nobody".to_owned() } else { counted(allowed.len(), "subject") });
+                lines.extend(unseen.map(|unseen| format!("Not seen: {}", plain(unseen))));
                 lines.extend((!lacking.is_empty()).then(|| "\nNamed for it, but lacking something:".to_owned()));
                 lines.extend(lacking.iter().flat_map(describe));
                 output::print(&lines.join("\n"))?;
