@@ -26,6 +26,7 @@ use self::wire::{Dag, Role, User};
 use super::model::{
     self, ACCESS, ALL_PERMISSIONS, EXISTS, LOGIN, MADE_FOR, MEMBERS, PERMISSIONS, ROLE, ROLES, USER, WEBSITE,
 };
+use crate::api::blocks::AirflowConnection;
 use crate::api::{Reason, WORKFLOW};
 use crate::engines::http::{Auth, Budget, Http};
 use crate::engines::{Adapter, Connection, Credentials, EngineError, Preflight, Result};
@@ -39,6 +40,7 @@ const DAGS_IN_BATCH: usize = 250;
 struct Client {
     api: Api,
     logins_set_roles: bool,
+    permission_cache: Duration,
     /// Set while the last check found the server compatible. Nothing is read or written without that.
     server: Mutex<Option<Server>>,
     only_adds: AtomicBool,
@@ -47,13 +49,15 @@ struct Client {
 }
 
 pub fn connect(connection: &Connection) -> Result<Box<dyn Adapter>> {
-    let url = connection.spec.airflow.as_ref().map_or("", |airflow| &airflow.url);
+    let airflow = connection.spec.airflow.as_ref();
+    let url = airflow.map_or("", |airflow| &airflow.url);
     let login = Login::from_secret(&connection.credentials)?;
     // Airflow limits only failed logins.
     let budget = Budget::of(url.trim_end_matches('/'), connection.spec.requests_per_minute);
     Ok(Box::new(Client {
         api: Api::new(Http::new(connection, url, Auth::None, budget)?, login),
         logins_set_roles: model::logins_set_roles(&connection.spec),
+        permission_cache: airflow.and_then(AirflowConnection::cache_time).unwrap_or_default(),
         server: Mutex::default(),
         only_adds: AtomicBool::default(),
         memberships: RwLock::default(),
@@ -148,6 +152,9 @@ impl Adapter for Client {
             "the FAB provider's version is unknown, and one before 3.8.1 cannot revoke: give the account \
              Providers.can_read"
                 .to_owned()
+        }));
+        observed.warnings.extend(Some(self.permission_cache.as_secs()).filter(|seconds| *seconds > 0).map(|seconds| {
+            format!("Airflow caches each user's rights, so a change may reach them up to {seconds}s after it is Ready")
         }));
         Ok(observed)
     }
