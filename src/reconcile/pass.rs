@@ -153,13 +153,22 @@ impl<'a> Pass<'a> {
     /// The writes that put this round's grants in the inventories. A grant is made only once its own has succeeded.
     pub fn intents(&mut self, now: Timestamp) -> Vec<ClusterWrite> {
         self.take_stock(now);
-        let writers: BTreeSet<Key> = self.imminent(now).into_iter().flat_map(|change| change.resources).collect();
+        // For each resource that is about to write: whether it only restores what the engine had.
+        let mut writers = BTreeMap::<Key, bool>::new();
+        for Change { resources, restores, .. } in self.imminent(now) {
+            for key in resources {
+                *writers.entry(key).or_insert(true) &= restores;
+            }
+        }
         let (Parts { resources, notices, .. }, mut writes) = (&mut self.parts, Vec::new());
-        for (key, outcome) in self.plan.outcomes.iter_mut().filter(|(key, _)| writers.contains(key)) {
+        for (key, outcome) in self.plan.outcomes.iter_mut().filter(|(key, _)| writers.contains_key(key)) {
             resources.catalog_mut().into_iter().for_each(|catalog| catalog.remember(key, outcome.planned()));
             let Some((resource, spec)) = resources.with_spec(key) else { continue };
             if resource.has_saved(&outcome.inventory) || self.unsavable.contains(key) {
                 continue;
+            }
+            if writers.get(key) == Some(&true) {
+                resource.begin_correcting();
             }
             let pending = Some(APPLYING.to_owned());
             let mut report =

@@ -31,6 +31,8 @@ pub struct Resource {
     found_applying: Option<Timestamp>,
     /// Its last pass left changes for later, and it has not changed since. The next need not read all of it again.
     resumes: bool,
+    /// This pass saves an intent only to correct drift, so the status that says `Progressing` tells of no new spec.
+    is_correcting: bool,
     /// Passes in a row that left work undone.
     tries: u32,
     failed_saves: u32,
@@ -111,6 +113,10 @@ impl Resource {
     /// Returns whether it was set before.
     pub fn set_resumes(&mut self, resumes: bool) -> bool {
         std::mem::replace(&mut self.resumes, resumes)
+    }
+
+    pub fn begin_correcting(&mut self) {
+        self.is_correcting |= self.last_status.was_applied(self.object.generation());
     }
 
     pub fn found_applying(&self) -> Option<Timestamp> {
@@ -228,7 +234,8 @@ impl Resource {
     }
 
     fn announce_writes(&mut self, key: &Key, confirmed: &[Change], now: Timestamp, notices: &mut Vec<Notice>) {
-        let was_applied = self.last_status.was_applied(self.object.generation());
+        let was_applied =
+            std::mem::take(&mut self.is_correcting) || self.last_status.was_applied(self.object.generation());
         let (corrections, others): (Vec<&Change>, Vec<&Change>) =
             confirmed.iter().partition(|change| change.restores && was_applied);
         if !corrections.is_empty() {
