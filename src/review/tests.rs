@@ -229,7 +229,7 @@ fn an_editor_can_lift_only_the_lists_that_keep_them_out() {
 
 /// What a Role can give on each engine.
 fn powers(block: &str) -> Vec<Value> {
-    let roles = |names: &[&str]| {
+    let roles = |names: &[&str]| -> Vec<Value> {
         names.iter().map(|name| json!({"includes": [{"kind": "BuiltinRole", "name": name}]})).collect()
     };
     let automation = |verbs: &[&str]| json!({"rules": [{"permissions": verbs.iter().map(|verb| format!("automation:workflows:{verb}")).collect::<Vec<_>>()}]});
@@ -237,6 +237,10 @@ fn powers(block: &str) -> Vec<Value> {
         |depth| json!({"rules": [{"permissions": ["prvReadWorkflow", "prvWriteWorkflow"], "depth": depth}]});
     match block {
         "keep" => roles(&["noc", "admin", "workflowrunner"]),
+        "airflow" => {
+            let creating_runs = json!({"rules": [{"permissions": ["DAG Runs.can_create"]}]});
+            [roles(&["Viewer", "User", "hand-made"]), vec![creating_runs]].concat()
+        }
         "magpai" => roles(&["member", "admin"]),
         "serviceNow" => roles(&["pd_author", "playbook.admin", "pd_cancel"]),
         "dynatrace" => vec![automation(&["read", "run"]), automation(&["read", "write", "admin"])],

@@ -72,9 +72,7 @@ impl Generator<'_> {
             let owner = if self.traits.is_read_only { None } else { Some((self.subject(of).0, None)) };
             return owner.into_iter().collect();
         }
-        // There, a named Role without subjects stands for members from a login, of whom the evaluator knows nothing.
-        let least = u8::from(self.traits.lists_by_role && of.kind == Kind::Role && !is_referable(of));
-        (0..[0, 1, 1, 2, 2, 3][self.rng.usize(..6)].max(least)).map(|_| self.subject(of)).collect()
+        (0..[0, 1, 1, 2, 2, 3][self.rng.usize(..6)]).map(|_| self.subject(of)).collect()
     }
 
     fn body(&mut self, key: &Key) -> Body {

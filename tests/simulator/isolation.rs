@@ -92,9 +92,6 @@ fn populate(world: &mut World, rng: &mut Rng) {
             (_, Body::Role(role)) => role.subjects.retain(|(subject, _)| *subject != Subject::Bot(HOSTILE_BOT)),
             _ => {}
         }
-        if let Body::Role(role) = &mut spec.body {
-            role.name.take_if(|_| traits.lists_by_role && role.subjects.is_empty());
-        }
         if !world.cluster.objects.contains_key(&key) {
             world.apply(&key, spec);
         }

@@ -15,7 +15,7 @@ use super::engine::{Engine, Fault};
 use super::evaluator::{Declared, State};
 use super::models::Model;
 use super::operator::Watch;
-use super::specs::{Spec, Tenants, engine_json, engine_key};
+use super::specs::{Body, Spec, Tenants, engine_json, engine_key};
 use crate::api::{self, Key, compact};
 use crate::plan::Target;
 
@@ -145,7 +145,11 @@ impl World {
         Err(Failure { cause, trace: events.chain(statuses).collect() })
     }
 
-    pub fn apply(&mut self, key: &Key, spec: Spec) {
+    pub fn apply(&mut self, key: &Key, mut spec: Spec) {
+        if let Body::Role(role) = &mut spec.body {
+            // There, a named Role without subjects stands for members from a login, which the evaluator does not know.
+            role.name.take_if(|_| self.model.traits().lists_by_role && role.subjects.is_empty());
+        }
         let json = spec.to_json(self.model);
         self.note(format!("apply {key}: {json}"));
         let as_kept = compact(&api::Spec::decode(key.kind, &json).unwrap()).to_string();

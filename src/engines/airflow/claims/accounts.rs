@@ -68,7 +68,8 @@ fn is_about_to_be_made(cx: Context<'_>, name: &str, desired: &mut Desired) -> bo
 
 pub fn find(cx: Context<'_>, granter: &Key, subject: &SubjectId, path: &str, desired: &mut Desired) -> Account {
     let (name, is_service_user) = (&subject.name, subject.kind == SubjectKind::ServiceUser);
-    let usernames: Vec<String> = match desired.object(cx, &Target::new(LOGIN, name.to_lowercase())) {
+    let login = Target::new(LOGIN, name.to_lowercase());
+    let usernames: Vec<String> = match desired.object(cx, &login) {
         Lookup::Found(login) => items(login, ACCOUNTS).map(str::to_owned).collect(),
         Lookup::Assumed => return Account::Usable(name.clone()),
         Lookup::Absent if is_service_user && is_about_to_be_made(cx, name, desired) => {
@@ -87,6 +88,8 @@ pub fn find(cx: Context<'_>, granter: &Key, subject: &SubjectId, path: &str, des
         }
         [username] => {
             let Some(user) = desired.own_object(cx, &Target::new(USER, username)).seen() else {
+                // The account has gone since its name was looked up.
+                desired.unknown.targets.insert(login);
                 return Account::Unusable(usernames);
             };
             let is_ours = user.scalar(MADE_FOR).is_some();
