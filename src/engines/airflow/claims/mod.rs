@@ -81,6 +81,6 @@ impl Translate for Airflow {
             problem.help("give the Engine an account and a role that nothing else uses, or use deletionPolicy: Retain");
             (i, problem)
         });
-        vetoes.collect()
+        vetoes.chain(reversals::vetoes(cx, changes)).collect()
     }
 }

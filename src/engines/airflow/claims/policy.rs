@@ -11,7 +11,7 @@ use crate::engines::airflow::model::{self, ACCESS, FIXED_ACCESS, IS_DELETED, IS_
 use crate::engines::airflow::names;
 use crate::engines::airflow::permissions::ADMIN;
 use crate::grants::{Entry, ResolvedPolicy, SubjectId, Terms, listing};
-use crate::plan::{Claim, Context, Desired, Governed, Lookup, Target, Workflow};
+use crate::plan::{Claim, Context, Desired, Governed, Lookup, Target, Workflow, values};
 
 const PATH: &str = "spec.access";
 
@@ -26,8 +26,6 @@ enum Treatment {
     RevokeFirst,
     /// It was deleted, and a new DAG of the same id must not come with its rights.
     Clear,
-    /// Something else keeps setting its rights.
-    Yield,
 }
 
 pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
@@ -44,13 +42,12 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
             .is_some_and(|(_, role)| !matches!(cx.observed.get(&Target::new(ROLE, role)), Lookup::Absent))
     };
     let lacks_roles = !entry.observes() && !wanted.keys().all(|value| role_exists(value));
-    let mut reversals = Reversals::of(entry);
+    let (mut reversals, wanted_values) = (Reversals::of(entry), values(wanted.keys()));
     let mut groups = BTreeMap::<Treatment, Vec<String>>::new();
     for Workflow { target, object } in &governed.workflows {
+        reversals.look_at(cx, target, &wanted_values);
         let treatment = if object.is(IS_DELETED) {
             Treatment::Clear
-        } else if reversals.is_contested(cx, target, |value| wanted.contains_key(value)) {
-            Treatment::Yield
         } else if lacks_roles && items(object, ACCESS).any(|value| !wanted.contains_key(value)) {
             Treatment::RevokeFirst
         } else {
@@ -59,14 +56,13 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
         groups.entry(treatment).or_default().push(target.id.clone());
     }
     for (treatment, ids) in groups {
-        let values = wanted.iter().filter(|(value, _)| match treatment {
-            Treatment::Enforce | Treatment::Yield => true,
+        let given = wanted.iter().filter(|(value, _)| match treatment {
+            Treatment::Enforce => true,
             Treatment::RevokeFirst => role_exists(value),
             Treatment::Clear => false,
         });
-        let values = values.map(|(value, end)| (value.clone(), end.time()));
-        let claim = Claim::on_each(WORKFLOW, ids, ACCESS, Ownership::Whole).values(values);
-        desired.claim(own_roles::blocked_unless(treatment != Treatment::Yield, claim));
+        let grants = given.map(|(value, end)| (value.clone(), end.time()));
+        desired.claim(Claim::on_each(WORKFLOW, ids, ACCESS, Ownership::Whole).values(grants));
     }
     reversals.record(desired);
     report_fixed_access(governed, desired);

@@ -2,7 +2,7 @@ use serde_json::json;
 
 use super::{NONE, Scene, editing, role, user, with};
 use crate::api::{Kind, Reason, WORKFLOW};
-use crate::engines::airflow::model::{ACCESS, IS_DELETED, LAST_PARSED, MEMBERS, ROLE, ROLES, USER};
+use crate::engines::airflow::model::{ACCESS, IS_DELETED, LAST_PARSED, MEMBERS, ROLE, ROLES, UNDONE, USER};
 use crate::grants::testing::at;
 use crate::plan::Target;
 
@@ -143,6 +143,38 @@ fn only_what_each_parse_undoes_is_a_conflict() {
     assert!(!yields_after(&[("1", true), ("2", false), ("3", true), ("4", false), ("5", true)]).1, "corrections last");
     assert!(yields_after(&[("1", true), ("2", true)]).1);
     assert!(yields_after(&[("1", true), ("2", true), ("3", false), ("4", true)]).1);
+}
+
+#[test]
+fn a_grant_that_is_slow_to_be_written_is_no_reversal() {
+    let mut scene = Scene::new();
+    let policy = scene.declare(Kind::WorkflowPolicy, "p", editing([user("alice")]));
+    for _ in 0..2 {
+        let intent = scene.plan().outcomes[&policy].planned();
+        scene.catalog.remember(&policy, intent);
+    }
+    scene.converge();
+    assert!(scene.plan().outcomes[&policy].inventory.iter().all(|item| item.field != UNDONE));
+}
+
+#[test]
+fn in_a_conflict_the_difference_shows_and_an_expiry_still_revokes() {
+    let mut scene = Scene::new();
+    let policy =
+        scene.declare(Kind::WorkflowPolicy, "p", editing([with(user("alice"), "expiresAt", at(100)), user("bob")]));
+    let from_code = ["DAG.can_edit to Op", "DAG.can_edit to flowgrant.user_alice"];
+    for parsed in ["1", "2"] {
+        scene.converge();
+        edit_dag(&mut scene, "a", LAST_PARSED, &[parsed]);
+        edit_dag(&mut scene, "a", ACCESS, &from_code);
+    }
+    assert_eq!(scene.converge(), NONE);
+    let outcome = &scene.plan().outcomes[&policy];
+    assert!(outcome.desired.findings.problems[0].message.ends_with("the rights of Op stay"));
+    assert_eq!(outcome.drift[0].before[..], from_code);
+    scene.now = 100;
+    scene.converge();
+    assert_eq!((scene.editors(), scene.reasons(&policy)), (vec!["Op".to_owned()], vec![Reason::Conflict]));
 }
 
 #[test]
