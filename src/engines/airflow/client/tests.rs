@@ -32,7 +32,8 @@ fn providers(version: &str) -> Answer {
 }
 
 fn dags(ids: &[&str], total: usize) -> Answer {
-    page("dags", &Vec::from_iter(ids.iter().map(|id| json!({"dag_id": id, "tags": [], "is_stale": false}))), total)
+    let dags: Vec<Value> = ids.iter().map(|id| json!({"dag_id": id, "tags": [], "is_stale": false})).collect();
+    page("dags", &dags, total)
 }
 
 fn healthy(call: &str) -> Answer {
