@@ -15,7 +15,7 @@ use super::rules::Airflow;
 use crate::api::{Key, Kind, Reason, WORKFLOW};
 use crate::grants::testing::at;
 use crate::grants::{Catalog, View};
-use crate::plan::{Change, Context, Object, Observed, Plan, Planner, Target, TargetIndex};
+use crate::plan::{Change, Context, InFlight, Object, Observed, Plan, Planner, Target, TargetIndex};
 
 const NONE: [&str; 0] = [];
 
@@ -117,7 +117,7 @@ impl Scene {
 
     fn plan(&self) -> Plan {
         let planner = Planner { cx: Context { view: self.view(), observed: &self.observed }, engine: &Airflow };
-        planner.plan(&self.catalog.keys(), &mut TargetIndex::default(), &|_| false)
+        planner.plan(&self.catalog.keys(), &mut TargetIndex::default(), InFlight::NOTHING)
     }
 
     fn write(&mut self, change: &Change) {
