@@ -171,10 +171,15 @@ impl Api {
     }
 
     /// The role or user of exactly this name. Airflow may match a name more loosely, and answer with another.
-    pub async fn one<T: Listed>(&self, name: &str) -> Result<T> {
+    pub async fn find<T: Listed>(&self, name: &str) -> Result<Option<T>> {
         let reply = self.send_to::<T>(Method::GET, name, &[], None).await?;
         let found = if is_not_found(&reply) { None } else { Some(reply.json::<T>()?) };
-        found.filter(|found| found.id() == name).ok_or_else(|| {
+        Ok(found.filter(|found| found.id() == name))
+    }
+
+    /// As [`Self::find`], for one that must be there.
+    pub async fn one<T: Listed>(&self, name: &str) -> Result<T> {
+        self.find(name).await?.ok_or_else(|| {
             EngineError::unavailable(format!(
                 "Airflow finds none of its {}, or several, under the name {name:?}",
                 T::KEY

@@ -116,7 +116,11 @@ impl Roles<'_> {
     /// A write replaces the whole list and has no version check, so the list is read just before it. Airflow adds
     /// before it removes, so one write never does both. Returns whether there was anything to write.
     async fn write(&self, role: &str, edit: Edit, permissions: &BTreeSet<&Permission>) -> Result<bool> {
-        let held = self.api.one::<Role>(role).await?.actions;
+        let held = match edit {
+            Edit::Add => self.api.one::<Role>(role).await?.actions,
+            // An earlier step of the same plan may have deleted the role, and its permissions with it.
+            Edit::Remove => self.api.find::<Role>(role).await?.map(|role| role.actions).unwrap_or_default(),
+        };
         let held: BTreeSet<&Permission> = held.iter().collect();
         let next = if edit == Edit::Add { &held | permissions } else { &held - permissions };
         if next == held {

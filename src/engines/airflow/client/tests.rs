@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::connect;
 use crate::api::{Reason, WORKFLOW};
-use crate::engines::airflow::model::{EXISTS, PERMISSIONS, ROLE};
+use crate::engines::airflow::model::{ACCESS, EXISTS, PERMISSIONS, ROLE};
 use crate::engines::{Adapter, Connection, Credentials, Supervisor};
 use crate::plan::{Change, Target, Values, values};
 
@@ -117,6 +117,16 @@ async fn a_provider_of_unknown_version_that_does_not_remove_gets_no_further_gran
         assert_eq!(client.apply(&change).await.unwrap_err().reason(), Reason::Unsupported);
     }
     assert_eq!(count(&calls, "POST /auth/fab"), 0);
+}
+
+#[tokio::test]
+async fn a_role_that_has_gone_has_nothing_to_lose_and_can_gain_nothing() {
+    let (client, calls) = serve(|_| None).await;
+    let change = |before, after| Change::new(Target::new(WORKFLOW, "a"), ACCESS, before, after);
+    let right = || values(["DAG.can_edit to gone"]);
+    assert_eq!(client.apply(&change(right(), Values::new())).await, Ok(()));
+    assert_eq!(client.apply(&change(Values::new(), right())).await.unwrap_err().reason(), Reason::EngineUnavailable);
+    assert_eq!(count(&calls, "PATCH"), 0);
 }
 
 #[tokio::test]
