@@ -41,7 +41,8 @@ pub trait AccessReader: Sync {
 
     fn import(&self, observed: &Observed) -> Imported;
 
-    /// Every user and service user, each with their groups and the engine's roles that they hold.
+    /// Every user and service user, each with their groups, the engine's roles that they hold, and any other name
+    /// that leads only to their account.
     fn people(&self, observed: &Observed) -> Vec<Asker>;
 
     /// What the engine would decide now, or `None` if it does not show enough to tell. `asker` is one of `people`.
@@ -49,6 +50,11 @@ pub trait AccessReader: Sync {
 
     /// The permissions and built-in roles with which a workflow's editor can also take away its restriction.
     fn restriction_editors(&self) -> &'static [&'static str] {
+        &[]
+    }
+
+    /// The permissions whose holder can give themselves any other, since the engine lets them grant what they lack.
+    fn self_granting_permissions(&self) -> &'static [&'static str] {
         &[]
     }
 

@@ -229,7 +229,7 @@ fn an_editor_can_lift_only_the_lists_that_keep_them_out() {
 
 /// What a Role can give on each engine.
 fn powers(block: &str) -> Vec<Value> {
-    let roles = |names: &[&str]| {
+    let roles = |names: &[&str]| -> Vec<Value> {
         names.iter().map(|name| json!({"includes": [{"kind": "BuiltinRole", "name": name}]})).collect()
     };
     let automation = |verbs: &[&str]| json!({"rules": [{"permissions": verbs.iter().map(|verb| format!("automation:workflows:{verb}")).collect::<Vec<_>>()}]});
@@ -237,6 +237,10 @@ fn powers(block: &str) -> Vec<Value> {
         |depth| json!({"rules": [{"permissions": ["prvReadWorkflow", "prvWriteWorkflow"], "depth": depth}]});
     match block {
         "keep" => roles(&["noc", "admin", "workflowrunner"]),
+        "airflow" => {
+            let creating_runs = json!({"rules": [{"permissions": ["DAG Runs.can_create"]}]});
+            [roles(&["Viewer", "User", "hand-made"]), vec![creating_runs]].concat()
+        }
         "magpai" => roles(&["member", "admin"]),
         "serviceNow" => roles(&["pd_author", "playbook.admin", "pd_cancel"]),
         "dynatrace" => vec![automation(&["read", "run"]), automation(&["read", "write", "admin"])],
@@ -323,7 +327,7 @@ proptest! {
             let [old, new] = seeds.map(|seed| random_catalog(product, seed));
             prop_assert!(compare(&new, &new, product.access_reader, at(0)).is_empty());
             let access_changes = compare(&old, &new, product.access_reader, at(0));
-            let governed = |workflow: &str| old.policy_of(WORKFLOW, workflow, "").is_some();
+            let governed = |workflow: &str| old.policy_of(WORKFLOW, workflow, "", &[]).is_some();
             for (subject, workflow, verb) in asked_one_by_one(&new).difference(&asked_one_by_one(&old)) {
                 let is_told = access_changes.iter().filter(|access_change| access_change.effect == super::Effect::Widens).any(|access_change| {
                     access_change.subject == *subject && access_change.verbs.contains(verb) && access_change.objects.contains(workflow)
