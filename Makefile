@@ -4,11 +4,11 @@ export CARGO_TARGET_DIR ?= $(FLOWGRANT_CACHE)/target
 export FLOWGRANT := $(CARGO_TARGET_DIR)/debug/flowgrant
 
 TESTBED := python3 hack/testbed.py
-TEST_PARTS := controller-manager helm gitops
+TEST_PARTS := keep airflow airflow-copies controller-manager helm gitops
 # The end-to-end tests mostly wait, so more of them run at once than there are cores.
 TEST_THREADS ?= 4
 
-.PHONY: help build demo test soak bench up down lint generate
+.PHONY: help build demo demo-airflow test soak bench up down lint generate
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -18,6 +18,9 @@ build: ## Build the debug binary
 
 demo: build ## Show the operator at work on a real API server and a real Keep
 	$(TESTBED) run hack/demo.sh
+
+demo-airflow: build ## Show it on a real Airflow
+	TESTBED_PARTS=airflow $(TESTBED) run hack/demo-airflow.sh
 
 test: ## Run every test; ARGS=name runs some
 	cargo test --locked --no-run
@@ -31,7 +34,7 @@ bench: ## Run the benchmarks; ARGS=name runs some
 	cargo bench --locked --features internals --no-run
 	$(TESTBED) run cargo bench --locked --features internals -- $(ARGS)
 
-up: ## Start the control plane and Keep, and write .testbed/env
+up: ## Start the control plane, Keep and Airflow, and write .testbed/env
 	TESTBED_PARTS='$(TEST_PARTS)' $(TESTBED) up
 
 down: ## Stop them

@@ -94,6 +94,7 @@ for part in "$@"; do
     helm) upstream helm helm.sh/helm/v4/cmd/helm '30 seconds' ;;
     gitops) helper fluxsync && helper argohealth ;;
     keep) python_env keep gunicorn ;;
+    airflow | airflow-copies) python_env airflow airflow ;;
     linters) python_env linters shellcheck ruff mypy ;;
     promtool) promtool ;;
     *) say "unknown part: $part" && exit 2 ;;

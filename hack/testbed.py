@@ -1,4 +1,4 @@
-"""Runs a real Kubernetes control plane and a real Keep on loopback.
+"""Runs a real Kubernetes control plane, a real Keep and a real Airflow on loopback.
 
 usage: testbed.py up | down | run COMMAND... | restart NAME | cluster
 
@@ -127,6 +127,42 @@ def start_keep(home: Path, tools: Path, port: int) -> dict[str, str]:
     return {"KEEP_URL": url, "KEEP_API_KEY": key}
 
 
+def start_airflow(home: Path, tools: Path, copies: bool) -> dict[str, str]:
+    """No scheduler or DAG processor runs, so DAG files are read only by `airflow dags reserialize`."""
+    folder, password, (port, copies_port) = home / "airflow", secrets.token_hex(16), free_ports(2)
+    (folder / "dags").mkdir(parents=True)
+    settings = {
+        "AIRFLOW_HOME": str(folder),
+        "AIRFLOW_API_APPS": "core",
+        "AIRFLOW__API_AUTH__JWT_SECRET": secrets.token_hex(32),
+        "AIRFLOW__CORE__AUTH_MANAGER": "airflow.providers.fab.auth_manager.fab_auth_manager.FabAuthManager",
+        "AIRFLOW__CORE__LOAD_EXAMPLES": "False",
+        # On a busy machine a write can wait longer for SQLite's lock than the default five seconds.
+        "AIRFLOW__DATABASE__SQL_ALCHEMY_CONN": f"sqlite:///{folder}/airflow.db?timeout=60",
+        "AIRFLOW__FAB__CACHE_TTL": "0",
+    }
+    env, program = settings | {"HOME": str(folder)}, (tools / "airflow").resolve()
+    admin = flags(username="admin", password=password, role="Admin", email="admin@example.com")
+    for step in (["db", "migrate"], ["users", "create", *admin, *flags(firstname="Test", lastname="Admin")]):
+        done = subprocess.run([program, *step], env=env, cwd=folder, capture_output=True, text=True, check=False)
+        if done.returncode:
+            sys.exit(f"airflow {step[0]} {step[1]} failed:\n{(done.stdout + done.stderr)[-3000:]}")
+
+    url = f"http://127.0.0.1:{port}"
+    variables = settings | {"AIRFLOW_URL": url, "AIRFLOW_USERNAME": "admin", "AIRFLOW_PASSWORD": password}
+    if copies:
+        shutil.copytree(folder, home / "airflow-template")
+        command = [program.with_name("python"), ROOT / "hack/airflow_copies.py", home / "airflow-template", copies_port]
+        define(home, "airflow-copies", [str(word) for word in command], env)
+        variables["AIRFLOW_COPIES"] = f"127.0.0.1:{copies_port}"
+    # `airflow api-server` renames its process, which would hide it from `running`.
+    options = flags(host="127.0.0.1", port=port, app_dir=folder, timeout_keep_alive=600, log_level="warning")
+    server = [str(program.with_name("uvicorn")), "airflow.api_fastapi.main:app", *options]
+    define(home, "airflow", server, env, f"{url}/api/v2/version")
+    await_ready(home, "airflow")
+    return variables
+
+
 def start_control_plane(home: Path, tools: Path, ports: list[int]) -> dict[str, str]:
     client, peer = (f"http://127.0.0.1:{port}" for port in ports[:2])
     etcd = flags(data_dir=home / "etcd", listen_client_urls=client, advertise_client_urls=client)
@@ -168,18 +204,23 @@ def install(*parts: str) -> Path:
 
 
 def up(home: Path) -> dict[str, str]:
-    """TESTBED_PARTS names further parts for install.sh. The controller manager is started if it is among them."""
-    parts = os.environ.get("TESTBED_PARTS", "").split()
-    tools = install("control-plane", "keep", *parts)
-    print("==> starting the control plane and Keep", file=sys.stderr)
+    """TESTBED_PARTS names the parts beside the control plane. Those that are servers are started."""
+    parts = os.environ.get("TESTBED_PARTS", "keep").split()
+    tools = install("control-plane", *parts)
+    engines = [name.title() for name in ("keep", "airflow") if name in parts]
+    print("==> starting", " and ".join(["the control plane", *engines]), file=sys.stderr)
     keep_port, *ports = free_ports(4)
-    env = start_keep(home, tools, keep_port) | start_control_plane(home, tools, ports)
+    env = start_keep(home, tools, keep_port) if "keep" in parts else {}
+    env |= start_control_plane(home, tools, ports)
     install_crds(home, tools)
     if "controller-manager" in parts:
         options = flags(kubeconfig=env["KUBECONFIG"], leader_elect="false", secure_port=0)
         options += flags(controllers="namespace,garbagecollector,serviceaccount,clusterrole-aggregation")
         define(home, "controller-manager", [str(tools / "kube-controller-manager"), *options])
-    await_ready(home, "keep")
+    if "airflow" in parts:
+        env |= start_airflow(home, tools, "airflow-copies" in parts)
+    if "keep" in parts:
+        await_ready(home, "keep")
     return env | {"TESTBED": str(home), "KUBECACHEDIR": f"{home}/kubectl", "PATH": f"{tools}:{os.environ['PATH']}"}
 
 
