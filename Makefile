@@ -32,7 +32,7 @@ soak: ## Run a thousand fault schedules, on the operator that the benchmarks use
 
 bench: ## Run the benchmarks; ARGS=name runs some
 	cargo bench --locked --features internals --no-run
-	$(TESTBED) run cargo bench --locked --features internals -- $(ARGS)
+	TESTBED_PARTS='keep airflow airflow-copies' $(TESTBED) run cargo bench --locked --features internals -- $(ARGS)
 
 up: ## Start the control plane, Keep and Airflow, and write .testbed/env
 	TESTBED_PARTS='$(TEST_PARTS)' $(TESTBED) up

@@ -8,9 +8,13 @@ mod memory;
 mod offline;
 mod population;
 mod process;
+mod real_airflow;
 mod real_keep;
 mod ten_thousand;
 
+#[expect(dead_code, reason = "the tests use the rest")]
+#[path = "../../tests/e2e/airflow/server.rs"]
+mod airflow_server;
 #[path = "../../tests/large_keep/mod.rs"]
 mod large_keep;
 #[expect(dead_code, reason = "the tests use the rest")]
@@ -54,6 +58,9 @@ fn main() -> ExitCode {
         }
         if wanted("keep") {
             real_keep::run().await;
+        }
+        if wanted("airflow") {
+            real_airflow::run().await;
         }
         if wanted("cluster") {
             ten_thousand::run().await;

@@ -162,7 +162,7 @@ pub async fn a_hand_edit_is_undone_and_stays_on_record<F: Fixture>() {
     assert_eq!(scene.who_runs().await, [true, false]);
     let item = &policy["status"]["drift"]["lastCorrected"]["items"][0];
     assert_ne!(item["desired"], item["observed"]);
-    assert!(scene.bed.event("policy", "DriftCorrected").await.contains("Restart ledger"));
+    assert!(scene.bed.event("policy", "DriftCorrected").await.contains(&scene.engine.workflow_name("Restart ledger")));
     let write = operator.writes().pop().unwrap();
     assert_eq!(
         write["resources"],

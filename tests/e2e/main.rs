@@ -1,4 +1,4 @@
-//! The built binary against a real API server, a real Keep, and stand-ins for the engines that are services only.
+//! The built binary against a real API server, Keep and Airflow, and stand-ins for the engines that are services only.
 //!
 //! `make test` starts the test bed. With `make up` and `source .testbed/env`, `cargo test` uses a running one.
 
@@ -6,6 +6,7 @@
 
 #[macro_use]
 mod contract;
+mod airflow;
 mod commands;
 mod crds;
 mod dataverse;

@@ -43,7 +43,8 @@ async fn import_then_plan_shows_no_change<F: Fixture>() {
     scene.engine.let_in(&scene.bob, &scene.workflow).await;
     scene.take_writes();
     let imported = scene.command(&folder, &format!("import -n {}", scene.bed.id)).await.succeeded().stdout;
-    assert!(imported.contains("mode: Observe") && imported.contains("Restart ledger"), "{imported}");
+    let name = scene.engine.workflow_name("Restart ledger");
+    assert!(imported.contains("mode: Observe") && imported.contains(&name), "{imported}");
     folder.write("imported.yaml", &imported);
     scene.command_alone(&folder, "plan -f imported.yaml --exit-code").await.succeeded();
     kubectl(&["apply", "--dry-run=server", "-f", "-"], imported).await.succeeded();
@@ -162,6 +163,7 @@ macro_rules! commands {
 // Other tests change the one Keep, so its import is tested alone.
 commands!(keep, crate::keep::Keep: plan_prints_what_the_operator_then_does, live_answers_mark_what_was_granted_by_hand,
     check_names_the_step_that_fails_and_plan_gives_no_answer);
+commands!(airflow, crate::airflow::Airflow);
 commands!(dynatrace, crate::dynatrace::Dynatrace);
 commands!(dataverse, crate::dataverse::Dataverse);
 commands!(servicenow, crate::servicenow::ServiceNow);

@@ -2,6 +2,7 @@
 
 use super::engines::assert_planned;
 use super::*;
+use crate::airflow::Airflow;
 use crate::contract::{Fixture, Scene};
 use crate::dataverse::Dataverse;
 use crate::dynatrace::Dynatrace;
@@ -35,6 +36,21 @@ async fn keep_delivers_a_key_once_it_is_made() {
     }
     scene.bed.begin_deleting(GRANT, "bot").await;
     scene.bed.begin_deleting(ROLE, "bots").await;
+    assert_foreseen(&scene, &[]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn airflow_gives_a_new_account_a_new_role_and_a_dag() {
+    let scene = Scene::<Airflow>::bare(Bed::new().await).await;
+    let grant = json!({"serviceUser": {"name": "bot", "create": true}, "credentialsSecretName": "bot"});
+    let runners = with(scene.engine.runner_role(), json!({"subjects": [user(&scene.alice), service_user("bot")]}));
+    let policy = scene.engine.policy(&scene.workflow, "runners");
+    assert_foreseen(&scene, &[(GRANT, "bot", grant), (ROLE, "runners", runners), (POLICY, "policy", policy)]).await;
+    assert_eq!(scene.who_runs().await, [true, false]);
+
+    for (kind, name) in [(POLICY, "policy"), (ROLE, "runners"), (GRANT, "bot")] {
+        scene.bed.begin_deleting(kind, name).await;
+    }
     assert_foreseen(&scene, &[]).await;
 }
 

@@ -67,7 +67,7 @@ impl Reply {
         let Self(parts, body) = self;
         let mut page: Value = serde_json::from_slice(&body).unwrap_or_default();
         let counted = parts.headers.contains_key("x-total-count")
-            || ["count", "totalCount"].iter().any(|total| page[total].is_number());
+            || ["count", "totalCount", "total_entries"].iter().any(|total| page[total].is_number());
         let body = match page
             .as_object_mut()
             .and_then(|page| page.values_mut().find_map(Value::as_array_mut))

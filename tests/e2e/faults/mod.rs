@@ -14,7 +14,7 @@ use lane::{Lane, Sabotage};
 use crate::contract::Fixture;
 
 const SEED: u64 = 0x6661_756c_7473;
-const WRITING_ENGINES: usize = 4;
+const WRITING_ENGINES: usize = 5;
 /// A lane mostly waits for its engine to settle, so many run at once.
 const LANES_AT_ONCE: usize = 16;
 
@@ -66,6 +66,11 @@ async fn withstands<F: Fixture>() {
 #[tokio::test(flavor = "multi_thread")]
 async fn keep() {
     withstands::<crate::keep::Keep>().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn airflow() {
+    withstands::<crate::airflow::Airflow>().await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -171,7 +171,8 @@ pub async fn one_unwritable_workflow_holds_back_no_revocation_on_another<F: Fixt
     }
     bed.apply(POLICY, "policy", on_both("old")).await;
     let _operator = bed.operator();
-    bed.until(POLICY, "policy", "failing", |policy| ready_message(policy).contains("Broken")).await;
+    let name = scene.engine.workflow_name("Broken");
+    bed.until(POLICY, "policy", "failing", |policy| ready_message(policy).contains(&name)).await;
     scene.until_runs([true, false]).await;
 
     bed.apply(POLICY, "policy", on_both("new")).await;

@@ -1,0 +1,1 @@
+//! `examples/airflow`, at work.
