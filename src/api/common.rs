@@ -1,6 +1,7 @@
 //! Fields that several kinds share.
 
 use std::fmt;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use schemars::JsonSchema;
@@ -105,6 +106,21 @@ macro_rules! namespaced_spec {
     };
 }
 pub(super) use namespaced_spec;
+
+/// Reads a time such as `30s` or `1h30m`.
+pub(super) fn parse_duration(text: &str) -> Option<Duration> {
+    let mut seconds = 0;
+    for part in text.split_inclusive(['h', 'm', 's']) {
+        let (digits, unit) = [('h', 3600), ('m', 60), ('s', 1)]
+            .into_iter()
+            .find_map(|(suffix, unit)| Some((part.strip_suffix(suffix)?, unit)))?;
+        if digits.len() > 5 || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+            return None;
+        }
+        seconds += digits.parse::<u64>().ok()? * unit;
+    }
+    (!text.is_empty()).then(|| Duration::from_secs(seconds))
+}
 
 pub const OBJECT_NAME_FORM: &str = "use lower-case letters, digits, - and ., with a letter or digit at each end";
 

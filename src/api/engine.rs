@@ -4,10 +4,12 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::blocks::{DataverseConnection, DynatraceConnection, KeepConnection, MagpaiConnection, ServiceNowConnection};
-use super::{Depth, EngineStatus, NameRef, cel};
+use super::blocks::{
+    AirflowConnection, DataverseConnection, DynatraceConnection, KeepConnection, MagpaiConnection, ServiceNowConnection,
+};
+use super::{Depth, EngineStatus, NameRef, cel, parse_duration};
 
-pub const ONE_CONNECTION: &str = "give exactly one of keep, dynatrace, dataverse, serviceNow and magpai";
+pub const ONE_CONNECTION: &str = "give exactly one of keep, dynatrace, dataverse, serviceNow, magpai and airflow";
 pub const INTERVAL_RANGE: &str = "interval must be from 1s to 24h, written like 30s, 5m or 1h30m";
 
 /// How to reach the engine, and what each namespace may do in it.
@@ -17,12 +19,14 @@ pub const INTERVAL_RANGE: &str = "interval must be from 1s to 24h, written like 
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [
     cel(
-        "[has(self.keep), has(self.dynatrace), has(self.dataverse), has(self.serviceNow), has(self.magpai)].exists_one(given, given)",
+        "[has(self.keep), has(self.dynatrace), has(self.dataverse), has(self.serviceNow), has(self.magpai), \
+         has(self.airflow)].exists_one(given, given)",
         ONE_CONNECTION,
     ),
     cel(
         "has(self.keep) == has(oldSelf.keep) && has(self.dynatrace) == has(oldSelf.dynatrace) && \
-         has(self.dataverse) == has(oldSelf.dataverse) && has(self.serviceNow) == has(oldSelf.serviceNow)",
+         has(self.dataverse) == has(oldSelf.dataverse) && has(self.serviceNow) == has(oldSelf.serviceNow) && \
+         has(self.airflow) == has(oldSelf.airflow)",
         "an Engine cannot become another product: create a new Engine",
     ),
 ]))]
@@ -37,6 +41,8 @@ pub struct EngineSpec {
     pub service_now: Option<ServiceNowConnection>,
     /// A Magpai team, which can only be observed. The Secret holds `apiKey`.
     pub magpai: Option<MagpaiConnection>,
+    /// Apache Airflow 3 with the FAB auth manager. The Secret holds `username` and `password`, or `token`.
+    pub airflow: Option<AirflowConnection>,
     /// A Secret in the operator's own namespace. An optional `ca.crt` key adds a trust root.
     pub credentials_ref: NameRef,
     /// The time between drift scans, such as `30s` or `1h`. Defaults to `5m`.
@@ -64,6 +70,7 @@ impl EngineSpec {
             self.dataverse.is_some(),
             self.service_now.is_some(),
             self.magpai.is_some(),
+            self.airflow.is_some(),
         ];
         given.into_iter().filter(|given| *given).count()
     }
@@ -81,17 +88,8 @@ impl EngineSpec {
 
     /// `None` if `interval` is malformed or out of range.
     pub fn scan_interval(&self) -> Option<Duration> {
-        let mut seconds = 0;
-        for part in self.interval.as_deref().unwrap_or("5m").split_inclusive(['h', 'm', 's']) {
-            let (digits, unit) = [('h', 3600), ('m', 60), ('s', 1)]
-                .into_iter()
-                .find_map(|(suffix, unit)| Some((part.strip_suffix(suffix)?, unit)))?;
-            if digits.len() > 5 || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
-                return None;
-            }
-            seconds += digits.parse::<u64>().ok()? * unit;
-        }
-        (1..=86_400).contains(&seconds).then(|| Duration::from_secs(seconds))
+        let interval = parse_duration(self.interval.as_deref().unwrap_or("5m"))?;
+        (1..=86_400).contains(&interval.as_secs()).then_some(interval)
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod adapter;
 mod connection;
+mod airflow;
 mod dataverse;
 mod dynatrace;
 mod error;
@@ -31,7 +32,7 @@ pub struct Product {
 }
 
 pub static PRODUCTS: &[&Product] =
-    &[&keep::PRODUCT, &dynatrace::PRODUCT, &dataverse::PRODUCT, &servicenow::PRODUCT, &magpai::PRODUCT];
+    &[&keep::PRODUCT, &dynatrace::PRODUCT, &dataverse::PRODUCT, &servicenow::PRODUCT, &magpai::PRODUCT, &airflow::PRODUCT];
 
 /// The engines' functions that the fuzz targets call. The library exports each under the name that it has here.
 #[cfg(feature = "internals")]

@@ -1,11 +1,13 @@
 //! The fields that only one engine has.
 
+mod airflow;
 mod dataverse;
 mod dynatrace;
 mod keep;
 mod magpai;
 mod servicenow;
 
+pub use airflow::*;
 pub use dataverse::*;
 pub use dynatrace::*;
 pub use keep::*;
