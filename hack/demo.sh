@@ -2,14 +2,9 @@
 # The operator at work on the test bed. Every status code shown is Keep's own, and a wrong one fails the demo.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+# shellcheck source=hack/narration.sh
+source hack/narration.sh
 
-log=$TESTBED/operator.log
-audit=$TESTBED/audit.jsonl
-namespace=(--namespace payments)
-
-say() { printf '\n== %s\n' "$*"; }
-show() { printf '$ %s\n' "${*/#$FLOWGRANT/flowgrant}" && "$@"; }
-field() { python3 -c 'import json, sys; print(json.load(sys.stdin)[sys.argv[1]])' "$1"; }
 keep() { curl --silent --show-error --fail --noproxy '*' --header "X-API-KEY: $KEEP_API_KEY" "${@:2}" "$KEEP_URL$1"; }
 keep_json() { keep "$1" --header 'Content-Type: application/json' --data "$2"; }
 
@@ -24,14 +19,6 @@ run_as() {
   token=$(keep_json /signin "{\"username\": \"$1@example.com\", \"password\": \"demo\"}" | field accessToken)
   curl --silent --noproxy '*' --output /dev/null --write-out '%{http_code}' --header "Authorization: Bearer $token" \
     --header 'Content-Type: application/json' --data '{}' "$KEEP_URL/workflows/$workflow/run"
-}
-
-wait_for() {
-  local deadline=$((SECONDS + 90))
-  until "$@"; do
-    ((SECONDS < deadline)) || { echo "gave up waiting for: $*" && cat "$log" && exit 1; } >&2
-    sleep 0.5
-  done
 }
 
 gets() { [[ $(run_as "$1") == "$2" ]]; }
@@ -56,10 +43,7 @@ kubectl create namespace flowgrant-system >/dev/null
 kubectl create secret generic keep --namespace flowgrant-system --from-literal "apiKey=$KEEP_API_KEY" >/dev/null
 show kubectl apply -f examples/keep
 kubectl patch wfengine keep --type merge --patch "{\"spec\": {\"keep\": {\"url\": \"$KEEP_URL\"}, \"interval\": \"3s\"}}" >/dev/null
-"$FLOWGRANT" run --namespace flowgrant-system >"$audit" 2>"$log" &
-operator=$!
-trap 'kill "$operator"' EXIT
-kubectl wait wfrole,wfpolicy,wfgrant --all "${namespace[@]}" --for condition=Ready --timeout 90s >/dev/null
+start_operator
 show kubectl get wfpolicy "${namespace[@]}"
 show_list
 expect alice 200
@@ -85,9 +69,7 @@ show kubectl get wfpolicy restarts "${namespace[@]}" --output 'jsonpath={.status
 expect bob 403
 
 say 'Bob joins on-call for ten seconds'
-expiry=$(python3 -c 'import time; print(time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() + 10)))')
-bob="{\"kind\": \"User\", \"name\": \"bob@example.com\", \"expiresAt\": \"$expiry\"}"
-show kubectl patch wfrole on-call "${namespace[@]}" --type json --patch "[{\"op\": \"add\", \"path\": \"/spec/subjects/-\", \"value\": $bob}]"
+join_on_call bob@example.com 10
 expect bob 200
 echo "   ... at $expiry, with no edit:"
 expect bob 403
@@ -98,5 +80,4 @@ show_list
 expect alice 403
 expect bob 403
 
-say "Each of the $(wc -l <"$audit") writes has an audit line. The last:"
-tail -n 1 "$audit"
+show_audit

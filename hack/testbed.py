@@ -208,7 +208,7 @@ def up(home: Path) -> dict[str, str]:
     parts = os.environ.get("TESTBED_PARTS", "keep").split()
     tools = install("control-plane", *parts)
     engines = [name.title() for name in ("keep", "airflow") if name in parts]
-    print("==> starting", " and ".join(["the control plane", *engines]), file=sys.stderr)
+    print("==> starting the control plane, with", " and ".join(engines), file=sys.stderr)
     keep_port, *ports = free_ports(4)
     env = start_keep(home, tools, keep_port) if "keep" in parts else {}
     env |= start_control_plane(home, tools, ports)

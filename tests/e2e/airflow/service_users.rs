@@ -10,15 +10,16 @@ fn grant() -> Value {
     json!({"serviceUser": {"name": "bot", "create": true}, "credentialsSecretName": "bot"})
 }
 
-/// The username and password in the Secret.
-async fn delivered(bed: &Bed) -> Option<[String; 2]> {
-    let secret = bed.get(SECRET, "bot").await?;
+/// The username and password in a Secret.
+async fn delivered(bed: &Bed, secret: &str) -> Option<[String; 2]> {
+    let secret = bed.get(SECRET, secret).await?;
     let text = |key| String::from_utf8(BASE64_STANDARD.decode(secret["data"][key].as_str()?).unwrap()).ok();
     Some([text("username")?, text("password")?])
 }
 
-async fn token(scene: &Scene<Airflow>) -> String {
-    let [username, password] = delivered(&scene.bed).await.unwrap();
+/// Signs in with what a Secret holds.
+pub async fn token(scene: &Scene<Airflow>, secret: &str) -> String {
+    let [username, password] = delivered(&scene.bed, secret).await.unwrap();
     scene.engine.sign_in(&username, &password).await.expect("the Secret's password was refused")
 }
 
@@ -36,14 +37,14 @@ async fn a_new_account_holds_only_what_names_it_and_goes_on_deletion() {
     let access = [may(service_user("bot"), &["edit", "run"])];
     bed.apply(POLICY, "policy", json!({"workflows": [{"id": LEDGER}], "access": access})).await;
     bed.ready(POLICY, "policy").await;
-    let token = token(&scene).await;
+    let token = token(&scene, "bot").await;
     assert!(airflow.allows_token(&token, "run", LEDGER).await && !airflow.allows_token(&token, "view", LEDGER).await);
-    assert!(!bed.published(&operator).await.contains(&delivered(bed).await.unwrap()[1]));
+    assert!(!bed.published(&operator).await.contains(&delivered(bed, "bot").await.unwrap()[1]));
 
     bed.delete(GRANT, "bot").await;
     assert!(!airflow.allows_token(&token, "run", LEDGER).await);
     bed.delete(POLICY, "policy").await;
-    assert_eq!((delivered(bed).await, airflow.unmanaged().await), (None, before));
+    assert_eq!((delivered(bed, "bot").await, airflow.unmanaged().await), (None, before));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -55,17 +56,17 @@ async fn a_lost_secret_means_a_new_password_and_an_expiry_deletes_the_account() 
     for (kind, name) in [(GRANT, "bot"), (ROLE, "bots")] {
         bed.ready(kind, name).await;
     }
-    let old = token(&scene).await;
+    let old = token(&scene, "bot").await;
     bed.delete(SECRET, "bot").await;
     bed.reconcile(GRANT, "bot").await;
-    eventually("there is a new Secret", async || delivered(bed).await.is_some()).await;
+    eventually("there is a new Secret", async || delivered(bed, "bot").await.is_some()).await;
     bed.ready(GRANT, "bot").await;
-    let new = token(&scene).await;
+    let new = token(&scene, "bot").await;
     eventually("the new password has the Role", async || airflow.allows_token(&new, "edit", LEDGER).await).await;
     assert!(!airflow.allows_token(&old, "edit", LEDGER).await);
 
     bed.edit(GRANT, "bot", json!({"expiresAt": in_seconds(3)})).await;
-    eventually("it has lapsed", async || delivered(bed).await.is_none() && !airflow.users().await.contains_key("bot"))
+    eventually("it has lapsed", async || delivered(bed, "bot").await.is_none() && !airflow.users().await.contains_key("bot"))
         .await;
 }
 
@@ -77,7 +78,7 @@ async fn an_account_that_flowgrant_did_not_make_keeps_its_password_and_is_never_
     for name in ["alice", "ALICE"] {
         bed.apply(GRANT, "bot", with(grant(), json!({"serviceUser": {"name": name}}))).await;
         not_ready(bed, GRANT, "bot").await;
-        assert_eq!(delivered(bed).await, None);
+        assert_eq!(delivered(bed, "bot").await, None);
         bed.delete(GRANT, "bot").await;
     }
     assert!(airflow.sign_in("alice", PASSWORD).await.is_some());
@@ -111,7 +112,7 @@ async fn a_crash_just_after_the_account_is_made_ends_with_a_password_that_works(
     scene.bed.proxy.heal();
     let _operator = scene.bed.operator();
     scene.bed.ready(GRANT, "bot").await;
-    assert!(!scene.engine.allows_token(&token(&scene).await, "view", LEDGER).await);
+    assert!(!scene.engine.allows_token(&token(&scene, "bot").await, "view", LEDGER).await);
     scene.bed.delete(GRANT, "bot").await;
     assert!(!scene.engine.users().await.contains_key("bot"));
 }
