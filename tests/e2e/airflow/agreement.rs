@@ -26,6 +26,10 @@ fn seeded() -> Rng {
     Rng::with_seed(std::env::var("FLOWGRANT_AIRFLOW_SEED").map_or(SEED, |seed| seed.parse().unwrap()))
 }
 
+fn tag_of(dag: &str) -> &str {
+    &dag[..3]
+}
+
 fn some_of<T>(rng: &mut Rng, chance: f32, items: impl IntoIterator<Item = T>) -> Vec<T> {
     items.into_iter().filter(|_| rng.f32() < chance).collect()
 }
@@ -119,14 +123,17 @@ async fn meddle(airflow: &Airflow, bed: &Bed, rng: &mut Rng) -> Vec<String> {
 struct Verdicts([[usize; 2]; VERBS.len()]);
 
 impl Verdicts {
-    /// `more` is further arguments for `can-i`.
+    /// `more` is further arguments for `can-i`. It is told a DAG's tag only if no status says what has matched.
     async fn compare(&mut self, airflow: &Airflow, manifests: &[Value], more: &[&str]) {
         let input = json!({"kind": "List", "items": manifests}).to_string();
         let cases = PEOPLE.into_iter().flat_map(|person| DAGS.map(|dag| (person, dag)));
         let cases: Vec<_> = cases.flat_map(|(person, dag)| (0..VERBS.len()).map(move |n| (person, n, dag))).collect();
         // All is asked before anything is tried, since trying `delete` takes the DAG away for a moment.
         let answers = stream::iter(&cases).map(async |(person, number, dag)| {
-            flowgrant(&[&["can-i", VERBS[*number], dag, "--as", person, "-f", "-"], more].concat(), &input).await
+            let tag = format!("--with=tag={}", tag_of(dag));
+            let tag = manifests.iter().all(|it| it["status"].is_null()).then_some(tag.as_str());
+            let question = ["can-i", VERBS[*number], dag, "--as", person, "-f", "-"];
+            flowgrant(&[&question, more, tag.as_slice()].concat(), &input).await
         });
         let answers: Vec<_> = answers.buffered(2).collect().await;
         for ((person, number, dag), said) in cases.into_iter().zip(answers) {
@@ -159,7 +166,7 @@ async fn populated() -> (Bed, Airflow) {
         airflow.add_user(person).await;
     }
     for dag in DAGS {
-        airflow.put_dag(dag, &format!("tags=[{:?}]", &dag[..3])).await;
+        airflow.put_dag(dag, &format!("tags=[{:?}]", tag_of(dag))).await;
         airflow.add_run(dag).await;
     }
     bed.credentials(airflow.credentials()).await;
@@ -170,8 +177,13 @@ async fn populated() -> (Bed, Airflow) {
 #[tokio::test(flavor = "multi_thread")]
 async fn can_i_agrees_with_airflow_for_every_user_verb_and_dag() {
     let ((bed, airflow), mut rng, mut verdicts) = (populated().await, seeded(), Verdicts::default());
-    for _ in 0..8 {
-        verdicts.compare(&airflow, &declare(&bed, &mut rng).await, &[]).await;
+    for round in 0..8 {
+        let mut manifests = declare(&bed, &mut rng).await;
+        // Every other round has the files as they are in Git.
+        if round % 2 == 0 {
+            manifests = manifests.into_iter().map(|object| with(object, json!({"status": null}))).collect();
+        }
+        verdicts.compare(&airflow, &manifests, &[]).await;
     }
     verdicts.assert_varied();
 }

@@ -7,18 +7,21 @@ use reqwest::Method;
 use super::server::pairs_of;
 use super::*;
 
-/// A policy for Alice on [`LEDGER`] and on `calm`, until the code of the first has undone it often enough.
+/// A policy for Alice's team on [`LEDGER`] and on `calm`, until the code of the first has undone it often enough.
+/// In `access_control`, `TEAM` stands for the team's role.
 async fn in_conflict_with(access_control: &str) -> (Scene<Airflow>, Operator) {
     let (scene, operator) = serve().await;
     let (bed, airflow) = (&scene.bed, &scene.engine);
     airflow.put_dag("calm", "").await;
     airflow.create_role("analysts", NOTHING).await;
     airflow.add_membership("bob", "analysts").await;
-    bed.apply(POLICY, "policy", viewers(json!({"name": "*"}), &["alice"])).await;
+    bed.apply(ROLE, "team", json!({"subjects": [user("alice")]})).await;
+    bed.apply(POLICY, "policy", json!({"workflows": [{"name": "*"}], "access": [may(role("team"), &["view"])]})).await;
     bed.scan().await;
     bed.ready(POLICY, "policy").await;
     bed.edit(ENGINE, &bed.id, json!({"interval": "1s"})).await;
 
+    let access_control = access_control.replace("TEAM", &derived(bed, "team"));
     airflow.write_dag_file(LEDGER, &format!("dag = DAG({LEDGER:?}, access_control={access_control})"));
     let is_conflict = async || condition(&bed.get(POLICY, "policy").await.unwrap(), "Ready")["reason"] == "Conflict";
     let mut parses = 0;
@@ -40,15 +43,21 @@ async fn in_conflict_with(access_control: &str) -> (Scene<Airflow>, Operator) {
     (scene, operator)
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn access_control_ends_in_a_conflict_with_no_more_writes_until_a_reconcile_is_requested() {
-    let (scene, mut operator) = in_conflict_with("{}").await;
-    let (bed, airflow) = (&scene.bed, &scene.engine);
+async fn assert_no_fight(scene: &Scene<Airflow>) {
     for _ in 0..2 {
-        airflow.parse().await;
-        let writes = after_routine_scans(bed).await;
+        scene.engine.parse().await;
+        let writes = after_routine_scans(&scene.bed).await;
         assert!(writes.is_empty(), "{writes:?}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn access_control_ends_in_a_conflict_that_outlasts_a_restart_until_a_reconcile_is_requested() {
+    let (scene, operator) = in_conflict_with("{}").await;
+    let (bed, airflow) = (&scene.bed, &scene.engine);
+    drop(operator);
+    let _operator = bed.operator();
+    assert_no_fight(&scene).await;
     assert_eq!(condition(&bed.get(POLICY, "policy").await.unwrap(), "Ready")["reason"], "Conflict");
     assert!(!airflow.allows("alice", "view", LEDGER).await && airflow.allows("alice", "view", "calm").await);
 
@@ -56,25 +65,25 @@ async fn access_control_ends_in_a_conflict_with_no_more_writes_until_a_reconcile
     bed.reconcile(POLICY, "policy").await;
     bed.ready(POLICY, "policy").await;
     assert!(airflow.allows("alice", "view", LEDGER).await);
-    operator.terminate().await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn what_access_control_grants_is_still_revoked_during_the_conflict() {
-    let (scene, _operator) = in_conflict_with("{'analysts': {'can_read'}}").await;
+async fn what_access_control_grants_is_not_fought_and_revocations_go_on() {
+    let (scene, _operator) = in_conflict_with("{'analysts': {'can_read'}, 'TEAM': {'can_read'}}").await;
     let (bed, airflow) = (&scene.bed, &scene.engine);
-    airflow.parse().await;
-    eventually("Bob is out again", async || !airflow.allows("bob", "view", LEDGER).await).await;
-    let writes = after_routine_scans(bed).await;
-    assert!(writes.iter().all(|write| write.path.contains("/roles/analysts")), "{writes:?}");
-    assert!(!airflow.allows("alice", "view", LEDGER).await);
+    assert_no_fight(&scene).await;
+    assert!(airflow.allows("alice", "view", LEDGER).await && airflow.allows("bob", "view", LEDGER).await);
+    let policy = bed.failing(POLICY, "policy", "Conflict").await;
+    assert!(policy["status"]["drift"].to_string().contains("analysts"), "{policy:#}");
+    bed.edit(ROLE, "team", json!({"subjects": []})).await;
+    eventually("Alice is out", async || !airflow.allows("alice", "view", LEDGER).await).await;
 
-    // A new spec is worth a new try.
+    // A new spec is worth a new try. What the code granted stays in Airflow after the code has gone.
     airflow.put_dag(LEDGER, "").await;
-    bed.apply(POLICY, "policy", viewers(json!({"name": "*"}), &["bob"])).await;
+    bed.apply(POLICY, "policy", viewers(json!({"name": "*"}), &["alice"])).await;
     bed.ready(POLICY, "policy").await;
     for dag in [LEDGER, "calm"] {
-        assert!(airflow.allows("bob", "view", dag).await && !airflow.allows("alice", "view", dag).await, "{dag}");
+        assert!(airflow.allows("alice", "view", dag).await && !airflow.allows("bob", "view", dag).await, "{dag}");
     }
 }
 

@@ -23,7 +23,7 @@ async fn assert_refused(bed: &Bed, connection: Value, causes: &[&str]) {
     for cause in causes {
         assert!(ready_message(&engine).contains(cause) && checked.stdout.contains(cause), "{engine:#} {checked:?}");
     }
-    bed.reconcile(ROLE, "team").await;
+    bed.scan().await;
     let writes: Vec<_> = bed.proxy.take_calls().into_iter().filter(Airflow::is_write).collect();
     assert!(writes.is_empty(), "{writes:?}");
 }
@@ -58,7 +58,7 @@ async fn the_default_auth_manager_is_refused_before_any_write() {
         "AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_PASSWORDS_FILE": passwords.path(),
     });
     let airflow = Airflow::on(AirflowServer::start(settings).await, &bed).await;
-    assert_refused(&bed, airflow.engine_spec(), &["auth manager", "FAB"]).await;
+    assert_refused(&bed, airflow.engine_spec(), &["auth_manager", "FabAuthManager"]).await;
 }
 
 /// Makes the real server give another version for its FAB provider.
@@ -69,9 +69,10 @@ fn show_provider(bed: &Bed, version: &'static str) {
             return reply;
         }
         let mut page: Value = serde_json::from_slice(&to_bytes(reply.into_body(), usize::MAX).await.unwrap()).unwrap();
-        let mut providers = page["providers"].as_array_mut().unwrap().iter_mut();
-        providers.find(|row| row["package_name"] == "apache-airflow-providers-fab").unwrap()["version"] =
-            json!(version);
+        let providers = page["providers"].as_array_mut().unwrap().iter_mut();
+        for provider in providers.filter(|row| row["package_name"] == "apache-airflow-providers-fab") {
+            provider["version"] = json!(version);
+        }
         json_reply(200, &page)
     });
 }
@@ -104,13 +105,11 @@ async fn a_patch_that_is_echoed_but_removes_nothing_is_not_taken_for_a_revocatio
     });
     scene.take_writes();
     bed.edit(POLICY, "policy", json!({"access": []})).await;
-    eventually("the revocation has been sent", async || !scene.take_writes().is_empty()).await;
-    let policy = bed.reconcile(POLICY, "policy").await;
-    assert_ne!(condition(&policy, "Ready")["status"], "True");
+    let policy = not_ready(bed, POLICY, "policy").await;
+    assert!(!scene.take_writes().is_empty());
     assert!(policy["status"]["inventory"].to_string().contains(&team), "it must still answer for the grant");
 
     bed.proxy.heal();
-    bed.reconcile(POLICY, "policy").await;
     bed.ready(POLICY, "policy").await;
     assert_eq!(scene.who_runs().await, [false, false]);
 }

@@ -66,8 +66,10 @@ async fn a_lost_secret_means_a_new_password_and_an_expiry_deletes_the_account() 
     assert!(!airflow.allows_token(&old, "edit", LEDGER).await);
 
     bed.edit(GRANT, "bot", json!({"expiresAt": in_seconds(3)})).await;
-    eventually("it has lapsed", async || delivered(bed, "bot").await.is_none() && !airflow.users().await.contains_key("bot"))
-        .await;
+    eventually("it has lapsed", async || {
+        delivered(bed, "bot").await.is_none() && !airflow.users().await.contains_key("bot")
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

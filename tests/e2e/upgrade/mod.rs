@@ -133,6 +133,12 @@ async fn on_keep_nothing_is_written_and_all_can_be_revoked() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn on_airflow_nothing_is_written_and_all_can_be_revoked() {
+    takes_over::<crate::airflow::Airflow>("airflow", with(created("bot"), json!({"credentialsSecretName": "key"})))
+        .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn on_dynatrace_nothing_is_written_and_all_can_be_revoked() {
     takes_over::<crate::dynatrace::Dynatrace>("dynatrace", created("bot")).await;
 }

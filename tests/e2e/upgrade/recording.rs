@@ -67,7 +67,9 @@ pub fn listen(proxy: &Proxy) -> Arc<Mutex<Vec<Exchange>>> {
 
 /// What differs from one test to the next, each with the word that stands for it in a recording.
 fn variables<F: Fixture>(scene: &Scene<F>) -> Vec<(String, String)> {
-    let key = scene.engine.credentials()["apiKey"].as_str().map(|key| ("ADMIN-KEY".to_owned(), key.to_owned()));
+    let credentials = scene.engine.credentials();
+    let key = credentials["apiKey"].as_str().or(credentials["password"].as_str());
+    let key = key.map(|key| ("ADMIN-KEY".to_owned(), key.to_owned()));
     let host = url_of(scene).replace("http://", "");
     let others = [
         ("ENGINE-HOST-ENCODED", host.replace(':', "%3A")),
@@ -120,12 +122,18 @@ impl Recording {
         let words = secrets
             .enumerate()
             .flat_map(|(i, (_, secret))| forms(&secret).into_iter().zip(forms(&format!("SECRET-{i:03}"))));
-        let words: Vec<_> = words.chain(variables(scene).into_iter().map(|(word, value)| (value, word))).collect();
+        // The admin's password is among the secrets too, and must become the word that `restore` knows.
+        let mut variables: Vec<_> = variables(scene).into_iter().map(|(word, value)| (value, word)).collect();
+        let words = words.filter(|(secret, _)| variables.iter().all(|(value, _)| value != secret));
+        let mut words: Vec<_> = words.collect();
+        words.append(&mut variables);
         let objects = objects.into_iter().map(|mut object| {
             let kept = ["name", "namespace", "labels", "annotations", "finalizers"];
             object["metadata"].as_object_mut().unwrap().retain(|field, _| kept.contains(&field.as_str()));
-            let key = object["data"]["apiKey"].as_str().map(|key| BASE64_STANDARD.decode(key).unwrap());
-            let text = key.map(|key| json!({"apiKey": String::from_utf8(key).unwrap()}));
+            let decoded = |value: &Value| String::from_utf8(BASE64_STANDARD.decode(value.as_str().unwrap()).unwrap());
+            let data = object["data"].as_object().map(|data| data.iter());
+            let text: Option<Value> =
+                data.map(|data| data.map(|(key, value)| (key, decoded(value).unwrap())).collect());
             with(object, json!({"data": null, "stringData": text}))
         });
         replaced(&Self { calls, objects: objects.collect() }, &words)
