@@ -144,6 +144,11 @@ impl Settled<'_> {
     }
 
     fn is_broken(&self, fact: &Fact) -> bool {
+        if let (Fact::Listed(who, _), true) = (fact, self.state.traits.lists_by_role)
+            && self.is_broken(&Fact::Holds(Subject::Person(*who), 0))
+        {
+            return true;
+        }
         let target = match fact {
             Fact::Listed(_, workflow) | Fact::Open(workflow) => Some(Target::new("workflow", workflow_id(*workflow))),
             Fact::Holds(Subject::Person(who), _) => self.world.model.person_object(*who),
@@ -154,7 +159,9 @@ impl Settled<'_> {
 
     fn reports_conflict(&self, key: &Key) -> bool {
         self.world.cluster.objects[key].condition("Ready")["message"].as_str().is_some_and(|message| {
-            ["was not made for", "did not make for", "was made for another"].iter().any(|it| message.contains(it))
+            ["was not made for", "did not make for", "was made for another", "may not call a role"]
+                .iter()
+                .any(|it| message.contains(it))
         })
     }
 
