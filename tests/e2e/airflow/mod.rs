@@ -83,11 +83,7 @@ async fn after_routine_scans(bed: &Bed) -> Vec<Call> {
     bed.edit(ENGINE, &bed.id, json!({"interval": "1s"})).await;
     eventually("three scans have begun", async || {
         calls.extend(bed.proxy.take_calls());
-        calls[before..]
-            .iter()
-            .filter(|call| call.path.starts_with(server::DAGS) && call.path.contains("offset=0"))
-            .count()
-            >= 3
+        calls[before..].iter().filter(|call| call.path == "/api/v2/version").count() >= 3
     })
     .await;
     calls.into_iter().filter(Airflow::is_write).collect()

@@ -67,7 +67,7 @@ impl AirflowServer {
             dags: place["dags"].as_str().unwrap().into(),
             control: Mutex::new(control),
             // Airflow may reset a connection after a 500.
-            http: reqwest::Client::builder().no_proxy().pool_max_idle_per_host(0).build().unwrap(),
+            http: reqwest::Client::builder().no_proxy().tls_certs_only([]).pool_max_idle_per_host(0).build().unwrap(),
             admin_token: String::new(),
         };
         let token = server.sign_in(&testbed_var("AIRFLOW_USERNAME"), &testbed_var("AIRFLOW_PASSWORD")).await;
