@@ -123,7 +123,7 @@ async fn meddle(airflow: &Airflow, bed: &Bed, rng: &mut Rng) -> Vec<String> {
 struct Verdicts([[usize; 2]; VERBS.len()]);
 
 impl Verdicts {
-    /// `more` is further arguments for `can-i`. It is told a DAG's tag only if no status says what has matched.
+    /// `more` is further arguments for `can-i`. Without `--live` it is told the DAG's tag, which no manifest shows.
     async fn compare(&mut self, airflow: &Airflow, manifests: &[Value], more: &[&str]) {
         let input = json!({"kind": "List", "items": manifests}).to_string();
         let cases = PEOPLE.into_iter().flat_map(|person| DAGS.map(|dag| (person, dag)));
@@ -131,7 +131,7 @@ impl Verdicts {
         // All is asked before anything is tried, since trying `delete` takes the DAG away for a moment.
         let answers = stream::iter(&cases).map(async |(person, number, dag)| {
             let tag = format!("--with=tag={}", tag_of(dag));
-            let tag = manifests.iter().all(|it| it["status"].is_null()).then_some(tag.as_str());
+            let tag = (!more.contains(&"--live")).then_some(tag.as_str());
             let question = ["can-i", VERBS[*number], dag, "--as", person, "-f", "-"];
             flowgrant(&[&question, more, tag.as_slice()].concat(), &input).await
         });
@@ -177,13 +177,8 @@ async fn populated() -> (Bed, Airflow) {
 #[tokio::test(flavor = "multi_thread")]
 async fn can_i_agrees_with_airflow_for_every_user_verb_and_dag() {
     let ((bed, airflow), mut rng, mut verdicts) = (populated().await, seeded(), Verdicts::default());
-    for round in 0..8 {
-        let mut manifests = declare(&bed, &mut rng).await;
-        // Every other round has the files as they are in Git.
-        if round % 2 == 0 {
-            manifests = manifests.into_iter().map(|object| with(object, json!({"status": null}))).collect();
-        }
-        verdicts.compare(&airflow, &manifests, &[]).await;
+    for _ in 0..8 {
+        verdicts.compare(&airflow, &declare(&bed, &mut rng).await, &[]).await;
     }
     verdicts.assert_varied();
 }

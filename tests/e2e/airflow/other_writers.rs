@@ -74,7 +74,11 @@ async fn what_access_control_grants_is_not_fought_and_revocations_go_on() {
     assert_no_fight(&scene).await;
     assert!(airflow.allows("alice", "view", LEDGER).await && airflow.allows("bob", "view", LEDGER).await);
     let policy = bed.failing(POLICY, "policy", "Conflict").await;
-    assert!(policy["status"]["drift"].to_string().contains("analysts"), "{policy:#}");
+    let status = &policy["status"];
+    assert!(
+        status.to_string().contains("analysts") && condition(&policy, "Drifted")["status"] != "False",
+        "{status:#}"
+    );
     bed.edit(ROLE, "team", json!({"subjects": []})).await;
     eventually("Alice is out", async || !airflow.allows("alice", "view", LEDGER).await).await;
 
@@ -95,6 +99,7 @@ async fn one_hand_edit_between_parses_is_only_drift() {
     airflow.set_pairs(&derived(bed, "team"), NOTHING).await;
     airflow.parse().await;
     after_routine_scans(bed).await;
+    assert_eq!(condition(&bed.get(POLICY, "policy").await.unwrap(), "Stalled"), &Value::Null);
     scene.until_runs([true, false]).await;
     airflow.parse().await;
     after_routine_scans(bed).await;

@@ -31,6 +31,9 @@ async fn tags_and_names_match_exactly_and_a_new_dag_is_governed_from_the_next_sc
         assert_eq!(viewing, [id == "tagged", id == "pay_a"], "{id}");
     }
 
+    // The cluster's statuses say what a tag has matched, so the engine need not be asked.
+    ask(bed, &["can-i", "view", "tagged", "--as", "alice"], "").await.succeeded();
+
     airflow.put_dag("late", "tags=['payments']").await;
     bed.scan().await;
     eventually("the new DAG is granted", async || airflow.allows("alice", "view", "late").await).await;
