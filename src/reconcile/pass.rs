@@ -90,6 +90,11 @@ impl<'a> Pass<'a> {
         self.is_urgent() || self.batch.cause == Cause::Retry && resources.any(Resource::may_revoke)
     }
 
+    /// When any resource's next grant expires. Background work gives way then, as it does to an edit.
+    pub fn next_expiry(&self) -> Option<Timestamp> {
+        self.parts.schedule.next_expiry()
+    }
+
     /// Whether a read that fails for one resource would fail others with it.
     pub fn serves_several(&self) -> bool {
         self.batch.keys.len() > 1
@@ -108,8 +113,8 @@ impl<'a> Pass<'a> {
         self.parts.resources.get(key).map_or(0, |resource| resource.object().generation())
     }
 
-    /// Plans from what is known, to learn what must be read afresh. The object of a change is, unless the adapter
-    /// `verifies` it as part of the write.
+    /// Plans from what is known, to learn what must be read afresh. Each object that is to be written is read again
+    /// first, unless the adapter `verifies` it as part of the write.
     pub fn start(&mut self, verifies: impl Fn(&Change) -> bool, now: Timestamp) {
         self.replan(now);
         let mut outdated = Query::default();
@@ -148,13 +153,22 @@ impl<'a> Pass<'a> {
     /// The writes that put this round's grants in the inventories. A grant is made only once its own has succeeded.
     pub fn intents(&mut self, now: Timestamp) -> Vec<ClusterWrite> {
         self.take_stock(now);
-        let writers: BTreeSet<Key> = self.imminent(now).into_iter().flat_map(|change| change.resources).collect();
+        // For each resource that is about to write: whether it only restores what the engine had.
+        let mut writers = BTreeMap::<Key, bool>::new();
+        for Change { resources, restores, .. } in self.imminent(now) {
+            for key in resources {
+                *writers.entry(key).or_insert(true) &= restores;
+            }
+        }
         let (Parts { resources, notices, .. }, mut writes) = (&mut self.parts, Vec::new());
-        for (key, outcome) in self.plan.outcomes.iter_mut().filter(|(key, _)| writers.contains(key)) {
+        for (key, outcome) in self.plan.outcomes.iter_mut().filter(|(key, _)| writers.contains_key(key)) {
             resources.catalog_mut().into_iter().for_each(|catalog| catalog.remember(key, outcome.planned()));
             let Some((resource, spec)) = resources.with_spec(key) else { continue };
             if resource.has_saved(&outcome.inventory) || self.unsavable.contains(key) {
                 continue;
+            }
+            if writers.get(key) == Some(&true) {
+                resource.begin_correcting();
             }
             let pending = Some(APPLYING.to_owned());
             let mut report =
@@ -226,7 +240,7 @@ impl<'a> Pass<'a> {
         self.was_interrupted = was_interrupted;
     }
 
-    /// Puts the batch back in the queue, because an edit has come before anything was written.
+    /// Puts the batch back in the queue, because an edit or an expiry has come before anything was written.
     pub fn give_way(self) {
         self.batch.keys.into_iter().for_each(|key| self.parts.schedule.queue().push(key, self.batch.cause));
     }
