@@ -97,6 +97,7 @@ from airflow.cli.cli_parser import get_parser  # type: ignore[import-not-found]
 from airflow.settings import Session, engine  # type: ignore[import-not-found]
 
 parser = get_parser()
+sqlalchemy.orm.configure_mappers()
 # No connection to the template may outlive this, or a copy would write to it.
 Session.remove()
 engine.dispose()
@@ -105,4 +106,6 @@ sqlalchemy.event.listen(sqlalchemy.Engine, "do_connect", redirect)
 sys.dont_write_bytecode = True
 # The collector would otherwise touch, and so copy, every page that the forks share.
 gc.freeze()
+# A copy is short-lived, so it can trade memory for time.
+gc.set_threshold(100_000)
 copies.serve_forever(poll_interval=5)
