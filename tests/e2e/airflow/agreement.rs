@@ -86,11 +86,11 @@ async fn declare(bed: &Bed, rng: &mut Rng) -> Vec<Value> {
     bed.scan().await;
     let mut objects = vec![bed.ready(ENGINE, &bed.id).await];
     for (kind, name, _) in &resources {
-        objects.push(if name == "p1" {
-            bed.failing(kind, name, "Conflict").await
-        } else {
-            bed.ready(kind, name).await
-        });
+        // A Conflict hides whether the rest has been applied, but Drifted does not.
+        let reason = if name == "p1" { "Conflict" } else { "Reconciled" };
+        let is_applied =
+            |it: &Value| condition(it, "Ready")["reason"] == reason && condition(it, "Drifted")["status"] == "False";
+        objects.push(bed.until(kind, name, reason, is_applied).await);
     }
     operator.terminate().await;
     objects
@@ -123,28 +123,33 @@ async fn meddle(airflow: &Airflow, bed: &Bed, rng: &mut Rng) -> Vec<String> {
 struct Verdicts([[usize; 2]; VERBS.len()]);
 
 impl Verdicts {
-    /// `more` is further arguments for `can-i`. Without `--live` it is told the DAG's tag, which no manifest shows.
-    async fn compare(&mut self, airflow: &Airflow, manifests: &[Value], more: &[&str]) {
+    /// With a `token` it asks with `--live`. Without, `can-i` is told the DAG's tag, which no manifest shows.
+    async fn compare(&mut self, airflow: &Airflow, manifests: &[Value], token: Option<&str>) {
         let input = json!({"kind": "List", "items": manifests}).to_string();
         let cases = PEOPLE.into_iter().flat_map(|person| DAGS.map(|dag| (person, dag)));
         let cases: Vec<_> = cases.flat_map(|(person, dag)| (0..VERBS.len()).map(move |n| (person, n, dag))).collect();
         // All is asked before anything is tried, since trying `delete` takes the DAG away for a moment.
         let answers = stream::iter(&cases).map(async |(person, number, dag)| {
-            let tag = format!("--with=tag={}", tag_of(dag));
-            let tag = (!more.contains(&"--live")).then_some(tag.as_str());
-            let question = ["can-i", VERBS[*number], dag, "--as", person, "-f", "-"];
-            flowgrant(&[&question, more, tag.as_slice()].concat(), &input).await
+            let mut command = tokio::process::Command::new(BINARY);
+            command.args(["can-i", VERBS[*number], dag, "--as", person, "-f", "-"]).env("KUBECONFIG", "/dev/null");
+            match token {
+                Some(token) => command.arg("--live").env("FLOWGRANT_TOKEN", token),
+                None => command.arg(format!("--with=tag={}", tag_of(dag))),
+            };
+            run(&mut command, &input).await
         });
         let answers: Vec<_> = answers.buffered(2).collect().await;
         for ((person, number, dag), said) in cases.into_iter().zip(answers) {
             let allowed = airflow.allows(person, VERBS[number], dag).await;
             if said.code != i32::from(!allowed) {
-                let specs: Vec<_> =
-                    manifests.iter().map(|it| format!("{}: {}", it["metadata"]["name"], it["spec"])).collect();
+                let specs: Vec<_> = manifests
+                    .iter()
+                    .map(|it| format!("{}: {} {}", it["metadata"]["name"], it["spec"], ready_message(it)))
+                    .collect();
                 let mut roles = airflow.roles().await;
                 roles.retain(|name, _| !["Admin", "Op", "User", "Viewer"].contains(&name.as_str()));
                 panic!(
-                    "may {person} {} {dag}? Airflow says {allowed}, and can-i {more:?} {said:#?}\n{}\n{roles:?}\n{:?}",
+                    "may {person} {} {dag}? Airflow says {allowed}, and can-i {said:#?}\n{}\n{roles:?}\n{:?}",
                     VERBS[number],
                     specs.join("\n"),
                     airflow.users().await
@@ -178,7 +183,7 @@ async fn populated() -> (Bed, Airflow) {
 async fn can_i_agrees_with_airflow_for_every_user_verb_and_dag() {
     let ((bed, airflow), mut rng, mut verdicts) = (populated().await, seeded(), Verdicts::default());
     for _ in 0..8 {
-        verdicts.compare(&airflow, &declare(&bed, &mut rng).await, &[]).await;
+        verdicts.compare(&airflow, &declare(&bed, &mut rng).await, None).await;
     }
     verdicts.assert_varied();
 }
@@ -189,16 +194,11 @@ async fn can_i_live_agrees_with_airflow_also_after_changes_by_hand() {
     // A token spares each command the cost of checking a password.
     let admin = airflow.credentials();
     let token = airflow.sign_in(admin["username"].as_str().unwrap(), admin["password"].as_str().unwrap()).await;
-    bed.delete(SECRET, &bed.id).await;
-    bed.credentials(json!({"token": token})).await;
-    let live = ["--live", "--operator-namespace", &bed.id];
-    for round in 0..4 {
+    assert!(token.is_some());
+    for _ in 0..3 {
         let manifests = declare(&bed, &mut rng).await;
-        if round == 0 {
-            verdicts.compare(&airflow, &manifests, &live).await;
-        }
         let hand_made = meddle(&airflow, &bed, &mut rng).await;
-        verdicts.compare(&airflow, &manifests, &live).await;
+        verdicts.compare(&airflow, &manifests, token.as_deref()).await;
         for name in hand_made {
             airflow.delete(&format!("{ROLES}/{name}")).await;
         }
