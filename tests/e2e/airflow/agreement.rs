@@ -101,11 +101,13 @@ async fn meddle(airflow: &Airflow, bed: &Bed, rng: &mut Rng) -> Vec<String> {
     let actions = ["DAG:{}.can_read", "DAG:{}.can_edit", "DAG:{}.can_delete"].into_iter();
     let actions = actions.chain(["DAG Run:{}.can_read", "DAG Run:{}.can_create", "DAG Run:{}.can_edit"]);
     let on_dags = actions.flat_map(|pair| DAGS.map(|dag| pair.replace("{}", dag)));
-    let pairs: Vec<String> = on_dags.chain(GLOBAL_RIGHTS.map(str::to_owned)).collect();
+    let on_dags: Vec<String> = on_dags.collect();
     let roles: Vec<_> = (0..3).map(|number| format!("hand{number}")).collect();
     for name in &roles {
-        airflow.create_role(name, some_of(rng, 0.15, &pairs)).await;
-        for person in some_of(rng, 0.5, PEOPLE) {
+        let mut pairs = some_of(rng, 0.15, on_dags.iter().map(String::as_str));
+        pairs.extend(rng.choice(GLOBAL_RIGHTS));
+        airflow.create_role(name, pairs).await;
+        for person in some_of(rng, 0.4, PEOPLE) {
             airflow.add_membership(person, name).await;
         }
     }
