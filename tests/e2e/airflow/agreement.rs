@@ -82,7 +82,6 @@ async fn declare(bed: &Bed, rng: &mut Rng) -> Vec<Value> {
     for (kind, name, spec) in &resources {
         bed.apply(kind, name, spec.clone()).await;
     }
-    let mut operator = bed.operator();
     bed.scan().await;
     let mut objects = vec![bed.ready(ENGINE, &bed.id).await];
     for (kind, name, _) in &resources {
@@ -92,7 +91,6 @@ async fn declare(bed: &Bed, rng: &mut Rng) -> Vec<Value> {
             |it: &Value| condition(it, "Ready")["reason"] == reason && condition(it, "Drifted")["status"] == "False";
         objects.push(bed.until(kind, name, reason, is_applied).await);
     }
-    operator.terminate().await;
     objects
 }
 
@@ -166,7 +164,8 @@ impl Verdicts {
     }
 }
 
-async fn populated() -> (Bed, Airflow) {
+/// The operator scans only when asked, so a change by hand stays until the next round.
+async fn populated() -> (Bed, Airflow, Operator) {
     let bed = Bed::new().await;
     let airflow = Airflow::start(&bed).await;
     for person in PEOPLE {
@@ -178,12 +177,13 @@ async fn populated() -> (Bed, Airflow) {
     }
     bed.credentials(airflow.credentials()).await;
     bed.engine(airflow.engine_spec()).await;
-    (bed, airflow)
+    let operator = bed.operator();
+    (bed, airflow, operator)
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn can_i_agrees_with_airflow_for_every_user_verb_and_dag() {
-    let ((bed, airflow), mut rng, mut verdicts) = (populated().await, seeded(), Verdicts::default());
+    let ((bed, airflow, _operator), mut rng, mut verdicts) = (populated().await, seeded(), Verdicts::default());
     for _ in 0..8 {
         verdicts.compare(&airflow, &declare(&bed, &mut rng).await, None).await;
     }
@@ -192,12 +192,12 @@ async fn can_i_agrees_with_airflow_for_every_user_verb_and_dag() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn can_i_live_agrees_with_airflow_also_after_changes_by_hand() {
-    let ((bed, airflow), mut rng, mut verdicts) = (populated().await, seeded(), Verdicts::default());
+    let ((bed, airflow, _operator), mut rng, mut verdicts) = (populated().await, seeded(), Verdicts::default());
     // A token spares each command the cost of checking a password.
     let admin = airflow.credentials();
     let token = airflow.sign_in(admin["username"].as_str().unwrap(), admin["password"].as_str().unwrap()).await;
     assert!(token.is_some());
-    for _ in 0..3 {
+    for _ in 0..4 {
         let manifests = declare(&bed, &mut rng).await;
         let hand_made = meddle(&airflow, &bed, &mut rng).await;
         verdicts.compare(&airflow, &manifests, token.as_deref()).await;
