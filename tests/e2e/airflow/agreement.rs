@@ -181,18 +181,24 @@ async fn populated() -> (Bed, Airflow, Operator) {
     (bed, airflow, operator)
 }
 
+fn assert_no_failed_write(operator: &Operator) {
+    let failed: Vec<_> = operator.writes().into_iter().filter(|write| write["result"] != "accepted").collect();
+    assert!(failed.is_empty(), "{failed:#?}");
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn can_i_agrees_with_airflow_for_every_user_verb_and_dag() {
-    let ((bed, airflow, _operator), mut rng, mut verdicts) = (populated().await, seeded(), Verdicts::default());
+    let ((bed, airflow, operator), mut rng, mut verdicts) = (populated().await, seeded(), Verdicts::default());
     for _ in 0..8 {
         verdicts.compare(&airflow, &declare(&bed, &mut rng).await, None).await;
     }
     verdicts.assert_varied();
+    assert_no_failed_write(&operator);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn can_i_live_agrees_with_airflow_also_after_changes_by_hand() {
-    let ((bed, airflow, _operator), mut rng, mut verdicts) = (populated().await, seeded(), Verdicts::default());
+    let ((bed, airflow, operator), mut rng, mut verdicts) = (populated().await, seeded(), Verdicts::default());
     // A token spares each command the cost of checking a password.
     let admin = airflow.credentials();
     let token = airflow.sign_in(admin["username"].as_str().unwrap(), admin["password"].as_str().unwrap()).await;
@@ -209,4 +215,5 @@ async fn can_i_live_agrees_with_airflow_also_after_changes_by_hand() {
         }
     }
     verdicts.assert_varied();
+    assert_no_failed_write(&operator);
 }
