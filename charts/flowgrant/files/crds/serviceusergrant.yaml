@@ -60,7 +60,7 @@ spec:
                     type: array
                 type: object
               credentialsSecretName:
-                description: 'Keep: the Secret, in this namespace, that receives the API key as `apiKey`. A Secret that flowgrant did not create is never overwritten.'
+                description: The Secret, in this namespace, that receives Keep's `apiKey`, or Airflow's `username` and `password`. A Secret that flowgrant did not create is never overwritten.
                 maxLength: 253
                 minLength: 1
                 type: string
