@@ -125,10 +125,13 @@ impl Calls<'_> {
             if objects.is_empty() {
                 return false;
             }
-            let (batched, single): (Vec<_>, Vec<_>) = objects.iter().partition(|changes| self.batch_size(changes) > 0);
+            let (mut batched, single): (Vec<_>, Vec<_>) =
+                objects.iter().partition(|changes| self.batch_size(changes) > 0);
             let writes = single.iter().enumerate().map(|(i, changes)| self.write_object(pass, begun + i, changes));
             let writes = stream::iter(writes.collect::<Vec<_>>()).buffer_unordered(self.adapter.concurrency());
             let mut results: Vec<_> = writes.collect().await;
+            // One resource's objects tend to be stored together, and each batch that has any of them rewrites that place.
+            batched.sort_by_key(|changes| changes.first().map(|change| &change.resources));
             let size = batched.first().map_or(1, |changes| self.batch_size(changes));
             for (i, batch) in batched.chunks(size).enumerate() {
                 results.push(self.write_batch(pass, i == 0, batch.iter().copied().flatten().collect()).await);
