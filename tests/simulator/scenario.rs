@@ -32,7 +32,7 @@ pub async fn run(seed: u64) -> Result<u64, Failure> {
     // The engine that cannot be written has the least to show, so it gets one run in seventeen.
     let among_five = if seed % 17 == 16 { 4 } else { seed % 17 % 4 };
     // The sixth takes a share that has none of the seeds which earlier regressions were found with.
-    let model = models::ALL[usize::try_from(if seed % 6 == 1 { 5 } else { among_five }).unwrap()];
+    let model = models::ALL[usize::try_from(if seed % 8 == 7 { 5 } else { among_five }).unwrap()];
     let shared = Shared::new(model, rng.fork(), generate::tenants(&mut rng));
     grant_by_hand(&mut shared.lock(), &mut rng);
     let shards = 1 + usize::from(rng.u8(..4) == 0);
@@ -164,5 +164,5 @@ fn edit_by_hand(world: &mut World, rng: &mut Rng) {
     };
     world.note(format!("by hand: {fact:?} is made {holds}"));
     world.model.edit_by_hand(&mut world.engine.store, &fact, holds);
-    world.checks.note_hand_edit(&before, world.model.facts(&world.engine.store));
+    world.checks.note_hand_edit(&fact, &before, world.model.facts(&world.engine.store));
 }
