@@ -8,7 +8,7 @@ TEST_PARTS := keep airflow airflow-copies controller-manager helm gitops
 # The end-to-end tests mostly wait, so more of them run at once than there are cores.
 TEST_THREADS ?= 4
 
-.PHONY: help build demo demo-airflow test soak bench up down lint generate
+.PHONY: help build demo demo-airflow test soak soak-faults bench up down lint generate
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -26,7 +26,10 @@ test: ## Run every test; ARGS=name runs some
 	cargo test --locked --no-run
 	TESTBED_PARTS='$(TEST_PARTS)' $(TESTBED) run cargo test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(ARGS)
 
-soak: ## Run a thousand fault schedules, on the operator that the benchmarks use
+soak: ## Simulate 100,000 runs of the loop, in an optimised build
+	FLOWGRANT_RUNS=100000 cargo test --locked --profile bench --features internals --lib the_loop_keeps_its_promises
+
+soak-faults: ## Run a thousand fault schedules, on the operator that the benchmarks use
 	cargo bench --locked --features internals --no-run
 	FLOWGRANT_OPERATOR=$(CARGO_TARGET_DIR)/release/flowgrant FLOWGRANT_SCHEDULES=1000 $(MAKE) test ARGS='faults:: --show-output'
 

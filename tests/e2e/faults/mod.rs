@@ -1,7 +1,7 @@
 //! Seeded faults between the operator and its engine, and between the operator and the cluster.
 //!
 //! A schedule is one fault at one point of a create, an update, a revocation or a deletion. `make test` runs a few for
-//! each engine. With `FLOWGRANT_SCHEDULES` set, as by `make soak`, the operator is also killed at every point in turn.
+//! each engine. With `FLOWGRANT_SCHEDULES` set, as by `make soak-faults`, the operator is also killed at every point in turn.
 
 mod injection;
 mod lane;
