@@ -26,8 +26,18 @@ struct Attempt {
     next_try: Timestamp,
     /// Until then, the write may yet show up in the engine.
     settles: Timestamp,
+    /// Until then, an earlier write with other content, whose reply was lost, may yet land over it.
+    may_be_undone_until: Timestamp,
     /// Until then, its failure holds back other objects' changes of a later direction.
     holds_others_until: Timestamp,
+}
+
+impl Attempt {
+    /// Until when this write, or one before it, may land over `later`.
+    fn may_undo_until(&self, later: &Change) -> Timestamp {
+        let is_unanswered = matches!(self.error, Some(EngineError::Unavailable(_)));
+        if is_unanswered && self.change.after != later.after { self.settles } else { self.may_be_undone_until }
+    }
 }
 
 /// The object, the field, and whether the change narrows. A failing grant so never delays a revocation beside it.
@@ -54,8 +64,16 @@ impl Attempts {
         now: Timestamp,
         rng: &mut Rng,
     ) -> Timestamp {
-        let earlier = self.0.remove(&slot(change)).filter(|earlier| earlier.change.after == change.after);
-        let tries = earlier.as_ref().map_or(1, |earlier| earlier.tries + 1);
+        let to_the_field = [slot(change), other_half(change)].into_iter().filter_map(|slot| self.0.get(&slot));
+        let may_be_undone_until =
+            to_the_field.map(|earlier| earlier.may_undo_until(change)).fold(Timestamp::MIN, Ord::max);
+        // Resources that take turns at a broken field each write other content, and that is still one failure.
+        let goes_on =
+            |earlier: &Attempt| earlier.change.after == change.after || earlier.error.is_some() && result.is_err();
+        let earlier = self.0.remove(&slot(change)).filter(goes_on);
+        // Other content has not waited for the backoff, so a short burst of it must not lengthen that.
+        let counts = |earlier: &Attempt| earlier.change.after == change.after || earlier.holds_others_until <= now;
+        let tries = earlier.as_ref().filter(|earlier| counts(earlier)).map_or(1, |earlier| earlier.tries + 1);
         let narrows = change.direction == Direction::Narrows;
         let wait = match &result {
             Err(EngineError::Rejected(..) | EngineError::Incompatible(_)) if narrows => {
@@ -72,23 +90,25 @@ impl Attempts {
             }
         };
         let may_show_up = matches!(result, Ok(()) | Err(EngineError::Unavailable(_)));
-        let settles = if may_show_up { after(now, settling_time) } else { now };
+        let settles = if may_show_up { after(now, settling_time) } else { now.max(may_be_undone_until) };
         // The later of two writes to a field replaces what the earlier one was to show.
         if may_show_up && self.0.get(&other_half(change)).is_some_and(|other| other.error.is_none()) {
             self.0.remove(&other_half(change));
         }
         let holds_others_until = earlier.map_or(after(now, MAX_WAIT_FOR_REVOCATION), |it| it.holds_others_until);
         let (change, error, next_try) = (change.clone(), result.err(), after(now, wait));
-        self.0.insert(slot(&change), Attempt { change, error, tries, next_try, settles, holds_others_until });
+        let attempt = Attempt { change, error, tries, next_try, settles, may_be_undone_until, holds_others_until };
+        self.0.insert(slot(&attempt.change), attempt);
         settles
     }
 
-    /// Forgets the writes that the engine now shows, and returns them.
-    pub fn confirm(&mut self, observed: &Observed) -> Vec<Change> {
+    /// Forgets the writes that the engine now shows for good, and returns them.
+    pub fn confirm(&mut self, observed: &Observed, now: Timestamp) -> Vec<Change> {
         let shows = |change: &Change| {
             observed.field(&change.target, &change.field).is_some_and(|content| change.shows_in(content))
         };
-        self.0.extract_if(.., |_, attempt| shows(&attempt.change)).map(|(_, attempt)| attempt.change).collect()
+        let confirmed = self.0.extract_if(.., |_, it| it.may_be_undone_until <= now && shows(&it.change));
+        confirmed.map(|(_, attempt)| attempt.change).collect()
     }
 
     /// Forgets the settled attempts of the resources that were planned, unless `planned` may repeat them. A failed

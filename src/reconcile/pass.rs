@@ -95,6 +95,11 @@ impl<'a> Pass<'a> {
         self.parts.schedule.next_expiry()
     }
 
+    /// Whether it has drift to correct or grants to make, which one unreadable object must not hold back.
+    pub fn has_changes(&self) -> bool {
+        !self.plan.changes.is_empty()
+    }
+
     /// Whether a read that fails for one resource would fail others with it.
     pub fn serves_several(&self) -> bool {
         self.batch.keys.len() > 1
@@ -220,11 +225,12 @@ impl<'a> Pass<'a> {
 
     pub fn handle_write(&mut self, change: &Change, result: Result<()>, now: Timestamp) {
         let Parts { session, rng, .. } = &mut self.parts;
-        let left = result.is_ok().then(|| change.after.clone());
+        let was_accepted = result.is_ok();
+        let left = was_accepted.then(|| change.after.clone());
         self.round.written.insert((change.target.clone(), change.field.clone()), left);
         let settling_time = session.settling_time.max(Duration::from_millis(100));
         let settles = session.attempts.record(change, result, settling_time, now, rng);
-        session.recent_grants.record(change, settles, now);
+        session.recent_grants.record(change, was_accepted, settles, now);
     }
 
     /// `was_interrupted` if the driver left some writes, to let other work go first.
@@ -315,7 +321,7 @@ impl<'a> Pass<'a> {
     fn replan(&mut self, now: Timestamp) {
         // The old plan is dropped first, since two at once would double the peak of memory.
         self.plan = Plan::default();
-        self.confirmed.extend(self.parts.session.confirm_writes());
+        self.confirmed.extend(self.parts.session.confirm_writes(now));
         let (unsettled, Parts { resources, session, .. }) = (self.unsettled(now), &mut self.parts);
         let takes_turns = self.batch.ceiling < Direction::Widens
             || session.barrier.awaits_others(&session.attempts, &self.batch.keys, now);
@@ -335,8 +341,10 @@ impl<'a> Pass<'a> {
         let was_planned = |key: &Key| self.batch.keys.contains(key) || resources.get(key).is_none();
         session.attempts.forget_unplanned(was_planned, &self.plan.changes, now);
         for (key, outcome) in &self.plan.outcomes {
+            let may_hide_a_revocation = outcome.revoking && is_lagging(resources, session, key, now);
             if outcome.desired.unknown.targets.iter().all(|it| session.product.rules.is_inert(&it.kind))
                 && outcome.desired.unknown.names.is_empty()
+                && !may_hide_a_revocation
             {
                 session.barrier.mark_read(key);
             } else if self.batch.cause.needs_fresh_read() || outcome.revoking {
@@ -386,11 +394,14 @@ impl<'a> Pass<'a> {
     /// The resources for which a write, ours or the last operator's, may yet show up.
     fn unsettled(&self, now: Timestamp) -> BTreeSet<Key> {
         let Parts { resources, session, .. } = &self.parts;
-        let lagging = self.batch.keys.iter().filter(|key| {
-            let entry = resources.catalog().and_then(|catalog| catalog.get(key)).filter(|entry| !entry.observes());
-            entry.is_some_and(|it| session.recent_grants.is_missing_any(&it.saved.inventory, session.observed(), now))
-        });
+        let lagging = self.batch.keys.iter().filter(|key| is_lagging(resources, session, key, now));
         let ours = session.attempts.unsettled(now).flat_map(|change| &change.resources);
         ours.chain(lagging).chain(self.inheriting(now)).cloned().collect()
     }
+}
+
+/// Whether the reading lacks a grant that was lately made for this resource.
+fn is_lagging(resources: &Resources, session: &Session, key: &Key, now: Timestamp) -> bool {
+    let entry = resources.catalog().and_then(|catalog| catalog.get(key)).filter(|entry| !entry.observes());
+    entry.is_some_and(|it| session.recent_grants.is_missing_any(&it.saved.inventory, session.observed(), now))
 }

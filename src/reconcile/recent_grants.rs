@@ -10,7 +10,16 @@ use crate::plan::{Change, Observed, Target, Values, values};
 struct Write {
     before: Values,
     after: Values,
+    was_accepted: bool,
     settles: Timestamp,
+}
+
+impl Write {
+    /// A grant that has failed may still have been made. A revocation that has failed explains no absence.
+    fn decides(&self, value: &str) -> bool {
+        let gives = self.after.contains(value);
+        self.before.contains(value) != gives && (gives || self.was_accepted)
+    }
 }
 
 /// The writes to each field, oldest first, by a digest of the field's kind, id and name.
@@ -18,14 +27,14 @@ struct Write {
 pub struct RecentGrants(HashMap<u64, Vec<Write>>);
 
 impl RecentGrants {
-    pub fn record(&mut self, change: &Change, settles: Timestamp, now: Timestamp) {
+    pub fn record(&mut self, change: &Change, was_accepted: bool, settles: Timestamp, now: Timestamp) {
         if self.0.len() == self.0.capacity() {
             self.0.retain(|_, writes| writes.iter().any(|write| now < write.settles));
         }
         let writes = self.0.entry(digest(&(&*change.target.kind, &*change.target.id, &*change.field))).or_default();
         writes.retain(|write| now < write.settles);
         writes.reserve_exact(1);
-        writes.push(Write { before: change.before.clone(), after: change.after.clone(), settles });
+        writes.push(Write { before: change.before.clone(), after: change.after.clone(), was_accepted, settles });
     }
 
     /// Takes a whole inventory as made lately, by the operator before this one.
@@ -33,7 +42,7 @@ impl RecentGrants {
         for item in inventory {
             let after = values(item.grants.iter().map(|grant| &grant.value));
             for id in &item.targets {
-                let write = Write { before: Values::new(), after: after.clone(), settles };
+                let write = Write { before: Values::new(), after: after.clone(), was_accepted: true, settles };
                 self.0.entry(digest(&(&*item.kind, &**id, &*item.field))).or_default().insert(0, write);
             }
         }
@@ -49,7 +58,7 @@ impl RecentGrants {
                     return false;
                 };
                 let is_recent = |value: &str| {
-                    let last = writes.iter().rfind(|write| write.before.contains(value) != write.after.contains(value));
+                    let last = writes.iter().rfind(|write| write.decides(value));
                     last.is_some_and(|write| write.after.contains(value) && now < write.settles)
                 };
                 writes.iter().any(|write| now < write.settles && write.after != *content)

@@ -61,8 +61,8 @@ impl Session {
     }
 
     /// Forgets the writes that the engine now shows, and returns them.
-    pub fn confirm_writes(&mut self) -> Vec<Change> {
-        self.attempts.confirm(&self.observed)
+    pub fn confirm_writes(&mut self, now: Timestamp) -> Vec<Change> {
+        self.attempts.confirm(&self.observed, now)
     }
 
     /// The Engine may point at another server now, so nothing that was read can be trusted.
