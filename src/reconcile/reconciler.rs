@@ -203,6 +203,9 @@ impl Reconciler {
         let has_recovered = is_up && before != Health::Up;
         if has_recovered {
             session.attempts.reset_backoff(|_| true);
+        }
+        // Revocations are served even if the first scan fails.
+        if has_recovered || before == Health::Unknown {
             inherit_recent_grants(session, catalog, &self.resources, now);
         }
         for (key, resource) in self.resources.iter() {
@@ -296,7 +299,12 @@ impl Reconciler {
             if self.resources.get(&key).is_some_and(|known| !known.object().is_of(object)) {
                 self.forget_resource(&key);
             }
-            return self.resources.insert(kind, object, &mut self.schedule, now);
+            self.resources.insert(kind, object, &mut self.schedule, now);
+            // A watch that lags can show a resource only after its Engine has come, and after another shard served it.
+            if let Some(resource) = self.resources.get_mut(&key).filter(|_| self.is_shard) {
+                resource.object_mut().begin_taking_over();
+            }
+            return;
         };
         if let Some(session) = self.session.as_mut().filter(|_| changed.spec || changed.request) {
             session.attempts.reset_backoff(|resource| *resource == key);
