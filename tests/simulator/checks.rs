@@ -6,11 +6,11 @@ mod holders;
 mod settled;
 mod writes;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 pub use settled::when_settled;
-pub use writes::{after_write, before_write};
+pub use writes::{Landing, after_write, before_write};
 
 use super::cluster::Object;
 use super::evaluator::{Contested, Declared, State};
@@ -29,6 +29,8 @@ pub struct Checks {
     granted: BTreeMap<(Key, Fact), Expiry>,
     /// Facts that no resource answers for: made by hand, or left behind by `Retain`, `Observe` or a broken object.
     unowned: Facts,
+    /// Workflows that may have a list from a policy which is suspended, observes, or was retained.
+    unenforced: BTreeSet<u8>,
     /// Hand-made facts that nobody has had the right to touch.
     untouchable: Facts,
     holders: BTreeMap<Contested, Key>,
@@ -55,9 +57,17 @@ impl Checks {
         self.first_fault = Some(self.first_fault.map_or(time, |first| first.min(time)));
     }
 
+    fn note_unowned(&mut self, fact: &Fact) {
+        self.drift.insert(fact.clone());
+        self.unowned.insert(fact.clone());
+    }
+
     pub fn note_hand_edit(&mut self, edited: &Fact, before: &Facts, after: Facts) {
-        self.drift.extend(after.difference(before).cloned());
-        self.unowned.extend(after.difference(before).cloned());
+        // Where workflows list roles, it is a right of its own even if the person had it through another role.
+        let is_second_way = self.states[0].traits.lists_by_role && matches!(edited, Fact::Listed(..));
+        for made in after.iter().filter(|fact| !before.contains(fact) || is_second_way && *fact == edited) {
+            self.note_unowned(made);
+        }
         self.untouchable.retain(|fact| fact != edited && after.contains(fact));
         self.earlier_facts.push(after);
     }
@@ -110,7 +120,19 @@ impl Checks {
         }
     }
 
+    fn note_unenforced(&mut self, state: &State) {
+        for key in state.resources.keys() {
+            if state.observes(key) || state.is_suspended(key) || state.resources[key].0.spec.retain {
+                let claims = self.states.iter().chain([state]).flat_map(|state| state.claims(key));
+                self.unenforced.extend(claims.filter_map(Contested::workflow));
+            }
+        }
+    }
+
     fn note_grants(&mut self, state: &State) {
+        if state.traits.lists_by_role {
+            self.note_unenforced(state);
+        }
         for key in state.resources.keys().filter(|key| !state.observes(key)) {
             for (fact, expiry) in state.gives(key) {
                 // A limited namespace adopts no hand-made role, but it may replace one where a person has only one.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::checks;
+use super::checks::{self, Landing};
 use super::models::Store;
 use super::world::{Shared, World};
 use crate::api::Reason;
@@ -14,7 +14,7 @@ use crate::grants::glob;
 use crate::plan::{Change, Observed, Query, Target};
 
 pub const SETTLING_TIME: Duration = Duration::from_secs(3);
-/// A read lags, and a write without a reply lands, by less than the settling time.
+/// Every write shows in reads this long after it was sent, which is less than the settling time.
 const MAX_DELAY: Duration = Duration::from_millis(2500);
 
 /// A lasting fault of one object.
@@ -31,8 +31,13 @@ pub enum Fault {
 
 pub struct Engine {
     pub store: Store,
-    /// The store as it was before each recent write, with the time of that write.
-    past: Vec<(Duration, Store)>,
+    past: Vec<RecentWrite>,
+}
+
+struct RecentWrite {
+    sent: Duration,
+    landed: Duration,
+    store_before: Store,
 }
 
 impl Engine {
@@ -57,8 +62,10 @@ fn readable(world: &mut World) -> Result<Store> {
     }
     let is_stale = !world.model.traits().verifies && world.chance(world.weather.stale_reads);
     let as_of = world.elapsed().saturating_sub(MAX_DELAY.mul_f64(world.rng.f64()));
-    let stale =
-        world.engine.past.iter().find(|(written, _)| is_stale && *written > as_of).map(|(_, store)| store.clone());
+    let shown = world.engine.past.iter().rfind(|write| write.sent + MAX_DELAY <= world.elapsed());
+    let as_of = shown.map_or(as_of, |write| as_of.max(write.landed));
+    let hidden = world.engine.past.iter().find(|write| is_stale && write.landed > as_of);
+    let stale = hidden.map(|write| write.store_before.clone());
     if stale.is_some() {
         world.note(format!("a read shows the engine as of {as_of:.3?}"));
     }
@@ -77,7 +84,7 @@ fn show(world: &mut World, store: &Store, target: &Target, observed: &mut Observ
 }
 
 /// Makes the changes of one write, all or none. Most engines add and remove single values.
-fn land(world: &mut World, changes: &[Change]) -> Result<()> {
+fn land(world: &mut World, changes: &[Change], landing: Landing) -> Result<()> {
     let (model, mut store) = (world.model, world.engine.store.clone());
     for change in changes {
         let mut content = store.field(&change.target, &change.field);
@@ -91,9 +98,9 @@ fn land(world: &mut World, changes: &[Change]) -> Result<()> {
         )?;
     }
     let (now, before) = (world.elapsed(), std::mem::replace(&mut world.engine.store, store));
-    checks::after_write(world, &before);
-    world.engine.past.retain(|(written, _)| *written + MAX_DELAY > now);
-    world.engine.past.push((now, before));
+    checks::after_write(world, &before, landing);
+    world.engine.past.retain(|write| write.landed + MAX_DELAY > now);
+    world.engine.past.push(RecentWrite { sent: landing.sent, landed: now, store_before: before });
     Ok(())
 }
 
@@ -120,6 +127,7 @@ impl SimulatedAdapter {
         }
         let is_stale =
             world.model.traits().verifies && world.engine.store.field(&first.target, &first.field) != first.before;
+        let landing = Landing { is_late: false, is_by_former_shard: self.1 != world.shard, sent: world.elapsed() };
         let result = match world.broken.get(&first.target).copied() {
             Some(Fault::RejectsWrites) => Err(EngineError::rejected(Reason::Unsupported, "it cannot be saved")),
             Some(_) => Err(unavailable()),
@@ -131,11 +139,11 @@ impl SimulatedAdapter {
                 world.note(format!("  its reply is lost, and it lands in {delay:.3?}"));
                 tokio::spawn(async move {
                     tokio::time::sleep(delay).await;
-                    _ = land(&mut shared.lock(), &changes);
+                    _ = land(&mut shared.lock(), &changes, Landing { is_late: true, ..landing });
                 });
                 Err(unavailable())
             }
-            None => land(world, &changes),
+            None => land(world, &changes, landing),
         };
         if let Err(error) = &result {
             world.note(format!("  fails: {error}"));

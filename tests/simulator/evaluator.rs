@@ -20,6 +20,12 @@ pub enum Contested {
     Workflow(u8),
 }
 
+impl Contested {
+    pub fn workflow(self) -> Option<u8> {
+        if let Self::Workflow(number) = self { Some(number) } else { None }
+    }
+}
+
 #[derive(Clone)]
 pub struct State {
     pub traits: Traits,
@@ -214,10 +220,7 @@ impl State {
             Some(Body::Policy { access, .. }) => {
                 for (subject, expiry) in self.expand(&access, &[]) {
                     let Subject::Person(who) = subject else { continue };
-                    let workflows = self
-                        .claims(key)
-                        .into_iter()
-                        .filter_map(|it| if let Contested::Workflow(it) = it { Some(it) } else { None });
+                    let workflows = self.claims(key).into_iter().filter_map(Contested::workflow);
                     given.extend(workflows.map(|workflow| (Fact::Listed(who, workflow), expiry)));
                 }
             }

@@ -28,8 +28,10 @@ use self::world::Failure;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Runs of [`scenario::run`] that once found a fault. They are tried beside the first thousand.
-const REGRESSIONS: &[u64] =
-    &[51, 82, 108, 125, 174, 266, 276, 386, 1058, 1486, 1739, 1768, 2187, 2490, 2539, 3242, 3524, 8486, 13035];
+const REGRESSIONS: &[u64] = &[
+    51, 82, 108, 125, 174, 266, 276, 386, 1058, 1486, 1739, 1768, 2187, 2490, 2539, 3242, 3524, 8486, 11188, 13035,
+    14558, 14630, 14989, 15821, 16756, 19322, 19810, 21664, 25422, 28300, 34455, 50250, 55479, 59562, 75745,
+];
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())

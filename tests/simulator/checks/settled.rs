@@ -17,10 +17,12 @@ pub fn when_settled(world: &mut World) {
     let holders = holders::check_admission(&state).and_then(|()| holders::find(world, &state, is_broken));
     let result = holders.and_then(|holders| {
         let settled = Settled { world, state: &state, holders };
-        settled.check(&facts).map(|unowned| (settled.holders, unowned))
+        let mut unenforced = world.checks.unenforced.clone();
+        unenforced.retain(|workflow| !settled.is_governed(*workflow));
+        settled.check(&facts).map(|unowned| (settled.holders, unowned, unenforced))
     });
     match result {
-        Ok((holders, unowned)) => {
+        Ok((holders, unowned, unenforced)) => {
             let (checks, second) = (&world.checks, world.second());
             let mut granted = checks.granted.clone();
             granted.retain(|(key, fact), _| {
@@ -31,8 +33,16 @@ pub fn when_settled(world: &mut World) {
             granted.retain(|(key, _), expiry| is_live(*expiry, second) || state.observes(key) || state.traits.has_deny);
             let untouchable = checks.untouchable.clone();
             let (states, earlier_facts) = (vec![state.clone()], vec![facts]);
-            world.checks =
-                Checks { states, earlier_facts, granted, unowned, untouchable, holders, ..Checks::default() };
+            world.checks = Checks {
+                states,
+                earlier_facts,
+                granted,
+                unowned,
+                unenforced,
+                untouchable,
+                holders,
+                ..Checks::default()
+            };
             world.checks.note_grants(&state);
             if !world.broken.is_empty() {
                 world.checks.note_fault(std::time::Duration::ZERO);
@@ -91,7 +101,7 @@ impl Settled<'_> {
         for fact in facts {
             let is_given = given.iter().any(|(_, given)| given == fact);
             let is_excused = match fact {
-                _ if self.is_broken(fact) => true,
+                _ if self.is_broken(fact) || self.comes_with_an_unenforced_name(fact) => true,
                 Fact::Listed(_, workflow) | Fact::Open(workflow) if self.is_governed(*workflow) => false,
                 Fact::Listed(..) if state.traits.lists_by_owner => true,
                 _ => checks.unowned.contains(fact) || kept.contains(fact),
@@ -142,6 +152,19 @@ impl Settled<'_> {
 
     fn is_governed(&self, workflow: u8) -> bool {
         self.holders.get(&Contested::Workflow(workflow)).is_some_and(|policy| sets_the_list(self.state, policy))
+    }
+
+    /// Where workflows list roles, whoever is in a Role's named role counts as its holder, even if nobody revokes there.
+    fn comes_with_an_unenforced_name(&self, fact: &Fact) -> bool {
+        let (Fact::Listed(who, workflow), true) = (fact, self.state.traits.lists_by_role) else { return false };
+        let (store, person) = (&self.world.engine.store, self.world.model.person_object(*who).unwrap());
+        let list = store.field(&Target::new("workflow", workflow_id(*workflow)), "access");
+        (0..2).any(|number| {
+            let name = format!("name_{number}");
+            self.holders.get(&Contested::Name(number)).is_some_and(|role| !self.state.enforces(role))
+                && store.field(&person, "roles").contains(&name)
+                && list.iter().any(|right| right.ends_with(&name))
+        })
     }
 
     fn is_broken(&self, fact: &Fact) -> bool {

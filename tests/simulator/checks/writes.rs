@@ -45,13 +45,36 @@ fn check_before(world: &World, shard: usize, change: &Change) -> Result<(), Stri
     Ok(())
 }
 
-pub fn after_write(world: &mut World, before: &Store) {
-    let result = check_after(world, before);
-    world.require(result);
+/// How a write has reached the engine.
+#[derive(Clone, Copy)]
+pub struct Landing {
+    /// Its reply was lost, so later writes may have overtaken it.
+    pub is_late: bool,
+    pub is_by_former_shard: bool,
+    pub sent: Duration,
 }
 
-fn check_after(world: &World, old_store: &Store) -> Result<(), String> {
-    let (before, after) = (&world.model.facts(old_store), &world.model.facts(&world.engine.store));
+pub fn after_write(world: &mut World, old_store: &Store, landing: Landing) {
+    let (before, after) = (world.model.facts(old_store), world.model.facts(&world.engine.store));
+    for gained in after.difference(&before) {
+        if comes_with_an_unenforced_right(world, old_store, gained) {
+            world.checks.note_unowned(gained);
+        }
+    }
+    let result = check_after(world, old_store, (&before, &after), landing);
+    world.require(result);
+    // The former shard can put back what its successor has revoked and forgotten.
+    if landing.is_by_former_shard {
+        world.checks.unowned.extend(after.difference(&before).cloned());
+    }
+}
+
+fn check_after(
+    world: &World,
+    old_store: &Store,
+    (before, after): (&Facts, &Facts),
+    landing: Landing,
+) -> Result<(), String> {
     let has_given_up_order =
         world.checks.first_fault.is_some_and(|first| first.is_zero() || world.elapsed() >= first + WAIT_FOR_REVOCATION);
     let (checks, second) = (&world.checks, world.second() - IN_FLIGHT);
@@ -60,8 +83,12 @@ fn check_after(world: &World, old_store: &Store) -> Result<(), String> {
     }
     for gained in after.difference(before).filter(|fact| !matches!(fact, Fact::Denied(_))) {
         let is_granted = checks.granted.iter().any(|((_, fact), expiry)| fact == gained && is_live(*expiry, second));
-        let is_excused =
-            || comes_with_an_object(world, gained) || has_given_up_order && comes_with_a_role(world, old_store, gained);
+        let is_excused = || {
+            comes_with_an_object(world, gained)
+                || comes_with_an_unenforced_right(world, old_store, gained)
+                || has_given_up_order && comes_with_a_role(world, old_store, gained)
+                || landing.is_late && checks.earlier_facts.iter().any(|facts| facts.contains(gained))
+        };
         if matches!(gained, Fact::Open(_)) || !is_granted && !is_excused() {
             return Err(format!("a write gave {gained:?}, which no spec within its limits gives"));
         }
@@ -74,9 +101,10 @@ fn check_after(world: &World, old_store: &Store) -> Result<(), String> {
         // No grant waits for a restriction on a workflow that cannot be read.
         let fault = world.broken.get(&Target::new("workflow", workflow_id(workflow)));
         let is_new_owner = !checks.earlier_facts[0].contains(&Fact::Listed(who, workflow));
-        let came_with_a_group = is_new_owner && may_keep_an_old_owner(world, workflow);
+        let has_the_old_owner =
+            may_keep_an_old_owner(world, workflow) && (is_new_owner || has_another_policy(world, workflow));
         matches!(fault, Some(Fault::Unreadable | Fault::FailsReads))
-            || came_with_a_group
+            || has_the_old_owner
             || checks.earlier_facts.iter().any(|facts| runs(facts).contains(pair))
             || checks.states.iter().any(|state| runs(&most_access(checks, state)).contains(pair))
     };
@@ -94,21 +122,40 @@ fn comes_with_an_object(world: &World, gained: &Fact) -> bool {
     world.checks.first_fault.is_some() || may_keep_an_old_owner(world, *workflow)
 }
 
-/// What is added to a role reaches a person from whom that role is still to be revoked.
+fn has_other_roles(world: &World, old_store: &Store, who: u8) -> Option<bool> {
+    let person = world.model.person_object(who)?;
+    Some(old_store.field(&person, "roles") != world.engine.store.field(&person, "roles"))
+}
+
+/// What is added to a role reaches a person from whom that role is still to be revoked. Where workflows list roles, a
+/// new member likewise gets the rights that are still to be revoked from the role.
 fn comes_with_a_role(world: &World, old_store: &Store, gained: &Fact) -> bool {
-    let Fact::Holds(Subject::Person(who), _) = gained else { return false };
-    world
-        .model
-        .person_object(*who)
-        .is_some_and(|it| old_store.field(&it, "roles") == world.engine.store.field(&it, "roles"))
-        && !world.model.traits().has_one_role
+    let traits = world.model.traits();
+    match gained {
+        Fact::Holds(Subject::Person(who), _) => {
+            has_other_roles(world, old_store, *who) == Some(false) && !traits.has_one_role
+        }
+        Fact::Listed(..) => traits.lists_by_role,
+        _ => false,
+    }
+}
+
+/// Where workflows list roles, a new member gets the rights that a policy has left on the role.
+fn comes_with_an_unenforced_right(world: &World, old_store: &Store, gained: &Fact) -> bool {
+    let (Fact::Listed(who, workflow), true) = (gained, world.model.traits().lists_by_role) else { return false };
+    world.checks.unenforced.contains(workflow) && has_other_roles(world, old_store, *who) == Some(true)
 }
 
 /// An owner outlasts the policy that set it, until the workflow's next policy has been served.
 fn may_keep_an_old_owner(world: &World, workflow: u8) -> bool {
+    let was_open = world.checks.states.iter().any(|state| !is_closed(state, workflow));
+    world.model.traits().lists_by_owner && (was_open || has_another_policy(world, workflow))
+}
+
+/// Whether the policies that ask for the workflow have changed in this episode.
+fn has_another_policy(world: &World, workflow: u8) -> bool {
     let (states, object) = (&world.checks.states, Contested::Workflow(workflow));
-    let has_moved = |state: &State| state.claimants(object) != states[0].claimants(object);
-    world.model.traits().lists_by_owner && states.iter().any(|state| !is_closed(state, workflow) || has_moved(state))
+    states.iter().any(|state| state.claimants(object) != states[0].claimants(object))
 }
 
 /// Whether the workflow's list is exactly what a policy gives, whichever policy holds it.
