@@ -11,7 +11,7 @@ use super::expiry::End;
 use super::own_roles::{self, OwnRole};
 use crate::api::{Key, Reason, Subject, SubjectKind};
 use crate::engines::airflow::limits;
-use crate::engines::airflow::model::{self, ACCOUNTS, LOGIN, MEMBERS, ROLE, items};
+use crate::engines::airflow::model::{self, ACCOUNTS, LOGIN, MEMBERS, ROLE, ROLES, USER, items};
 use crate::grants::{Entry, Findings, Reach, SubjectId, Terms};
 use crate::plan::{Context, Desired, Lookup, Object, Target};
 
@@ -118,18 +118,25 @@ fn carrier<'a>(
         }
     } else if !matches!(lookup, Lookup::Assumed) {
         // Nobody keeps this role's members as they are declared, so only what Airflow shows counts.
-        let stored = lookup.seen().filter(|stored| is_chosen || has_only_holders(cx, key, stored, desired))?;
+        let stored = lookup.seen().filter(|stored| is_chosen || has_only_holders(cx, entry, stored, desired))?;
         let is_in = |username: &&str| stored.field(MEMBERS).is_some_and(|members| members.contains(username));
         members.retain(|it| it.kind == SubjectKind::BuiltinRole || username(cx, &it.name).as_ref().is_some_and(is_in));
     }
     Some((name, members))
 }
 
-fn has_only_holders(cx: Context<'_>, key: &Key, role: &Object, desired: &mut Desired) -> bool {
-    let holders = cx.view.holders(key);
+fn has_only_holders(cx: Context<'_>, entry: &Entry, role: &Object, desired: &mut Desired) -> bool {
+    let holders = cx.view.holders(&entry.declared.key);
     let live = holders.iter().filter(|(_, reach)| End::before(cx, reach.expires_at, desired).is_some());
     let usernames: BTreeSet<&str> = live.filter_map(|(holder, _)| username(cx, &holder.name)).collect();
-    items(role, MEMBERS).all(|member| usernames.contains(member))
+    items(role, MEMBERS).all(|member| usernames.contains(member) || is_being_revoked(cx, entry, &role.name, member))
+}
+
+/// A suspended Role still takes back what expires, and its other holders must not lose their rights meanwhile.
+fn is_being_revoked(cx: Context<'_>, entry: &Entry, role: &str, member: &str) -> bool {
+    let memberships = entry.saved.inventory.iter().filter(|item| item.kind == USER && item.field == ROLES);
+    let mut grants = memberships.filter(|item| item.targets.iter().any(|it| it == member)).flat_map(|it| &it.grants);
+    !entry.observes() && grants.any(|grant| grant.value == role && grant.expires_at.is_some_and(|at| at <= cx.view.now))
 }
 
 fn username<'a>(cx: Context<'a>, name: &str) -> Option<&'a str> {
