@@ -66,3 +66,11 @@ impl RecentGrants {
             })
     }
 }
+
+pub fn shows_all(observed: &Observed, inventory: &[InventoryItem]) -> bool {
+    let mut fields = inventory.iter().flat_map(|item| item.targets.iter().map(move |id| (item, id)));
+    fields.all(|(item, id)| {
+        let content = observed.field(&Target::new(item.kind.clone(), id), &item.field);
+        content.is_some_and(|content| item.grants.iter().all(|grant| content.contains(&grant.value)))
+    })
+}

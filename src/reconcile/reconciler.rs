@@ -14,6 +14,7 @@ use super::notice::{Notice, Service};
 use super::object::{ClusterWrite, Saved};
 use super::pass::{Parts, Pass};
 use super::queue::{Batch, Cause};
+use super::recent_grants::shows_all;
 use super::report::PassReport;
 use super::resources::Resources;
 use super::scans::{Health, ScanResult};
@@ -365,13 +366,17 @@ impl Reconciler {
     }
 }
 
-/// If a resource was written for just before this operator took over, a read may still lack its grants.
+/// If a resource was written for just before this operator took over, a read may still lack its grants. No status tells
+/// of a retry or a correction that was under way, so any grant that is missing may be one of those.
 fn inherit_recent_grants(session: &mut Session, catalog: &Catalog, resources: &Resources, now: Timestamp) {
     for (key, resource) in resources.iter() {
+        let Some(inventory) = catalog.get(key).map(|entry| &entry.saved.inventory) else { continue };
+        let written =
+            if shows_all(session.observed(), inventory) { resource.last_written() } else { Some(session.started) };
         // A clock that was ahead must not make the wait any longer.
-        let settles = resource.last_written().map(|at| after(at.min(session.started), session.settling_time));
-        if let Some((entry, settles)) = catalog.get(key).zip(settles.filter(|settles| now < *settles)) {
-            session.recent_grants.inherit(&entry.saved.inventory, settles);
+        let settles = written.map(|at| after(at.min(session.started), session.settling_time));
+        if let Some(settles) = settles.filter(|settles| now < *settles) {
+            session.recent_grants.inherit(inventory, settles);
         }
     }
 }
