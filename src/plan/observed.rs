@@ -136,7 +136,17 @@ enum Sighting {
     Unreadable(String),
     /// It is unreadable now, and this is how it was last seen. That still tells whom a name means, so that one broken
     /// object does not stop the work on all that refers to it. Its fields count as unknown.
-    Outdated(Object, String),
+    Outdated(Box<Object>, String),
+}
+
+impl Sighting {
+    fn object(&self) -> Option<&Object> {
+        match self {
+            Self::Present(object) => Some(object),
+            Self::Outdated(object, _) => Some(object),
+            Self::Absent | Self::Unreadable(_) => None,
+        }
+    }
 }
 
 /// A reading of the whole engine or of a part, and several of them merged.
@@ -201,19 +211,16 @@ impl Observed {
     }
 
     fn set(&mut self, target: Target, mut sighting: Sighting) {
-        match (&mut sighting, self.objects.get(&target)) {
+        match (&mut sighting, self.objects.get(&target).and_then(Sighting::object)) {
             (Sighting::Present(object), _) => object.fields.iter_mut().for_each(|(_, it)| self.interner.intern(it)),
-            (Sighting::Unreadable(cause), Some(Sighting::Present(last) | Sighting::Outdated(last, _))) => {
-                sighting = Sighting::Outdated(last.clone(), std::mem::take(cause));
+            (Sighting::Unreadable(cause), Some(last)) => {
+                sighting = Sighting::Outdated(Box::new(last.clone()), std::mem::take(cause));
             }
             _ => {}
         }
-        let entry = |sighting: &Sighting| match sighting {
-            Sighting::Present(object) | Sighting::Outdated(object, _) => {
-                Some((target.kind.clone(), object.name.clone(), target.id.clone()))
-            }
-            Sighting::Unreadable(_) => Some((target.kind.clone(), String::new(), target.id.clone())),
-            Sighting::Absent => None,
+        let entry = |sighting: &Sighting| {
+            let name = sighting.object().map(|object| object.name.clone()).unwrap_or_default();
+            (!matches!(sighting, Sighting::Absent)).then(|| (target.kind.clone(), name, target.id.clone()))
         };
         if let Some(old) = self.objects.get(&target).and_then(entry) {
             self.names.remove(&old);
@@ -240,7 +247,7 @@ impl Observed {
     pub fn recall(&mut self, earlier: &Self) {
         let recalled = self.objects.iter().filter_map(|(target, sighting)| {
             let Sighting::Unreadable(cause) = sighting else { return None };
-            Some((target.clone(), Sighting::Outdated(earlier.get(target).found()?.clone(), cause.clone())))
+            Some((target.clone(), Sighting::Outdated(Box::new(earlier.get(target).found()?.clone()), cause.clone())))
         });
         for (target, sighting) in recalled.collect::<Vec<_>>() {
             self.set(target, sighting);
@@ -250,7 +257,8 @@ impl Observed {
     /// An object that has become unreadable is found as it was last seen. [`Self::why_unreadable`] tells.
     pub fn get(&self, target: &Target) -> Lookup<'_> {
         match self.objects.get(target) {
-            Some(Sighting::Present(object) | Sighting::Outdated(object, _)) => Lookup::Found(object),
+            Some(Sighting::Present(object)) => Lookup::Found(object),
+            Some(Sighting::Outdated(object, _)) => Lookup::Found(object),
             Some(Sighting::Absent) => Lookup::Absent,
             None if self.assumed => Lookup::Assumed,
             None if self.listed.contains(&*target.kind) => Lookup::Absent,
@@ -298,7 +306,7 @@ impl Observed {
         self.assumed || self.listed.contains(kind) || self.searched.contains(&(kind, name.to_owned()))
     }
 
-    /// `workflow "Restart target_index"`, or `user alice` where the id is the name.
+    /// `workflow "Restart ledger"`, or `user alice` where the id is the name.
     pub fn describe(&self, target: &Target) -> String {
         match self.get(target).found().map(|object| &object.name) {
             Some(name) if !name.is_empty() && *name != target.id => format!("{} {name:?}", target.kind),

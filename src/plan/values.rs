@@ -18,15 +18,13 @@ pub fn values<T: Into<String>>(items: impl IntoIterator<Item = T>) -> Values {
     items.into_iter().map(Into::into).collect()
 }
 
-/// Makes equal sets share their memory, so that one long list on many workflows is stored once.
+/// Makes equal sets share their memory, so that an owner or a list on many workflows is stored once.
 #[derive(Clone, Debug, Default)]
 pub struct Interner(HashSet<Values>);
 
 impl Interner {
     pub fn intern(&mut self, content: &mut Values) {
-        /// A shorter set costs less than its place in the table.
-        const MIN_LENGTH: usize = 8;
-        if content.len() < MIN_LENGTH {
+        if content.is_empty() {
             return;
         }
         if let Some(known) = self.0.get(content) {
@@ -34,6 +32,8 @@ impl Interner {
         }
         if self.0.len() == self.0.capacity() {
             self.0.retain(|known| known.0.as_ref().is_some_and(|list| Arc::strong_count(list) > 1));
+            // A sweep that frees little must not be followed by another at once.
+            self.0.reserve(self.0.len());
         }
         self.0.insert(content.clone());
     }
@@ -178,6 +178,16 @@ mod tests {
 
     use super::*;
     use crate::grants::testing::seeded;
+
+    #[test]
+    fn equal_sets_share_their_memory_and_unused_ones_are_forgotten() {
+        let (mut interner, mut first, mut second) = (Interner::default(), values(["dana"]), values(["dana"]));
+        interner.intern(&mut first);
+        (0..1000).for_each(|number| interner.intern(&mut values([number.to_string()])));
+        interner.intern(&mut second);
+        assert_eq!(first.as_ptr(), second.as_ptr());
+        assert!(interner.0.len() < 100, "{} sets are kept", interner.0.len());
+    }
 
     proptest! {
         #![proptest_config(seeded(200))]

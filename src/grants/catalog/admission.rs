@@ -85,7 +85,8 @@ impl Admission<'_> {
     }
 
     /// Puts the last good spec in force, cut down to the tenant limits. `choose` may replace that spec first.
-    fn put_in_force(&mut self, key: &Key, findings: Findings, choose: impl FnOnce(&mut SavedState)) {
+    fn put_in_force(&mut self, key: &Key, mut findings: Findings, choose: impl FnOnce(&mut SavedState)) {
+        findings.warnings.shrink_to_fit();
         let (engine, rules) = (self.catalog.engine.clone(), self.catalog.rules);
         let tenancy = Tenancy::of(&engine, &key.namespace);
         self.catalog.update(key, |entry| {

@@ -117,7 +117,7 @@ pub async fn read_shares(api: &Api, table: &Table, rows: Vec<&Id>) -> Result<Sha
 }
 
 async fn shares_in_bulk(api: &Api, table: &Table, rows: Vec<&Id>, lists: Vec<List>) -> Result<Shares> {
-    let mut shares: Shares = rows.iter().map(|id| ((*id).clone(), Vec::new())).collect();
+    let mut shares: Shares = rows.iter().map(|id| ((*id).clone(), Vec::with_capacity(1))).collect();
     for list in lists.iter().filter(|_| !rows.is_empty()) {
         // Which privilege opens this table is not documented, and each row can also be asked.
         let Some(found) = api.rows_unless::<ShareRow>(list, &[errors::LACKS_PRIVILEGE]).await? else {
