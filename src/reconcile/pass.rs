@@ -95,14 +95,11 @@ impl<'a> Pass<'a> {
         self.parts.schedule.next_expiry()
     }
 
-    /// Whether it has drift to correct or grants to make, which one unreadable object must not hold back.
-    pub fn has_changes(&self) -> bool {
-        !self.plan.changes.is_empty()
-    }
-
-    /// Whether a read that fails for one resource would fail others with it.
-    pub fn serves_several(&self) -> bool {
-        self.batch.keys.len() > 1
+    /// Whether a failed read is worth asking again in parts, so that one unreadable object holds back neither another
+    /// resource nor this one's other changes.
+    pub fn should_read_in_parts(&self, query: &Query) -> bool {
+        let has_work = self.may_revoke() || !self.plan.changes.is_empty();
+        self.batch.keys.len() > 1 || has_work && query.halves().is_some()
     }
 
     /// Why the last scan failed, if it did.

@@ -50,9 +50,8 @@ impl RecentGrants {
 
     /// Whether `observed` lacks a grant of this inventory that was made lately.
     pub fn is_missing_any(&self, inventory: &[InventoryItem], observed: &Observed, now: Timestamp) -> bool {
-        let mut fields = inventory.iter().flat_map(|item| item.targets.iter().map(move |id| (item, id)));
         !self.0.is_empty()
-            && fields.any(|(item, id)| {
+            && fields(inventory).any(|(item, id)| {
                 let Some(writes) = self.0.get(&digest(&(&*item.kind, &**id, &*item.field))) else { return false };
                 let Some(content) = observed.field(&Target::new(item.kind.clone(), id), &item.field) else {
                     return false;
@@ -67,9 +66,14 @@ impl RecentGrants {
     }
 }
 
+/// Each field that an inventory has grants in, as the item and the object's id.
+fn fields(inventory: &[InventoryItem]) -> impl Iterator<Item = (&InventoryItem, &String)> {
+    inventory.iter().flat_map(|item| item.targets.iter().map(move |id| (item, id)))
+}
+
+/// Whether `observed` has every grant of this inventory. A field that was not read has none.
 pub fn shows_all(observed: &Observed, inventory: &[InventoryItem]) -> bool {
-    let mut fields = inventory.iter().flat_map(|item| item.targets.iter().map(move |id| (item, id)));
-    fields.all(|(item, id)| {
+    fields(inventory).all(|(item, id)| {
         let content = observed.field(&Target::new(item.kind.clone(), id), &item.field);
         content.is_some_and(|content| item.grants.iter().all(|grant| content.contains(&grant.value)))
     })

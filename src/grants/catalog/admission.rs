@@ -86,6 +86,7 @@ impl Admission<'_> {
 
     /// Puts the last good spec in force, cut down to the tenant limits. `choose` may replace that spec first.
     fn put_in_force(&mut self, key: &Key, mut findings: Findings, choose: impl FnOnce(&mut SavedState)) {
+        // Every resource keeps its findings, so spare room adds up.
         findings.warnings.shrink_to_fit();
         let (engine, rules) = (self.catalog.engine.clone(), self.catalog.rules);
         let tenancy = Tenancy::of(&engine, &key.namespace);

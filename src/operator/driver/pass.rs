@@ -104,9 +104,7 @@ impl Calls<'_> {
             None => self.adapter.read(query).await,
         };
         match reading {
-            Err(error)
-                if query.halves().is_some() && (pass.may_revoke() || pass.has_changes()) || pass.serves_several() =>
-            {
+            Err(error) if pass.should_read_in_parts(query) => {
                 read_in_parts(self.adapter, query, error, pass.observed()).await
             }
             reading => reading,

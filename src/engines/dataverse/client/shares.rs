@@ -117,6 +117,7 @@ pub async fn read_shares(api: &Api, table: &Table, rows: Vec<&Id>) -> Result<Sha
 }
 
 async fn shares_in_bulk(api: &Api, table: &Table, rows: Vec<&Id>, lists: Vec<List>) -> Result<Shares> {
+    // A list would otherwise start with room for four shares, in each of thousands of rows.
     let mut shares: Shares = rows.iter().map(|id| ((*id).clone(), Vec::with_capacity(1))).collect();
     for list in lists.iter().filter(|_| !rows.is_empty()) {
         // Which privilege opens this table is not documented, and each row can also be asked.
