@@ -116,6 +116,10 @@ spec:
                       maxLength: 63
                       minLength: 1
                       type: string
+                    startsAt:
+                      description: Before this instant (RFC 3339), the subject has nothing through this entry.
+                      format: date-time
+                      type: string
                   required:
                   - kind
                   - name
@@ -123,6 +127,8 @@ spec:
                   x-kubernetes-validations:
                   - message: only a Role has a namespace
                     rule: '!has(self.__namespace__) || self.kind == ''Role'''
+                  - message: startsAt must be before expiresAt
+                    rule: '!has(self.startsAt) || !has(self.expiresAt) || self.startsAt < self.expiresAt'
                 maxItems: 500
                 type: array
               mode:

@@ -70,6 +70,10 @@ spec:
                       maxLength: 63
                       minLength: 1
                       type: string
+                    startsAt:
+                      description: Before this instant (RFC 3339), the subject has nothing through this entry.
+                      format: date-time
+                      type: string
                     verbs:
                       description: What the subject may do. Which verbs exist depends on the engine.
                       items:
@@ -96,6 +100,8 @@ spec:
                   x-kubernetes-validations:
                   - message: only a Role has a namespace
                     rule: '!has(self.__namespace__) || self.kind == ''Role'''
+                  - message: startsAt must be before expiresAt
+                    rule: '!has(self.startsAt) || !has(self.expiresAt) || self.startsAt < self.expiresAt'
                 maxItems: 500
                 type: array
               archived:
@@ -121,6 +127,9 @@ spec:
                 x-kubernetes-validations:
                 - message: 'engineRef cannot be changed: create a resource for the other Engine, then delete this one'
                   rule: self == oldSelf
+              fallback:
+                description: Govern only those of the workflows that no other policy selects, so that `*` can close the rest.
+                type: boolean
               mode:
                 description: '`Enforce` (the default) corrects the engine. `Observe` writes nothing, and publishes in `status.drift` what `Enforce` would change.'
                 enum:

@@ -7,6 +7,8 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::Span;
+
 /// A reference by name.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -48,7 +50,7 @@ impl fmt::Display for SubjectKind {
 /// Someone who is granted something.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[schemars(extend("x-kubernetes-validations" = [namespace_rule()]))]
+#[schemars(extend("x-kubernetes-validations" = [namespace_rule(), span_rule()]))]
 pub struct Subject {
     /// `User` is an email or login. `BuiltinRole` is a role that the engine has already. `Role` is a flowgrant
     /// Role, and stands for all its holders.
@@ -59,12 +61,27 @@ pub struct Subject {
     /// The namespace of a `Role`. Defaults to this resource's.
     #[schemars(length(min = 1, max = 63))]
     pub namespace: Option<String>,
+    /// Before this instant (RFC 3339), the subject has nothing through this entry.
+    #[schemars(with = "Option<String>", extend("format" = "date-time"))]
+    pub starts_at: Option<Timestamp>,
     /// From this instant on (RFC 3339), the subject has nothing through this entry.
     #[schemars(with = "Option<String>", extend("format" = "date-time"))]
     pub expires_at: Option<Timestamp>,
 }
 
+impl Subject {
+    /// A subject with no namespace, start or expiry.
+    pub fn new(kind: SubjectKind, name: impl Into<String>) -> Self {
+        Self { kind, name: name.into(), namespace: None, starts_at: None, expires_at: None }
+    }
+
+    pub fn span(&self) -> Span {
+        Span { starts_at: self.starts_at, expires_at: self.expires_at }
+    }
+}
+
 pub const NAMESPACE_ONLY_FOR_ROLES: &str = "only a Role has a namespace";
+pub const START_BEFORE_EXPIRY: &str = "startsAt must be before expiresAt";
 
 pub(super) fn cel(rule: &str, message: &str) -> serde_json::Value {
     serde_json::json!({"rule": rule, "message": message})
@@ -72,6 +89,10 @@ pub(super) fn cel(rule: &str, message: &str) -> serde_json::Value {
 
 pub(super) fn namespace_rule() -> serde_json::Value {
     cel("!has(self.__namespace__) || self.kind == 'Role'", NAMESPACE_ONLY_FOR_ROLES)
+}
+
+pub(super) fn span_rule() -> serde_json::Value {
+    cel("!has(self.startsAt) || !has(self.expiresAt) || self.startsAt < self.expiresAt", START_BEFORE_EXPIRY)
 }
 
 /// Declares a namespaced kind's spec: the fields that all three share, then its own.

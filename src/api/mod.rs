@@ -12,6 +12,7 @@ mod policy;
 mod reason;
 mod resource;
 mod role;
+mod span;
 mod status;
 mod stored;
 
@@ -23,6 +24,7 @@ pub use policy::*;
 pub use reason::*;
 pub use resource::*;
 pub use role::*;
+pub use span::*;
 pub use status::*;
 pub use stored::*;
 

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Subject, SubjectKind, cel, namespace_rule, namespaced_spec};
+use super::{Span, Subject, SubjectKind, cel, namespace_rule, namespaced_spec, span_rule};
 
 pub const ONE_CRITERION: &str = "give exactly one of name and id, or else only a tag";
 pub const ACTOR_NAME: &str = "a User or ServiceUser needs a name; Owner, Initiator and System take none";
@@ -30,6 +30,8 @@ namespaced_spec! {
         /// The workflows that this policy governs. A workflow has one policy: the one that holds it keeps it.
         #[schemars(length(min = 1, max = 500))]
         pub workflows: Vec<Selector>,
+        /// Govern only those of the workflows that no other policy selects, so that `*` can close the rest.
+        pub fallback: Option<bool>,
         /// Who owns the workflows. Deleting the policy leaves the owner as it is.
         pub owner: Option<Owner>,
         /// Who sees the workflows besides those in `access`. `Team` opens them to everyone with the engine's
@@ -48,6 +50,12 @@ namespaced_spec! {
         pub archived: Option<bool>,
         /// Magpai: whether the workflows are pinned to the team's home page.
         pub show_on_home_page: Option<bool>,
+    }
+}
+
+impl PolicySpec {
+    pub fn is_fallback(&self) -> bool {
+        self.fallback == Some(true)
     }
 }
 
@@ -152,7 +160,7 @@ pub struct Owner {
 
 impl Owner {
     pub fn subject(&self) -> Subject {
-        Subject { kind: self.kind, name: self.name.clone(), namespace: self.namespace.clone(), expires_at: None }
+        Subject { namespace: self.namespace.clone(), ..Subject::new(self.kind, &self.name) }
     }
 }
 
@@ -166,7 +174,7 @@ pub enum Visibility {
 /// A subject, and what it may do with the workflows.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[schemars(extend("x-kubernetes-validations" = [namespace_rule()]))]
+#[schemars(extend("x-kubernetes-validations" = [namespace_rule(), span_rule()]))]
 pub struct Access {
     /// `User` is an email or login. `BuiltinRole` is a role that the engine has already. `Role` is a flowgrant
     /// Role, and stands for all its holders.
@@ -180,19 +188,32 @@ pub struct Access {
     /// What the subject may do. Which verbs exist depends on the engine.
     #[schemars(length(min = 1, max = 10))]
     pub verbs: Vec<Verb>,
+    /// Before this instant (RFC 3339), the subject has nothing through this entry.
+    #[schemars(with = "Option<String>", extend("format" = "date-time"))]
+    pub starts_at: Option<Timestamp>,
     /// From this instant on (RFC 3339), the subject has nothing through this entry.
     #[schemars(with = "Option<String>", extend("format" = "date-time"))]
     pub expires_at: Option<Timestamp>,
 }
 
 impl Access {
+    /// An entry with no namespace, start or expiry.
+    pub fn new(kind: SubjectKind, name: impl Into<String>, verbs: Vec<Verb>) -> Self {
+        Self { kind, name: name.into(), namespace: None, verbs, starts_at: None, expires_at: None }
+    }
+
     pub fn subject(&self) -> Subject {
         Subject {
             kind: self.kind,
             name: self.name.clone(),
             namespace: self.namespace.clone(),
+            starts_at: self.starts_at,
             expires_at: self.expires_at,
         }
+    }
+
+    pub fn span(&self) -> Span {
+        Span { starts_at: self.starts_at, expires_at: self.expires_at }
     }
 }
 

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::{DeletionPolicy, GrantSpec, InventoryItem, Key, Kind, Matched, Mode, PolicySpec, RoleSpec};
+use super::{DeletionPolicy, GrantSpec, InventoryItem, Key, Kind, Matched, Mode, PolicySpec, RoleSpec, Span};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(untagged)]
@@ -35,6 +35,15 @@ impl Spec {
             Self::Grant(spec) => spec.mode,
         }
         .unwrap_or_default()
+    }
+
+    /// The name of the field that lists the spec's subjects, and each subject's span.
+    pub fn spans(&self) -> (&'static str, Vec<Span>) {
+        match self {
+            Self::Role(spec) => ("subjects", spec.subjects.iter().map(super::Subject::span).collect()),
+            Self::Policy(spec) => ("access", spec.access.iter().flatten().map(super::Access::span).collect()),
+            Self::Grant(spec) => ("grantedTo", spec.granted_to.iter().map(super::Subject::span).collect()),
+        }
     }
 
     pub fn takes_over(&self) -> bool {

@@ -6,11 +6,16 @@ use super::blocks::{DataverseRole, DynatraceRole, ServiceNowRole};
 use super::{Subject, SubjectKind, cel, compact, namespace_rule, namespaced_spec};
 
 pub const MAX_SUBJECTS: usize = 1000;
+pub const TEMPORARY_NEEDS_EXPIRY: &str = "every subject of a temporary Role needs expiresAt";
 
 namespaced_spec! {
     /// What the Role allows, and who holds it.
     #[kube(kind = "Role", shortname = "wfrole")]
     #[kube(doc = "A set of permissions in a workflow engine, and who holds it. A Role with only subjects is a team.")]
+    #[schemars(extend("x-kubernetes-validations" = [cel(
+        "!has(self.temporary) || !self.temporary || !has(self.subjects) || self.subjects.all(s, has(s.expiresAt))",
+        TEMPORARY_NEEDS_EXPIRY,
+    )]))]
     pub struct RoleSpec {
         /// Permissions, under the engine's own names.
         #[serde(default)]
@@ -27,6 +32,12 @@ namespaced_spec! {
         /// The role's name in the engine. Defaults to `flowgrant.<namespace>.<name>`.
         #[schemars(length(min = 1, max = 100))]
         pub external_name: Option<String>,
+        /// Take the built-in roles that this Role includes from everyone whom no Role gives them to, and delete the
+        /// hand-made keys that have them. Only a namespace without limits may set it.
+        pub exclusive: Option<bool>,
+        /// Give this Role for a while, and then return each subject to what they would have had. Where a user has only
+        /// one role, this one takes its place meanwhile. Every subject needs `expiresAt`.
+        pub temporary: Option<bool>,
         /// What only Dynatrace has.
         pub dynatrace: Option<DynatraceRole>,
         /// What only Dataverse has.
@@ -37,6 +48,14 @@ namespaced_spec! {
 }
 
 impl RoleSpec {
+    pub fn is_exclusive(&self) -> bool {
+        self.exclusive == Some(true)
+    }
+
+    pub fn is_temporary(&self) -> bool {
+        self.temporary == Some(true)
+    }
+
     /// Whether it has rules, a built-in role or an engine's block of its own.
     pub fn gives_permissions(&self) -> bool {
         !self.rules.is_empty()
@@ -69,6 +88,8 @@ impl RoleSpec {
             includes: _,
             subjects: _,
             external_name: _,
+            exclusive: _,
+            temporary: _,
             dynatrace,
             dataverse,
             service_now,
@@ -94,6 +115,8 @@ impl RoleSpec {
             includes: self.includes.clone(),
             subjects: self.subjects.clone(),
             external_name: self.external_name.clone(),
+            exclusive: self.exclusive,
+            temporary: self.temporary,
             ..Self::default()
         }
     }

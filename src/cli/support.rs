@@ -65,12 +65,15 @@ fn fields(engine: &Support) -> Vec<(&'static str, &'static str, Supported)> {
         (role, "rules[].conditions", if_so(engine.conditions)),
         (role, "rules[].depth", if_so(engine.depth)),
         (role, "externalName", if_so(engine.writes)),
+        (role, "exclusive", if_so(engine.exclusive)),
+        (role, "temporary", if_so(engine.writes)),
     ];
     let blocks = RoleSpec::block_names().map(|block| (role, block, if_so(engine.block == block)));
     let of_other_kinds = [
         (policy, "workflows", if_so(true)),
         (policy, "workflows[].tag", if_so(engine.tags)),
         (policy, "workflows[].type", one_of(engine.workflow_types)),
+        (policy, "fallback", if_so(true)),
         (policy, "owner", one_of(engine.owner)),
         (policy, "visibility", one_of(engine.visibility)),
         (policy, "access", one_of(engine.access)),

@@ -124,6 +124,9 @@ impl LimitCheck<'_> {
         for (block, _) in role.blocks() {
             self.forbid(format!("spec.{block}"), &format!("use the {block} block"), TRUSTED_ONLY);
         }
+        let exclusive = role.exclusive.filter(|exclusive| {
+            !exclusive || self.forbid("spec.exclusive", "take a role from those whom it does not name", TRUSTED_ONLY)
+        });
         let empowers = self.rules.empowers(role);
         let subjects = allowed(&role.subjects, |i, subject| {
             let path = || format!("spec.subjects[{i}].name");
@@ -134,6 +137,7 @@ impl LimitCheck<'_> {
             }
         });
         RoleSpec {
+            exclusive,
             subjects,
             includes: allowed(&role.includes, |i, include| self.include(i, include)),
             rules: role.rules.iter().enumerate().filter_map(|(i, rule)| self.rule(i, rule)).collect(),

@@ -3,10 +3,9 @@
 use std::collections::BTreeSet;
 
 use foldhash::HashMap;
-use jiff::Timestamp;
 
 use super::{SubjectId, Support, glob};
-use crate::api::{IncludeKind, Key, Matched, PolicySpec, RoleSpec, Spec, SubjectKind};
+use crate::api::{IncludeKind, Key, Matched, PolicySpec, RoleSpec, Span, Spec, SubjectKind};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) enum Topic {
@@ -78,10 +77,10 @@ pub(super) fn included_roles<'a>(key: &'a Key, role: &'a RoleSpec) -> impl Itera
     includes.map(|(i, include)| (i, key.role(include.namespace.as_deref(), &include.name)))
 }
 
-/// The Roles among the subjects of `role`, each with its expiry.
-pub(super) fn member_roles<'a>(key: &'a Key, role: &'a RoleSpec) -> impl Iterator<Item = (Key, Option<Timestamp>)> {
+/// The Roles among the subjects of `role`, each with its span.
+pub(super) fn member_roles<'a>(key: &'a Key, role: &'a RoleSpec) -> impl Iterator<Item = (Key, Span)> {
     let members = role.subjects.iter().filter(|subject| subject.kind == SubjectKind::Role);
-    members.map(|member| (key.role(member.namespace.as_deref(), &member.name), member.expires_at))
+    members.map(|member| (key.role(member.namespace.as_deref(), &member.name), member.span()))
 }
 
 /// The Roles that `role` links to, each with true if it is included and false if it is named as a subject.

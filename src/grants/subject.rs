@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use crate::api::{Key, Subject, SubjectKind};
+use crate::api::{Key, Span, Subject, SubjectKind};
 
 /// A subject's kind and name, without the expiry that a spec may give it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -125,10 +125,20 @@ impl fmt::Display for Chain {
 #[derive(Clone, Debug, Default)]
 pub struct Reach {
     pub via: Chain,
+    /// When the last link of the chain began, if any has a start.
+    pub starts_at: Option<Timestamp>,
     pub expires_at: Option<Timestamp>,
 }
 
 impl Reach {
+    pub fn new(via: Chain, Span { starts_at, expires_at }: Span) -> Self {
+        Self { via, starts_at, expires_at }
+    }
+
+    pub fn span(&self) -> Span {
+        Span { starts_at: self.starts_at, expires_at: self.expires_at }
+    }
+
     /// The expiry, in a form that sorts "never" last.
     pub fn until(&self) -> Timestamp {
         self.expires_at.unwrap_or(Timestamp::MAX)

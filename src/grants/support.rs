@@ -24,6 +24,8 @@ pub struct Support {
     pub deny: bool,
     pub conditions: bool,
     pub depth: bool,
+    /// Whether a Role may be `exclusive`, which takes a list of every holder of a role and a way to revoke each.
+    pub exclusive: bool,
 
     /// Whether its workflows have tags to select them by.
     pub tags: bool,
@@ -61,6 +63,7 @@ impl Support {
         deny: false,
         conditions: false,
         depth: false,
+        exclusive: false,
         tags: false,
         workflow_types: &[],
         owner: &[],

@@ -49,6 +49,8 @@ impl Check<'_> {
             self.findings.problem(Reason::Unsupported, format!("spec.{block}"), message).help("remove the block");
         }
         self.field("rules", !role.rules.is_empty(), support.rules);
+        self.field("exclusive", role.is_exclusive(), support.exclusive);
+        self.field("temporary", role.is_temporary(), support.writes);
         for (i, rule) in role.rules.iter().enumerate() {
             for (field, what, refused) in [
                 ("effect", "Deny rules", rule.denies() && !support.deny),

@@ -59,6 +59,7 @@ impl Rules for Anything {
             rules: true,
             deny: true,
             conditions: true,
+            exclusive: true,
             access: KINDS,
             verbs: &Verb::ALL,
             run_as: &[crate::api::ActorKind::ServiceUser, crate::api::ActorKind::User],

@@ -13,6 +13,12 @@ pub fn check_spec(spec: &Spec) -> Findings {
         Spec::Policy(policy) => check_policy(policy, &mut findings),
         Spec::Grant(grant) => check_grant(grant, &mut findings),
     }
+    let (field, spans) = spec.spans();
+    for (i, span) in spans.into_iter().enumerate() {
+        if span.starts_at.is_some_and(|start| span.is_over(start)) {
+            findings.problem(Reason::InvalidSpec, format!("spec.{field}[{i}].startsAt"), api::START_BEFORE_EXPIRY);
+        }
+    }
     findings
 }
 
@@ -104,6 +110,11 @@ fn check_role(role: &RoleSpec, findings: &mut Findings) {
             || format!("spec.subjects[{i}]"),
             findings,
         );
+        if role.is_temporary() && subject.expires_at.is_none() {
+            findings
+                .problem(Reason::InvalidSpec, format!("spec.subjects[{i}]"), api::TEMPORARY_NEEDS_EXPIRY)
+                .help("add expiresAt, or name this subject in a Role that is not temporary");
+        }
     }
     for (i, include) in role.includes.iter().enumerate() {
         check_subject(

@@ -4,6 +4,7 @@
 //! each resource into [`Claim`]s on such fields. All the rest is the same for every engine: merging the claims of
 //! different resources, mode, suspension, expiry, the inventory, and the order of writes.
 
+mod assignment;
 mod change;
 mod claim;
 mod claiming;
@@ -24,7 +25,9 @@ mod target_index;
 mod tests;
 mod translate;
 mod values;
+mod way_in;
 
+pub use assignment::{Assignment, Assignments};
 pub use change::{Change, Direction, show};
 pub use claim::{Claim, ClaimState};
 pub use context::Context;
@@ -35,5 +38,6 @@ pub use outcome::Outcome;
 pub use planner::{Plan, Planner};
 pub use target::Target;
 pub use target_index::{TargetIndex, remembered_targets};
-pub use translate::{Governed, StoredGrant, Translate, Workflow};
+pub use translate::{Exposure, Governed, StoredGrant, Translate, Workflow};
 pub use values::{Values, values};
+pub use way_in::WayIn;

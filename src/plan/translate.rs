@@ -1,6 +1,6 @@
 use std::collections::BTreeSet;
 
-use super::{Change, Context, Desired, Object, Observed, Target, Values};
+use super::{Assignments, Change, Context, Desired, Object, Observed, Target, Values, WayIn};
 use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedPolicy, ResolvedRole, Rules, SubjectId};
 
 pub struct Workflow<'a> {
@@ -24,6 +24,15 @@ pub struct StoredGrant<'a> {
     pub value: &'a str,
 }
 
+/// Whom a workflow lets in by its own settings, beside its owner and the engine's admins.
+pub enum Exposure {
+    Closed,
+    /// With words that follow the workflow's name: `has no list, so everyone who may run workflows can run it`.
+    Open(String),
+    /// The reading does not show its settings.
+    Unknown,
+}
+
 /// How one engine stores grants.
 ///
 /// Whatever a resource has in its inventory and no longer claims is revoked. So a claim that cannot be met for now
@@ -39,6 +48,26 @@ pub trait Translate: Rules {
     /// as while it is suspended. The planner has checked `limits.workflows`. In doubt the answer is yes, since a no
     /// revokes.
     fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool;
+
+    /// Every hold on one of the engine's own roles that has been read. It makes the Engine's list of unmanaged access,
+    /// and is what an exclusive Role revokes from.
+    fn assignments(&self, _cx: Context<'_>) -> Assignments {
+        Assignments::default()
+    }
+
+    /// Asks for what [`Self::assignments`] needs to list every holder of `role`, if a scan does not bring that.
+    fn read_holders(&self, _cx: Context<'_>, _role: &str, _desired: &mut Desired) {}
+
+    /// Whom a workflow that no policy governs lets in.
+    fn exposure(&self, _cx: Context<'_>, _workflow: &Workflow<'_>) -> Exposure {
+        Exposure::Unknown
+    }
+
+    /// The ways in that are left to whoever had `revoked`. It uses only what has been read, which may still show the
+    /// revoked grant itself. What flowgrant's resources give that subject is declared, and so is no way in.
+    fn ways_in(&self, _cx: Context<'_>, _revoked: StoredGrant<'_>) -> Vec<WayIn> {
+        Vec::new()
+    }
 
     /// Whether flowgrant must have made a grant, because it is of or on an object with our marker. A limited namespace
     /// adopts no other.

@@ -170,7 +170,7 @@ fn group(view: View<'_>, members: &[Asker]) -> Vec<Vec<Member>> {
     let mut memberships = HashMap::<&str, Vec<_>>::new();
     for (i, role) in view.catalog.entries_of(Kind::Role).into_iter().filter_map(Entry::role).enumerate() {
         for user in role.subjects.iter().filter(|subject| subject.kind == SubjectKind::User) {
-            memberships.entry(&user.name).or_default().push((i, user.expires_at));
+            memberships.entry(&user.name).or_default().push((i, user.span()));
         }
     }
     let ignores_case = view.catalog.rules().support().ignores_case;

@@ -134,8 +134,7 @@ fn expiries(view: View<'_>) -> Vec<Expiry> {
         if let Some(grant) = entry.grant() {
             let name = grant.service_user.name.clone();
             grant.granted_to.iter().for_each(|subject| note(subject, &|| format!("use of {name}")));
-            let itself =
-                Subject { kind: SubjectKind::ServiceUser, name, namespace: None, expires_at: grant.expires_at };
+            let itself = Subject { expires_at: grant.expires_at, ..Subject::new(SubjectKind::ServiceUser, name) };
             note(&itself, &|| "its grant".to_owned());
         }
     }
@@ -160,7 +159,7 @@ impl RoleGraph {
                 });
                 graph.edges.insert((node, included));
             }
-            for subject in role.subjects.iter().filter(|subject| view.is_live(subject.expires_at)) {
+            for subject in role.subjects.iter().filter(|subject| view.is_live(subject.span())) {
                 let subject = SubjectId::named_by(key, subject);
                 if matches!(subject.kind, SubjectKind::User | SubjectKind::ServiceUser) {
                     graph.nodes[node].members.push(label(&subject));

@@ -138,7 +138,7 @@ impl<'a> Import<'a> {
             };
             let verbs = verbs_giving(&rights)
                 .ok_or_else(|| format!("no verbs give exactly what the role {role} has: {}", listing(&rights, 8)))?;
-            Ok(Access { kind, name, namespace: None, verbs, expires_at: None })
+            Ok(Access::new(kind, name, verbs))
         });
         entries.collect()
     }
@@ -157,7 +157,7 @@ fn subject(observed: &Observed, username: &str) -> Result<Subject, &'static str>
     };
     let name = [username].into_iter().chain(items(user, EMAIL)).find(leads_only_here);
     let name = name.ok_or("neither its username nor its email can name it alone")?.to_owned();
-    Ok(Subject { kind: SubjectKind::User, name, namespace: None, expires_at: None })
+    Ok(Subject::new(SubjectKind::User, name))
 }
 
 /// The verbs for which a policy would write exactly these rights, if there are any.

@@ -57,7 +57,7 @@ impl Rules for Airflow {
     /// subject shows them in every review, and puts them under `limits.subjects`.
     fn expand_block(&self, role: &RoleSpec, _: &mut Findings) -> Option<RoleSpec> {
         let name = names::chosen(role).filter(|_| role.subjects.is_empty())?.to_owned();
-        let holders = Subject { kind: SubjectKind::BuiltinRole, name, namespace: None, expires_at: None };
+        let holders = Subject::new(SubjectKind::BuiltinRole, name);
         Some(RoleSpec { subjects: vec![holders], ..role.clone() })
     }
 
@@ -175,6 +175,6 @@ fn without_roles(view: View<'_>, holder: &Holdings<'_>) -> Option<Decision> {
         return Some(Decision::no(format!("logins set the roles of {name}, so only --live can tell what they have")));
     }
     let grant = view.catalog.grant_of(name).filter(|_| *kind == SubjectKind::ServiceUser)?.grant()?;
-    (grant.service_user.create == Some(true) && !view.is_live(grant.expires_at))
+    (grant.service_user.create == Some(true) && grant.expires_at.is_some_and(|at| at <= view.now))
         .then(|| Decision::no(format!("the ServiceUserGrant of {name} has expired, so it has no account")))
 }

@@ -59,7 +59,7 @@ impl Import<'_> {
             TEAM => (SubjectKind::Group, &target.id),
             _ => (SubjectKind::ServiceUser, &target.id),
         };
-        Some(Subject { kind, name: name.clone(), namespace: None, expires_at: None })
+        Some(Subject::new(kind, name.clone()))
     }
 
     fn roles(&mut self) {
@@ -164,7 +164,7 @@ impl Import<'_> {
             let subject = live::labelled(self.observed, label).and_then(|(target, it)| self.subject(&target, it));
             let Subject { kind, name, .. } =
                 subject.ok_or(format!("it is shared with {label}, which no subject names"))?;
-            Ok(Access { kind, name, namespace: None, verbs: verbs.into_iter().collect(), expires_at: None })
+            Ok(Access::new(kind, name, verbs.into_iter().collect()))
         });
         entries.collect()
     }

@@ -57,12 +57,7 @@ fn import_policy(observed: &Observed, name: &str, policy: &Object, imported: &mu
         ));
     }
     for groups in plain.chunks(api::MAX_SUBJECTS) {
-        let subject = |group: &&String| Subject {
-            kind: SubjectKind::Group,
-            name: (*group).clone(),
-            namespace: None,
-            expires_at: None,
-        };
+        let subject = |group: &&String| Subject::new(SubjectKind::Group, (*group).clone());
         let includes = vec![Include { kind: IncludeKind::BuiltinRole, name: name.to_owned(), namespace: None }];
         let role = api::free_object_name(name, |name| imported.roles.iter().any(|(taken, _)| taken == name));
         imported

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::model::{self, EVERYONE, MALFORMED, OTHER_KEYS, PERMISSIONS, ROLE, SERVER, SERVICE_USER, USER, USER_ROLE};
+use super::model::{self, ACTS_AS, EVERYONE, KEY, MALFORMED, PERMISSIONS, ROLE, SERVICE_USER, USER, USER_ROLE};
 use crate::api::{
     self, Access, Include, IncludeKind, PolicySpec, RoleSpec, Subject, SubjectKind, Verb, Visibility, WORKFLOW,
 };
@@ -15,12 +15,7 @@ pub fn import(observed: &Observed) -> Imported {
     for (target, user) in observed.all(USER) {
         match user.scalar(USER_ROLE) {
             Some(role) if is_role(observed, role) && is_plain(role) && is_plain(&target.id) => {
-                holders.entry(role).or_default().push(Subject {
-                    kind: SubjectKind::User,
-                    name: target.id,
-                    namespace: None,
-                    expires_at: None,
-                });
+                holders.entry(role).or_default().push(Subject::new(SubjectKind::User, target.id));
             }
             Some(role) => {
                 imported.left_out.push(format!("the user {:?} with the role {role:?} cannot be declared", target.id));
@@ -41,8 +36,10 @@ pub fn import(observed: &Observed) -> Imported {
             Err(cause) => imported.left_out.push(format!("{}: {cause}", observed.describe(&workflow))),
         }
     }
-    let keys = observed.field(&Target::new(SERVER, SERVER), OTHER_KEYS).into_iter().flatten();
-    imported.left_out.extend(keys.map(|key| format!("the API key {key} cannot be adopted")));
+    imported.left_out.extend(observed.all(KEY).map(|(Target { id, .. }, key)| {
+        let [role, maker] = [USER_ROLE, ACTS_AS].map(|field| key.scalar(field).unwrap_or_default());
+        format!("the API key {id} (role {role}, acting as {maker}) cannot be adopted")
+    }));
     imported.left_out.extend(
         observed
             .all(SERVICE_USER)
@@ -73,7 +70,7 @@ fn policy(observed: &Observed, list: Option<&Values>) -> Result<PolicySpec, Stri
         }
         _ => {
             let kind = if is_role(observed, entry) { SubjectKind::BuiltinRole } else { SubjectKind::User };
-            Ok(Access { kind, name: entry.clone(), namespace: None, verbs: vec![Verb::Run], expires_at: None })
+            Ok(Access::new(kind, entry.clone(), vec![Verb::Run]))
         }
     });
     Ok(PolicySpec { access: Some(access.collect::<Result<_, _>>()?), ..PolicySpec::default() })

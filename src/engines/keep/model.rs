@@ -17,7 +17,7 @@ pub const USER: &str = "user";
 pub const USER_ROLE: &str = "role";
 /// A user must have a role, and none of Keep's is harmless. With one that Keep does not know, they can do nothing.
 pub const NO_ROLE: &str = "flowgrant-revoked";
-/// On the user who made the key that we use, and on the service user whose key that is.
+/// On the key that we use, on the user who made it, and on the service user whose key it is.
 pub const IS_OPERATOR: &str = "isOperator";
 
 /// By name.
@@ -36,11 +36,14 @@ pub const KEY_REFERENCE: &str = "keyReference";
 /// A key acts as the user who made it. No person has an address in this reserved domain, so it marks what is ours.
 const IDENTITY_SUFFIX: &str = "@flowgrant.invalid";
 
+/// An API key that is not a service user's, by its name. Its [`USER_ROLE`] is its own, and not its maker's.
+pub const KEY: &str = "key";
+/// The user who made the key. Workflows' lists are checked against this name, even once that user has been deleted.
+pub const ACTS_AS: &str = "actsAs";
+
 /// The one object that sums up who can get around a list.
 pub const SERVER: &str = "server";
 pub const EDITORS: &str = "editors";
-/// The keys that are not a service user's.
-pub const OTHER_KEYS: &str = "otherKeys";
 
 pub const ADMIN: &str = "admin";
 pub const RUN_SCOPE: &str = "execute:workflows";

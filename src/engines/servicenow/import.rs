@@ -94,7 +94,7 @@ fn add_role(observed: &Observed, role: &str, holders: Vec<(&'static str, &Object
     for (kind, holder) in holders {
         if is_nameable(observed, kind, &holder.name) {
             let kind = if kind == GROUP { SubjectKind::Group } else { model::kind_of_user(holder) };
-            subjects.push(Subject { kind, name: holder.name.clone(), namespace: None, expires_at: None });
+            subjects.push(Subject::new(kind, holder.name.clone()));
         } else {
             imported.left_out.push(format!("the {kind} {:?} holds {role}, and no manifest can name it", holder.name));
         }
@@ -157,7 +157,7 @@ fn access(observed: &Observed, kind: &str, workflow: &Object, list: &Values) -> 
             _ if observed.matching(USER, name).any(|(_, user)| user.is(IS_MACHINE)) => SubjectKind::ServiceUser,
             _ => SubjectKind::User,
         };
-        Ok(Access { kind, name: name.to_owned(), namespace: None, verbs, expires_at: None })
+        Ok(Access::new(kind, name.to_owned(), verbs))
     });
     Ok(PolicySpec { access: Some(access.collect::<Result<_, _>>()?), ..PolicySpec::default() })
 }

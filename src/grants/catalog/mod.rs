@@ -10,11 +10,9 @@ mod tests;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use jiff::Timestamp;
-
 use super::index::{self, Index, Topic, member_roles};
 use super::{Entry, Findings, Problem, Rules, SubjectId, Tenancy};
-use crate::api::{Declared, EngineSpec, InventoryItem, Key, Kind, Matched, Reason, SavedState, SubjectKind};
+use crate::api::{Declared, EngineSpec, InventoryItem, Key, Kind, Matched, Reason, SavedState, Span, SubjectKind};
 
 /// A map in order of insertion, so that a pass over all entries reads RAM sequentially.
 type ByKey<T> = indexmap::IndexMap<Key, T, foldhash::fast::RandomState>;
@@ -237,10 +235,11 @@ impl Catalog {
         [includes, self.index.get(&Topic::MemberRole(role.clone()))].concat()
     }
 
-    /// The Roles whose holders directly hold `role`, each with the expiry of that link.
-    pub fn holder_roles<'a>(&'a self, role: &'a Key) -> impl Iterator<Item = (Key, Option<Timestamp>)> {
+    /// The Roles whose holders directly hold `role`, each with the span of that link.
+    pub fn holder_roles<'a>(&'a self, role: &'a Key) -> impl Iterator<Item = (Key, Span)> {
         let named = self.get(role).and_then(Entry::role).into_iter().flat_map(|spec| member_roles(role, spec));
-        let including = self.index.get(&Topic::Includes(role.clone())).iter().map(|holder| (holder.clone(), None));
+        let including =
+            self.index.get(&Topic::Includes(role.clone())).iter().map(|holder| (holder.clone(), Span::default()));
         named.chain(including)
     }
 

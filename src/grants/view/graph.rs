@@ -7,8 +7,8 @@ use foldhash::{HashMap, HashSet};
 use jiff::Timestamp;
 
 use super::View;
-use crate::api::{IncludeKind, Key, Rule, Subject, SubjectKind};
-use crate::grants::subject::{Chain, earlier};
+use crate::api::{IncludeKind, Key, Rule, Span, Subject, SubjectKind};
+use crate::grants::subject::Chain;
 use crate::grants::{Entry, Reach, SubjectId};
 
 /// The subjects that something reaches, with Roles expanded to their holders. Each has its longest-lived chain.
@@ -39,15 +39,15 @@ pub(super) struct Frontier {
 }
 
 impl Frontier {
-    pub fn push(&mut self, role: &Key, via: &Chain, expires_at: Option<Timestamp>) {
-        let rank = (Reverse(expires_at.unwrap_or(Timestamp::MAX)), self.depth + 1);
+    pub fn push(&mut self, role: &Key, via: &Chain, span: Span) {
+        let rank = (Reverse(span.expires_at.unwrap_or(Timestamp::MAX)), self.depth + 1);
         if self.best.get(role).is_some_and(|best| *best <= rank) {
             return;
         }
         if let Some(worse) = self.best.insert(role.clone(), rank) {
             self.pending.remove(&(worse, role.clone()));
         }
-        self.pending.insert((rank, role.clone()), Reach { via: via.clone(), expires_at });
+        self.pending.insert((rank, role.clone()), Reach::new(via.clone(), span));
     }
 
     pub fn pop(&mut self) -> Option<(Key, Reach)> {
@@ -71,12 +71,12 @@ pub(super) fn audience<'s>(
 ) -> Audience {
     let mut audience = Audience::new();
     let mut frontier = Frontier::default();
-    for subject in subjects.into_iter().filter(|subject| view.is_live(subject.expires_at)) {
-        let reach = Reach { expires_at: subject.expires_at, ..Reach::default() };
+    for subject in subjects.into_iter().filter(|subject| view.is_live(subject.span())) {
+        let reach = Reach::new(Chain::default(), subject.span());
         match subject.kind {
             SubjectKind::Role => {
                 let role = resource.role(subject.namespace.as_deref(), &subject.name);
-                frontier.push(&role, &reach.via, reach.expires_at);
+                frontier.push(&role, &reach.via, reach.span());
             }
             kind => keep_longest(&mut audience, SubjectId::new(kind, &subject.name), reach),
         }
@@ -84,12 +84,12 @@ pub(super) fn audience<'s>(
     while let Some((role, reach)) = frontier.pop() {
         let Some(spec) = view.catalog.get(&role).and_then(Entry::role) else { continue };
         let via = reach.via.toward_subject(&role);
-        let onward = |expires_at| Reach { via: via.clone(), expires_at: earlier(reach.expires_at, expires_at) };
-        for subject in spec.subjects.iter().filter(|s| s.kind != SubjectKind::Role && view.is_live(s.expires_at)) {
-            keep_longest(&mut audience, SubjectId::new(subject.kind, &subject.name), onward(subject.expires_at));
+        let onward = |span| Reach::new(via.clone(), reach.span().within(span));
+        for subject in spec.subjects.iter().filter(|s| s.kind != SubjectKind::Role && view.is_live(s.span())) {
+            keep_longest(&mut audience, SubjectId::new(subject.kind, &subject.name), onward(subject.span()));
         }
-        for (holder, expires_at) in view.catalog.holder_roles(&role).filter(|(_, at)| view.is_live(*at)) {
-            frontier.push(&holder, &via, earlier(reach.expires_at, expires_at));
+        for (holder, span) in view.catalog.holder_roles(&role).filter(|(_, span)| view.is_live(*span)) {
+            frontier.push(&holder, &via, reach.span().within(span));
         }
     }
     audience

@@ -3,13 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashSet;
-use jiff::Timestamp;
 
 use super::View;
 use super::graph::Frontier;
-use crate::api::{IncludeKind, Key, RoleSpec, Rule, RuleCondition, SubjectKind};
+use crate::api::{IncludeKind, Key, RoleSpec, Rule, RuleCondition, Span, SubjectKind};
 use crate::grants::index::{Topic, member_roles};
-use crate::grants::subject::earlier;
 use crate::grants::{Attributes, Decision, Entry, Findings, Reach, SubjectId, is_met};
 
 /// The subject of a question about access, with the memberships that the manifests cannot show.
@@ -86,8 +84,8 @@ impl Holdings<'_> {
     }
 }
 
-/// A Role that names a subject, and until when.
-type Naming<'a> = (&'a Key, Option<Timestamp>);
+/// A Role that names a subject, and for which time.
+type Naming<'a> = (&'a Key, Span);
 
 pub(super) fn holdings<'a>(view: View<'a>, asker: &Asker) -> Holdings<'a> {
     let mut subject = asker.subject.clone();
@@ -97,9 +95,9 @@ pub(super) fn holdings<'a>(view: View<'a>, asker: &Asker) -> Holdings<'a> {
     let identities: BTreeSet<SubjectId> = asker.also.iter().cloned().chain([subject.clone()]).collect();
     let mut held = Holdings { subject, identities, roles: Vec::new(), builtin_roles: BTreeMap::new() };
     let (mut frontier, mut as_subject) = (Frontier::default(), HashSet::default());
-    let mut enter = |frontier: &mut Frontier, from: &Reach, (role, expires_at): Naming<'a>| {
-        if view.is_live(expires_at) {
-            frontier.push(role, &from.via, earlier(from.expires_at, expires_at));
+    let mut enter = |frontier: &mut Frontier, from: &Reach, (role, span): Naming<'a>| {
+        if view.is_live(span) {
+            frontier.push(role, &from.via, from.span().within(span));
             as_subject.insert(role);
         }
     };
@@ -114,7 +112,7 @@ pub(super) fn holdings<'a>(view: View<'a>, asker: &Asker) -> Holdings<'a> {
             continue;
         };
         let reach = Reach { via: reach.via.toward_grant(&key), ..reach };
-        entry.includes.iter().for_each(|included| frontier.push(included, &reach.via, reach.expires_at));
+        entry.includes.iter().for_each(|included| frontier.push(included, &reach.via, reach.span()));
         roles_naming_role(view, &key).for_each(|naming| enter(&mut frontier, &reach, naming));
         for include in spec.includes.iter().filter(|include| include.kind == IncludeKind::BuiltinRole) {
             let builtin = SubjectId::new(SubjectKind::BuiltinRole, &include.name);
@@ -168,7 +166,7 @@ fn roles_naming<'a>(view: View<'a>, subject: &SubjectId) -> impl Iterator<Item =
     view.catalog.mentioning(&Topic::Member(subject.clone())).flat_map(move |entry| {
         let key = &entry.declared.key;
         let named = entry.role().into_iter().flat_map(|role| &role.subjects);
-        named.filter(move |named| subject.is_named_by(key, named)).map(move |named| (key, named.expires_at))
+        named.filter(move |named| subject.is_named_by(key, named)).map(move |named| (key, named.span()))
     })
 }
 
@@ -176,7 +174,7 @@ fn roles_naming_role<'a>(view: View<'a>, role: &Key) -> impl Iterator<Item = Nam
     view.catalog.mentioning(&Topic::MemberRole(role.clone())).flat_map(move |entry| {
         let key = &entry.declared.key;
         let members = entry.role().into_iter().flat_map(move |spec| member_roles(key, spec));
-        members.filter(move |(member, _)| member == role).map(move |(_, expires_at)| (key, expires_at))
+        members.filter(move |(member, _)| member == role).map(move |(_, span)| (key, span))
     })
 }
 

@@ -1,4 +1,4 @@
-//! Answers who holds what at one instant, with expired subjects left out.
+//! Answers who holds what at one instant, without the subjects whose time has not begun or is over.
 
 mod consent;
 mod graph;
@@ -13,7 +13,7 @@ pub use holdings::{Asker, Holdings};
 pub use resolve::{ResolvedGrant, ResolvedPolicy, ResolvedRole, Terms};
 
 use super::{Catalog, Decision, Findings};
-use crate::api::{Key, Subject, SubjectKind};
+use crate::api::{Key, Span, Subject, SubjectKind};
 
 /// The catalog at one instant.
 #[derive(Clone, Copy)]
@@ -27,8 +27,8 @@ impl<'a> View<'a> {
         Self { catalog, now }
     }
 
-    pub fn is_live(self, expires_at: Option<Timestamp>) -> bool {
-        expires_at.is_none_or(|at| self.now < at)
+    pub fn is_live(self, span: Span) -> bool {
+        span.contains(self.now)
     }
 
     /// Whom `subjects`, as named by `resource`, stand for now.
@@ -38,10 +38,7 @@ impl<'a> View<'a> {
 
     /// Everyone who holds `role`: its own subjects, and the holders of the Roles that include it.
     pub fn holders(self, role: &Key) -> Audience {
-        self.audience(
-            role,
-            [&Subject { kind: SubjectKind::Role, name: role.name.clone(), namespace: None, expires_at: None }],
-        )
+        self.audience(role, [&Subject::new(SubjectKind::Role, &role.name)])
     }
 
     /// All that `role` gives, with the Roles that it includes.

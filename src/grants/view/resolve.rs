@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::graph::keep_longest;
 use super::{Audience, Closure, Holdings, View};
-use crate::api::{GrantSpec, Key, Kind, PolicySpec, Reason, RoleSpec, Spec, Subject, SubjectKind, Verb};
+use crate::api::{GrantSpec, Key, Kind, PolicySpec, Reason, RoleSpec, Span, Spec, Subject, SubjectKind, Verb};
 use crate::grants::confinement::how_to_allow;
 use crate::grants::index::{actor_of, default_name, external_name, included_roles};
 use crate::grants::subject::earlier;
@@ -200,7 +200,7 @@ pub(super) fn grant<'a>(view: View<'a>, key: &Key, findings: &mut Findings) -> O
         findings.problems.push(conflict);
         return None;
     }
-    if !view.is_live(spec.expires_at) {
+    if !view.is_live(Span::until(spec.expires_at)) {
         findings.warn("spec.expiresAt", "the grant has expired, and gives nothing");
         return None;
     }
@@ -221,7 +221,7 @@ pub(super) fn grant<'a>(view: View<'a>, key: &Key, findings: &mut Findings) -> O
 
 fn expect_roles(view: View<'_>, resource: &Key, subjects: &[Subject], field: &str, findings: &mut Findings) {
     for (i, subject) in subjects.iter().enumerate() {
-        if subject.kind == SubjectKind::Role && view.is_live(subject.expires_at) {
+        if subject.kind == SubjectKind::Role && !subject.span().is_over(view.now) {
             let role = resource.role(subject.namespace.as_deref(), &subject.name);
             expect_role(view, &role, || format!("spec.{field}[{i}].name"), findings);
         }

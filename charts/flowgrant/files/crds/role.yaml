@@ -109,6 +109,9 @@ spec:
                 x-kubernetes-validations:
                 - message: 'engineRef cannot be changed: create a resource for the other Engine, then delete this one'
                   rule: self == oldSelf
+              exclusive:
+                description: Take the built-in roles that this Role includes from everyone whom no Role gives them to, and delete the hand-made keys that have them. Only a namespace without limits may set it.
+                type: boolean
               externalName:
                 description: The role's name in the engine. Defaults to `flowgrant.<namespace>.<name>`.
                 maxLength: 100
@@ -318,6 +321,10 @@ spec:
                       maxLength: 63
                       minLength: 1
                       type: string
+                    startsAt:
+                      description: Before this instant (RFC 3339), the subject has nothing through this entry.
+                      format: date-time
+                      type: string
                   required:
                   - kind
                   - name
@@ -325,6 +332,8 @@ spec:
                   x-kubernetes-validations:
                   - message: only a Role has a namespace
                     rule: '!has(self.__namespace__) || self.kind == ''Role'''
+                  - message: startsAt must be before expiresAt
+                    rule: '!has(self.startsAt) || !has(self.expiresAt) || self.startsAt < self.expiresAt'
                 maxItems: 1000
                 type: array
               suspend:
@@ -333,9 +342,15 @@ spec:
               takeOver:
                 description: Takes the names, workflows, users' roles and service users that this resource declares from any namespace with limits that holds them. Only a namespace without limits may set it.
                 type: boolean
+              temporary:
+                description: Give this Role for a while, and then return each subject to what they would have had. Where a user has only one role, this one takes its place meanwhile. Every subject needs `expiresAt`.
+                type: boolean
             required:
             - engineRef
             type: object
+            x-kubernetes-validations:
+            - message: every subject of a temporary Role needs expiresAt
+              rule: '!has(self.temporary) || !self.temporary || !has(self.subjects) || self.subjects.all(s, has(s.expiresAt))'
           status:
             default:
               observedGeneration: -1

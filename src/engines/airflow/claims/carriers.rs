@@ -71,13 +71,14 @@ pub fn find<'a>(
 /// The Roles among `subjects` and all that hold them, each with the expiry of its longest-lived chain.
 fn holder_roles(cx: Context<'_>, resource: &Key, subjects: &[Subject]) -> BTreeMap<Key, Option<Timestamp>> {
     let until = |expires_at: Option<Timestamp>| expires_at.unwrap_or(Timestamp::MAX);
-    let named = subjects.iter().filter(|subject| subject.kind == SubjectKind::Role);
+    let named = subjects.iter().filter(|subject| subject.kind == SubjectKind::Role && cx.view.is_live(subject.span()));
     let mut pending: BinaryHeap<(Timestamp, Key)> =
         named.map(|it| (until(it.expires_at), resource.role(it.namespace.as_deref(), &it.name))).collect();
     let mut found = BTreeMap::new();
-    while let Some((end, role)) = pending.pop().filter(|(end, _)| cx.view.now < *end) {
+    while let Some((end, role)) = pending.pop() {
         if !found.contains_key(&role) && cx.view.catalog.get(&role).and_then(Entry::role).is_some() {
-            pending.extend(cx.view.catalog.holder_roles(&role).map(|(holder, link)| (end.min(until(link)), holder)));
+            let links = cx.view.catalog.holder_roles(&role).filter(|(_, link)| cx.view.is_live(*link));
+            pending.extend(links.map(|(holder, link)| (end.min(until(link.expires_at)), holder)));
             found.insert(role, (end != Timestamp::MAX).then_some(end));
         }
     }
@@ -107,6 +108,7 @@ fn carrier<'a>(
     }
     let is_given_the_role = |subject: &&Subject| {
         subject.kind != SubjectKind::Role
+            && subject.starts_at.is_none_or(|start| start <= cx.view.now)
             && limits::allows(cx.view, key, (subject.kind, &subject.name), Terms::Empowered)
     };
     let mut members: Vec<&Subject> = role.spec.subjects.iter().filter(is_given_the_role).collect();

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::super::model::{
-    self, ADMIN, API_KEY, EDIT_SCOPE, EDITORS, IS_OPERATOR, IS_OURS, KEY_REFERENCE, LEFTOVER, NO_ROLE, OTHER_KEYS,
+    self, ACTS_AS, ADMIN, API_KEY, EDIT_SCOPE, EDITORS, IS_OPERATOR, IS_OURS, KEY, KEY_REFERENCE, LEFTOVER, NO_ROLE,
     ROLE, SCOPES, SERVER, SERVICE_USER, USER, USER_ROLE,
 };
 use crate::api::Reason;
@@ -119,11 +119,12 @@ impl Identities {
             .map(|(name, _)| name.clone());
         let editing_keys =
             keys.iter().filter(|key| editing.contains(&&key.role)).map(|key| format!("a key of {}", key.created_by));
-        let other_keys = keys.iter().filter(|key| model::service_user_of(&key.created_by).is_none());
-        let other_keys =
-            other_keys.map(|key| format!("{} (role {}, acting as {})", key.reference_id, key.role, key.created_by));
-        let server = Object::default().with(EDITORS, editing_users.chain(editing_keys)).with(OTHER_KEYS, other_keys);
-        observed.insert(Target::new(SERVER, SERVER), server);
+        observed
+            .insert(Target::new(SERVER, SERVER), Object::default().with(EDITORS, editing_users.chain(editing_keys)));
+        for key in keys.iter().filter(|key| model::service_user_of(&key.created_by).is_none()) {
+            let object = Object::named(&key.reference_id).with(USER_ROLE, [&key.role]).with(ACTS_AS, [&key.created_by]);
+            observed.insert(Target::new(KEY, &key.reference_id), object.flag(IS_OPERATOR, self.is_own(key)));
+        }
 
         let mut service_users = BTreeMap::<&str, (Values, Values)>::new();
         for (name, key) in keys.iter().filter_map(|key| Some((model::service_user_of(&key.created_by)?, key))) {
@@ -150,7 +151,7 @@ impl Identities {
                 Object::named(&role.name).with(SCOPES, role.scopes).flag(IS_OURS, role.description == marker::PLAIN);
             observed.insert(Target::new(ROLE, role.name), object);
         }
-        for kind in [USER, ROLE, SERVICE_USER] {
+        for kind in [USER, ROLE, SERVICE_USER, KEY] {
             observed.mark_listed(kind);
         }
         *self.users.lock().await = Some((started, users));

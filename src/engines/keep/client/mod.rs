@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use self::identities::Identities;
 use self::workflows::Workflows;
-use super::model::{ROLE, SERVICE_USER, USER};
+use super::model::{KEY, ROLE, SERVICE_USER, USER};
 use crate::api::{Reason, WORKFLOW};
 use crate::engines::http::{Auth, Budget, Http};
 use crate::engines::{Adapter, Connection, Credentials, EngineError, Preflight, Result};
@@ -64,7 +64,7 @@ impl Adapter for Client {
 
     async fn read(&self, query: &Query) -> Result<Observed> {
         let mut observed = Observed::default();
-        if [USER, ROLE, SERVICE_USER].iter().any(|kind| query.wants(kind)) {
+        if [USER, ROLE, SERVICE_USER, KEY].iter().any(|kind| query.wants(kind)) {
             self.identities.read(&mut observed).await?;
         }
         if query.wants(WORKFLOW) {

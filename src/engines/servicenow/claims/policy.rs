@@ -30,7 +30,7 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
         run_as_of_flows(cx, governed, if run_as.kind == ActorKind::System { SYSTEM } else { INITIATOR }, desired);
     }
     let Some(access) = &policy.spec.access else { return };
-    let live = access.iter().filter(|entry| cx.view.is_live(entry.expires_at));
+    let live = access.iter().filter(|entry| cx.view.is_live(entry.span()));
     let grantees: Vec<_> = live.flat_map(|entry| grantees(cx, policy.key, entry, desired)).collect();
     let selects = |kind| policy.spec.workflows.iter().any(|selector| selector.object_kind() == kind);
     if selects(WORKFLOW) {
