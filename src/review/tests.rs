@@ -4,18 +4,18 @@ use proptest::prelude::*;
 use serde_json::{Value, json};
 
 use super::escalation::{Escalation, escalations};
-use super::{MemberIndex, compare, warn_of_escalations};
+use super::{MemberIndex, warn_of_escalations};
 use crate::api::{Kind, SubjectKind, Verb, WORKFLOW, compact};
 use crate::engines::{PRODUCTS, Product};
 use crate::grants::testing::{at, catalog, seeded};
 use crate::grants::{Catalog, Findings, View};
 
-fn product(block: &str) -> &'static Product {
+pub(super) fn product(block: &str) -> &'static Product {
     PRODUCTS.iter().find(|product| product.rules.support().block == block).unwrap()
 }
 
 /// `yaml` maps `role/NAME`, `policy/NAME` and `grant/NAME` to specs, and `tenants` to the Engine's.
-fn load(block: &str, yaml: &str) -> Catalog {
+pub(super) fn load(block: &str, yaml: &str) -> Catalog {
     let mut resources: serde_json::Map<String, Value> = serde_yaml::from_str(yaml).unwrap();
     let mut catalog =
         catalog(product(block).rules, resources.remove("tenants").unwrap_or(json!([{"namespaces": ["*"]}])));
@@ -29,17 +29,6 @@ fn load(block: &str, yaml: &str) -> Catalog {
     catalog
 }
 
-/// The changes from `yaml` to the same with one text replaced, each with its effect.
-fn changes(block: &str, yaml: &str, old: &str, new: &str) -> Vec<String> {
-    assert!(yaml.contains(old), "{old}");
-    let access_changes =
-        compare(&load(block, yaml), &load(block, &yaml.replacen(old, new, 1)), product(block).access_reader, at(0));
-    access_changes
-        .into_iter()
-        .map(|access_change| format!("{:?}: {}", access_change.effect, access_change.summary))
-        .collect()
-}
-
 fn paths(block: &str, yaml: &str) -> Vec<String> {
     let catalog = load(block, yaml);
     let member_index = MemberIndex::new(View::of(&catalog, at(0)), MemberIndex::subjects_of(&[&catalog]));
@@ -49,7 +38,7 @@ fn paths(block: &str, yaml: &str) -> Vec<String> {
     found.iter().map(Escalation::summary).collect()
 }
 
-const KEEP: &str = "
+pub(super) const KEEP: &str = "
 tenants: [{namespaces: [ns]}, {namespaces: ['team-*'], limits: {workflows: ['Team *']}}]
 role/responders:
   includes: [{kind: BuiltinRole, name: noc}]
@@ -59,7 +48,7 @@ role/leads: {includes: [{kind: Role, name: on-call}], subjects: []}
 policy/restarts: {workflows: [{name: A}, {name: B}], access: [{kind: Role, name: on-call, verbs: [run]}]}
 ";
 
-const DYNATRACE: &str = "
+pub(super) const DYNATRACE: &str = "
 role/user:
   rules: [{permissions: [automation:workflows:read, automation:workflows:run]}]
   subjects: [{kind: User, name: alice}, {kind: User, name: bob}]
@@ -68,126 +57,6 @@ grant/bot: {serviceUser: {name: bot}, grantedTo: [], consent: {permissions: ['st
 policy/triage:
   {workflows: [{name: T}], owner: {kind: User, name: alice}, visibility: Owner, runAs: {kind: ServiceUser, name: bot}}
 ";
-
-#[test]
-fn each_kind_of_edit_is_told_with_its_direction() {
-    let cases: [(&str, &str, &[&str]); 10] = [
-        (
-            "subjects: []",
-            "subjects: [{kind: User, name: carol}]",
-            &["Widens: carol gains run on 2 workflows through leads > on-call"],
-        ),
-        (
-            "subjects: []",
-            "subjects: [{kind: User, name: zed}]",
-            &[
-                "Widens: zed gains run on 2 workflows through leads > on-call, given a general right that no Role here gives",
-            ],
-        ),
-        (
-            "'2030",
-            "'2031",
-            &[
-                "Widens: alice keeps run on 2 workflows through on-call until 2031-01-01T00:00:00Z instead of until 2030-01-01T00:00:00Z",
-            ],
-        ),
-        ("'2030", "'2029", &["Narrows: alice loses run on 2 workflows through on-call from 2029-01-01T00:00:00Z"]),
-        (
-            "{name: B}",
-            "{name: 'B*'}",
-            &["Widens: alice gains run on workflows matching \"B*\" through on-call until 2030-01-01T00:00:00Z"],
-        ),
-        (
-            "access: [{kind: Role, name: on-call, verbs: [run]}]",
-            "access: []",
-            &["Narrows: alice loses run on 2 workflows through on-call"],
-        ),
-        (
-            "'Team *'",
-            "'Team A*', 'Ops *'",
-            &[
-                "Widens: namespace team-* gains the right to govern workflows matching \"Ops *\"",
-                "Narrows: namespace team-* loses the right to govern workflows matching \"Team *\"",
-            ],
-        ),
-        (", limits: {workflows: ['Team *']}", "", &["Widens: namespace team-* gains the right to grant anything"]),
-        (
-            "{workflows: [{name: A}",
-            "{mode: Observe, workflows: [{name: A}",
-            &["Enforcement: WorkflowPolicy ns/restarts is no longer enforced, only observed"],
-        ),
-        ("policy/restarts", "policy/renamed", &[]),
-    ];
-    for (old, new, expected) in cases {
-        assert_eq!(changes("keep", KEEP, old, new), expected, "{old} -> {new}");
-    }
-}
-
-/// Asserts that the edit from `tight` to `loose` only widens access, and that the reverse edit only narrows it.
-fn assert_widens(tight: &str, loose: &str) {
-    for (old, new, effect) in [(tight, loose, "Widens"), (loose, tight, "Narrows")] {
-        let found = changes("keep", old, old, new);
-        assert!(!found.is_empty() && found.iter().all(|it| it.starts_with(effect)), "{old} -> {new}: {found:?}");
-    }
-}
-
-#[test]
-fn looser_tenant_limits_widen_and_tighter_ones_narrow() {
-    let tenant = |limits| format!("tenants: [{{namespaces: [team], limits: {{{limits}}}}}]");
-    for (tight, loose) in [
-        ("subjects: [alice]", "subjects: [alice, bob]"),
-        ("subjects: [alice]", "subjects: ['a*']"),
-        ("subjects: [alice]", ""),
-        ("subjects: []", ""),
-        ("depth: User", "depth: BusinessUnit"),
-        ("depth: ParentChild", ""),
-        ("", "adopt: true"),
-        ("adopt: false", "adopt: true"),
-    ] {
-        assert_widens(&tenant(tight), &tenant(loose));
-    }
-    for default in ["subjects: ['*']", "depth: Organization", "adopt: false"] {
-        assert_eq!(changes("keep", &tenant(default), default, ""), [""; 0]);
-    }
-}
-
-#[test]
-fn turning_on_take_over_widens_and_turning_it_off_narrows() {
-    let grant = "grant/g: {serviceUser: {name: bot, create: true}, credentialsSecretName: key, ";
-    for resource in ["role/r: {", "policy/p: {workflows: [{name: A}], ", grant] {
-        assert_widens(&format!("{resource}takeOver: false}}"), &format!("{resource}takeOver: true}}"));
-    }
-    assert_eq!(
-        changes("keep", "role/old: {}", "{}", "{}\nrole/new: {takeOver: true}"),
-        ["Widens: Role ns/new gains the right to take over what limited namespaces hold"]
-    );
-    assert_eq!(changes("keep", "role/r: {takeOver: false}", "takeOver: false", ""), [""; 0]);
-}
-
-#[test]
-fn opening_a_workflow_widens_even_for_people_whom_nothing_names() {
-    let found = changes("keep", KEEP, "access: [{kind: Role, name: on-call, verbs: [run]}]", "visibility: Team");
-    assert!(
-        found.contains(&"Widens: everyone with the general right gains access to 2 workflows".to_owned()),
-        "{found:?}"
-    );
-    assert!(found.contains(&"Widens: carol gains run on 2 workflows".to_owned()), "{found:?}");
-}
-
-#[test]
-fn dropping_a_deny_or_a_condition_widens_and_adding_one_does_not() {
-    let plain = "{permissions: [storage:logs:read]}";
-    let denied = format!("{plain}, {{effect: Deny, permissions: [storage:events:write]}}");
-    let narrowed =
-        "{permissions: [storage:logs:read], conditions: [{key: 'storage:bucket-name', operator: Equals, values: [a]}]}";
-    for stricter in [&denied, narrowed] {
-        let tightening = changes("dynatrace", DYNATRACE, plain, stricter);
-        assert!(tightening.iter().any(|it| it.starts_with("Narrows: ServiceUser bot")), "{tightening:?}");
-        assert!(!tightening.iter().any(|it| it.starts_with("Widens")), "{tightening:?}");
-        let loosening = changes("dynatrace", &DYNATRACE.replacen(plain, stricter, 1), stricter, plain);
-        assert!(loosening.iter().any(|it| it.starts_with("Widens: ServiceUser bot")), "{loosening:?}");
-    }
-}
 
 #[test]
 fn running_a_workflow_reaches_what_its_actor_holds() {
@@ -200,8 +69,6 @@ fn running_a_workflow_reaches_what_its_actor_holds() {
     let holds_it_too =
         DYNATRACE.replace("subjects: [{kind: ServiceUser", "subjects: [{kind: User, name: alice}, {kind: ServiceUser");
     assert_eq!(paths("dynatrace", &holds_it_too), [""; 0]);
-    let opened = changes("dynatrace", DYNATRACE, "visibility: Owner", "visibility: Team");
-    assert_eq!(opened[0], format!("Widens: new escalation path: {}", path("bob")));
 }
 
 #[test]
@@ -249,7 +116,7 @@ fn powers(block: &str) -> Vec<Value> {
     }
 }
 
-fn random_catalog(product: &Product, seed: u64) -> Catalog {
+pub(super) fn random_catalog(product: &Product, seed: u64) -> Catalog {
     let (support, mut rng) = (product.rules.support(), fastrand::Rng::with_seed(seed));
     let mut catalog = crate::grants::testing::trusting(product.rules);
     let powers = powers(support.block);
@@ -287,7 +154,7 @@ fn random_catalog(product: &Product, seed: u64) -> Catalog {
 }
 
 /// Subject, workflow and verb, found by asking for each in turn.
-fn asked_one_by_one(catalog: &Catalog) -> BTreeSet<(String, String, Verb)> {
+pub(super) fn asked_one_by_one(catalog: &Catalog) -> BTreeSet<(String, String, Verb)> {
     let (view, mut allowed) = (View::of(catalog, at(0)), BTreeSet::new());
     let verbs = MemberIndex::new(view, Vec::new()).verbs();
     for asker in MemberIndex::subjects_of(&[catalog]) {
@@ -318,25 +185,6 @@ proptest! {
                 }
             }
             prop_assert_eq!(found, asked_one_by_one(&catalog), "{}", product.rules.support().product);
-        }
-    }
-
-    #[test]
-    fn no_new_yes_is_missing_from_a_diff(seeds: [u64; 2]) {
-        for product in PRODUCTS {
-            let [old, new] = seeds.map(|seed| random_catalog(product, seed));
-            prop_assert!(compare(&new, &new, product.access_reader, at(0)).is_empty());
-            let access_changes = compare(&old, &new, product.access_reader, at(0));
-            let governed = |workflow: &str| old.policy_of(WORKFLOW, workflow, "", &[]).is_some();
-            for (subject, workflow, verb) in asked_one_by_one(&new).difference(&asked_one_by_one(&old)) {
-                let is_told = access_changes.iter().filter(|access_change| access_change.effect == super::Effect::Widens).any(|access_change| {
-                    access_change.subject == *subject && access_change.verbs.contains(verb) && access_change.objects.contains(workflow)
-                });
-                // Someone may reach every workflow, whether or not a policy governs it. So may a built-in role,
-                // whether or not a resource names it.
-                let is_new = !MemberIndex::subjects_of(&[&old]).iter().any(|it| super::member_index::label(&it.subject) == *subject);
-                prop_assert!(is_told || !governed(workflow) || is_new && subject.starts_with("BuiltinRole"), "{subject} {verb} {workflow}");
-            }
         }
     }
 }

@@ -2,6 +2,9 @@
 //!
 //! One walk finds what a state gives and another does not. It runs both ways: for widenings, then for narrowings.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use jiff::Timestamp;
