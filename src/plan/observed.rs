@@ -1,5 +1,7 @@
 //! What the engine was seen to hold. Unknown is never the same as empty.
 
+mod unreadable;
+
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 

@@ -1,6 +1,6 @@
 //! An engine's present access, whoever granted it.
 
-use super::Setting;
+use super::{Known, Listing, Reading, Setting};
 use crate::api::{GrantSpec, PolicySpec, RoleSpec, Verb};
 use crate::grants::{Asker, Attributes, Decision};
 use crate::plan::{Observed, Query, Target};
@@ -32,21 +32,89 @@ pub struct ImportedPolicy {
     pub spec: PolicySpec,
 }
 
+/// A key or token that lets its bearer act as someone. Its secret is never here.
+#[derive(Debug)]
+pub struct ApiKey {
+    pub name: String,
+    /// Whom it acts as, under the name that `people` gives them. They may have been deleted since. If the key has
+    /// roles of its own, those are in `also`.
+    pub acts_as: Asker,
+    /// Whether it goes on working whatever becomes of that account's roles. `decide` is then asked for `acts_as` too,
+    /// and a yes counts as unmanaged access of that account.
+    pub has_own_rights: bool,
+}
+
+/// What would be orphaned, or stop working, if an account went.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tie {
+    /// The account itself owns this object. Owning it through a group is access, which `decide` tells.
+    Owns(Target),
+    /// This workflow runs with the account's rights.
+    RunsAs(Target),
+}
+
 /// How to read one engine's access out of a scan, for `import` and `--live`.
+///
+/// # A review never hides access
+///
+/// "No" and "nobody" mean that everything which could give access was read. The types keep to that:
+///
+/// - Look things up through [`Reading`] and pass an [`Unknown`](super::Unknown) on with `?`. Combine decisions with
+///   [`any_of`](super::any_of) and [`all_of`](super::all_of), so that an unread part counts only where it could change
+///   the answer. `ok()`, `unwrap_or` and `unchecked()` are how an unread field becomes a no.
+/// - Build each [`Listing`] from [`Reading::list`], and add a gap for whatever else may be missing from it.
+/// - The client must record what it could not read: leave the field out, call `mark_unreadable`, or do not call
+///   `mark_listed`. A reply that lacks a field is not an empty field. `Observed::warnings` are shown with every live
+///   answer, but a warning alone does not make one incomplete.
+///
+/// The commands do the rest. They list the workflows, print every gap and cause, and set the exit code.
 pub trait AccessReader: Sync {
     /// What must be read beyond a scan. It is asked again after each read, until it wants nothing new.
     fn wanted(&self, _observed: &Observed) -> Query {
         Query::default()
     }
 
+    /// `import` adds the gaps of `people` and of the list of workflows to `left_out`. Any other unread thing is for
+    /// this method to name there.
     fn import(&self, observed: &Observed) -> Imported;
 
     /// Every user and service user, each with their groups, the engine's roles that they hold, and any other name
     /// that leads only to their account.
-    fn people(&self, observed: &Observed) -> Vec<Asker>;
+    ///
+    /// A gap is for anyone who may have access and is not here, and for groups or roles that may be missing from
+    /// someone's `also`. Without a gap, a user who is not here is told "no" for everything.
+    fn people(&self, reading: Reading<'_>) -> Listing<Asker>;
 
-    /// What the engine would decide now, or `None` if it does not show enough to tell. `asker` is one of `people`.
-    fn decide(&self, observed: &Observed, asker: &Asker, ask: Ask<'_>) -> Option<Decision>;
+    /// What the engine would decide now: yes, no, or unknown with the cause. `asker` is one of `people`, perhaps with
+    /// more groups, or the `acts_as` of a key. A gap in `people` does not excuse a no: check here that their groups and
+    /// roles were all read. A report asks this for every person, workflow and verb, so it must be cheap.
+    fn decide(&self, reading: Reading<'_>, asker: &Asker, ask: Ask<'_>) -> Known<Decision>;
+
+    /// The answer where it is the same whoever asks, even someone without an account: no for an archived workflow, or
+    /// yes for one that needs no sign-in. It comes before `decide`, and a yes puts "anyone" in each list of who may.
+    fn decide_for_anyone(&self, _reading: Reading<'_>, _ask: Ask<'_>) -> Option<Decision> {
+        None
+    }
+
+    /// Everyone's keys and tokens, but for those that a ServiceUserGrant made. Those that no API lists belong in
+    /// [`Self::blind_spots`].
+    fn keys(&self, reading: Reading<'_>) -> Listing<ApiKey>;
+
+    /// What an account owns and what runs as it, for `can-i --list --live`. `asker` is one of `people`.
+    fn ties(&self, reading: Reading<'_>, asker: &Asker) -> Listing<Tie>;
+
+    /// The ways in that no read can show even when all is well, such as sessions, each as a clause that makes sense
+    /// alone. They are said with every live answer, and do not make it incomplete. So people who cannot be listed are
+    /// a gap in `people`, and not a blind spot.
+    fn blind_spots(&self, _reading: Reading<'_>) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// What could allow this although no resource does, for answers without `--live`. It completes "The engine may
+    /// still allow it through". `None` only if the engine never allows it, as for a verb that it lacks.
+    fn outside_git(&self, _ask: Ask<'_>) -> Option<&'static str> {
+        Some("a role, a group or a right that was given by hand")
+    }
 
     /// The permissions and built-in roles with which a workflow's editor can also take away its restriction.
     fn restriction_editors(&self) -> &'static [&'static str] {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::{AccessReader, Ask};
+use super::{AccessReader, Ask, Reading};
 use crate::api::{SubjectKind, Verb};
 use crate::grants::{Asker, Attributes, Decision, Holdings, ResolvedPolicy, SubjectId, View};
 use crate::plan::{Observed, Target};
@@ -87,7 +87,7 @@ impl Ruling {
 
 impl<'a> Live<'a> {
     pub fn new(access_reader: &'a dyn AccessReader, observed: &'a Observed) -> Self {
-        let mut people = access_reader.people(observed);
+        let (mut people, _) = access_reader.people(Reading::of(observed)).into_parts();
         people.sort_by(|a, b| a.subject.cmp(&b.subject));
         let aliases = people.iter().enumerate().flat_map(|(i, person)| {
             person.also.iter().filter(|also| is_account(also)).map(move |alias| (alias.clone(), i))
@@ -121,8 +121,11 @@ impl<'a> Live<'a> {
 
     /// What the engine decides for someone, who is `person` if it lists them.
     pub(super) fn decide(&self, subject: &SubjectId, person: Option<&Asker>, ask: Ask<'_>) -> Option<Decision> {
+        if let Some(decision) = self.access_reader.decide_for_anyone(Reading::of(self.observed), ask) {
+            return Some(decision);
+        }
         match person {
-            Some(person) => self.access_reader.decide(self.observed, person, ask),
+            Some(person) => self.access_reader.decide(Reading::of(self.observed), person, ask).ok(),
             None if subject.kind == SubjectKind::User && !self.people.is_empty() => {
                 Some(Decision::no(format!("the engine has no user {}", subject.name)))
             }

@@ -13,7 +13,7 @@ use super::rules::{self, Dynatrace};
 use crate::api::{SubjectKind, WORKFLOW};
 use crate::grants::{Asker, Attributes, Decision, SubjectId};
 use crate::plan::{Object, Observed, Query, Target};
-use crate::review::{AccessReader, Ask, Imported};
+use crate::review::{AccessReader, ApiKey, Ask, Imported, Known, Listing, Reading, Tie, Unknown};
 
 impl AccessReader for Dynatrace {
     /// The members of the groups that give or own something, and the rights of service users, whose own groups
@@ -38,47 +38,65 @@ impl AccessReader for Dynatrace {
         false
     }
 
-    fn people(&self, observed: &Observed) -> Vec<Asker> {
+    fn people(&self, reading: Reading<'_>) -> Listing<Asker> {
+        let observed = reading.unchecked();
         let mut groups = BTreeMap::<&str, Vec<SubjectId>>::new();
         for (target, group) in observed.all(GROUP) {
             for member in group.field(MEMBERS).into_iter().flatten() {
                 groups.entry(member).or_default().push(SubjectId::new(SubjectKind::Group, &target.id));
             }
         }
-        let users = observed.all(USER).map(|(target, _)| SubjectId::new(SubjectKind::User, target.id));
-        let all =
-            users.chain(service_users(observed).map(|(target, _)| SubjectId::new(SubjectKind::ServiceUser, target.id)));
-        all.map(|subject| Asker { also: groups.remove(&*subject.to_string()).unwrap_or_default(), subject }).collect()
+        let users = reading.list(USER).map(|user| SubjectId::new(SubjectKind::User, user.target.id));
+        let service_users = reading.list(SERVICE_USER).try_flat_map(|user| {
+            let is_first_name = user.unchecked().scalar(KNOWN_AS) == Some(&user.target.id);
+            Ok(is_first_name.then(|| SubjectId::new(SubjectKind::ServiceUser, user.target.id)))
+        });
+        users
+            .chain(service_users)
+            .map(|subject| Asker { also: groups.remove(&*subject.to_string()).unwrap_or_default(), subject })
     }
 
-    fn decide(&self, observed: &Observed, asker: &Asker, ask: Ask<'_>) -> Option<Decision> {
-        let (verb, workflow) = match ask {
-            Ask::Permission(permission, with) => return holds(observed, asker, permission, with),
-            Ask::Use(name) => {
-                let Some(user) = observed.get(&Target::new(SERVICE_USER, name)).found() else {
-                    return Some(Decision::no(format!("the account has no service user {name}")));
-                };
-                let with = [(SERVICE_USER_EMAIL.to_owned(), user.scalar(EMAIL)?.to_owned())].into();
-                return holds(observed, asker, USE_SERVICE_USER, &with);
-            }
-            Ask::Workflow(verb, target) => (verb, observed.get(target).found()?),
-        };
-        let owner = workflow.scalar(OWNER)?;
-        let owns = if asker.also.iter().chain([&asker.subject]).any(|identity| identity.to_string() == owner) {
-            Decision::yes(format!("the owner is {owner}"))
-        } else {
-            Decision::no(format!("the owner is {owner}, and {} is not", asker.subject.name))
-        };
-        let with = workflow.scalar(TYPE).map(|kind| (WORKFLOW_TYPE.to_owned(), kind.to_owned())).into_iter().collect();
-        let is_known = Cell::new(true);
-        let decision = rules::decide(verb, owns, workflow.scalar(VISIBILITY) == Some(PUBLIC), |permission| {
-            holds(observed, asker, permission, &with).unwrap_or_else(|| {
-                is_known.set(false);
-                Decision::no("")
-            })
-        });
-        is_known.get().then_some(decision)
+    fn decide(&self, reading: Reading<'_>, asker: &Asker, ask: Ask<'_>) -> Known<Decision> {
+        decide(reading.unchecked(), asker, ask)
+            .ok_or_else(|| Unknown::because("Dynatrace does not show enough to tell"))
     }
+
+    fn keys(&self, _: Reading<'_>) -> Listing<ApiKey> {
+        Listing::unknown("keys and tokens are not read from Dynatrace")
+    }
+
+    fn ties(&self, _: Reading<'_>, _: &Asker) -> Listing<Tie> {
+        Listing::unknown("what an account owns and what runs as it are not read from Dynatrace")
+    }
+}
+
+fn decide(observed: &Observed, asker: &Asker, ask: Ask<'_>) -> Option<Decision> {
+    let (verb, workflow) = match ask {
+        Ask::Permission(permission, with) => return holds(observed, asker, permission, with),
+        Ask::Use(name) => {
+            let Some(user) = observed.get(&Target::new(SERVICE_USER, name)).found() else {
+                return Some(Decision::no(format!("the account has no service user {name}")));
+            };
+            let with = [(SERVICE_USER_EMAIL.to_owned(), user.scalar(EMAIL)?.to_owned())].into();
+            return holds(observed, asker, USE_SERVICE_USER, &with);
+        }
+        Ask::Workflow(verb, target) => (verb, observed.get(target).found()?),
+    };
+    let owner = workflow.scalar(OWNER)?;
+    let owns = if asker.also.iter().chain([&asker.subject]).any(|identity| identity.to_string() == owner) {
+        Decision::yes(format!("the owner is {owner}"))
+    } else {
+        Decision::no(format!("the owner is {owner}, and {} is not", asker.subject.name))
+    };
+    let with = workflow.scalar(TYPE).map(|kind| (WORKFLOW_TYPE.to_owned(), kind.to_owned())).into_iter().collect();
+    let is_known = Cell::new(true);
+    let decision = rules::decide(verb, owns, workflow.scalar(VISIBILITY) == Some(PUBLIC), |permission| {
+        holds(observed, asker, permission, &with).unwrap_or_else(|| {
+            is_known.set(false);
+            Decision::no("")
+        })
+    });
+    is_known.get().then_some(decision)
 }
 
 /// Each once.

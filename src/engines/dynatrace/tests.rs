@@ -9,7 +9,7 @@ use crate::engines::marker::NamedMarker;
 use crate::grants::testing::{at, key, trusting};
 use crate::grants::{Asker, Attributes, Catalog, Findings, Rules, SubjectId, View};
 use crate::plan::{Context, Direction, InFlight, Object, Observed, Plan, Planner, Target, TargetIndex};
-use crate::review::{AccessReader, Ask};
+use crate::review::{AccessReader, Ask, Reading};
 
 fn plan(catalog: &mut Catalog, observed: &Observed) -> Plan {
     catalog.admit();
@@ -170,7 +170,9 @@ fn an_import_plans_no_change_and_names_what_it_leaves_out() {
 fn live_answers_follow_bindings_and_admit_what_they_cannot_tell() {
     let (observed, private, public) = (account(), Target::new(WORKFLOW, "w1"), Target::new(WORKFLOW, "w2"));
     let answers = |ask| -> Vec<_> {
-        Dynatrace.people(&observed).iter().map(|asker| Some(Dynatrace.decide(&observed, asker, ask)?.allowed)).collect()
+        let reading = Reading::of(&observed);
+        let (people, _) = Dynatrace.people(reading).into_parts();
+        people.iter().map(|asker| Some(Dynatrace.decide(reading, asker, ask).ok()?.allowed)).collect()
     };
     assert_eq!(answers(Ask::Workflow(Verb::Run, &private)), [Some(true), None, Some(false)]);
     assert_eq!(answers(Ask::Workflow(Verb::Edit, &public)), [Some(false); 3]);

@@ -10,7 +10,7 @@ use super::rules::{self, NO_ACTOR, ServiceNow};
 use crate::api::{SubjectKind, Verb, WORKFLOW};
 use crate::grants::{Asker, Decision, SubjectId};
 use crate::plan::{Object, Observed, Query, Target};
-use crate::review::{AccessReader, Ask, Imported};
+use crate::review::{AccessReader, ApiKey, Ask, Imported, Known, Listing, Reading, Tie, Unknown};
 
 const DEVELOPER: &str = "delegated_developer";
 
@@ -24,7 +24,8 @@ impl AccessReader for ServiceNow {
         super::import::import(observed)
     }
 
-    fn people(&self, observed: &Observed) -> Vec<Asker> {
+    fn people(&self, reading: Reading<'_>) -> Listing<Asker> {
+        let observed = reading.unchecked();
         let asker = |user: &Object| {
             let groups = items(user, model::GROUPS).filter_map(|id| observed.get(&Target::new(GROUP, id)).found());
             let groups = groups.map(|group| SubjectId::new(SubjectKind::Group, &group.name));
@@ -32,37 +33,50 @@ impl AccessReader for ServiceNow {
             let also = groups.chain(roles.map(|role| SubjectId::new(SubjectKind::BuiltinRole, role))).collect();
             Asker { subject: SubjectId::new(model::kind_of_user(user), &user.name), also }
         };
-        observed.all(USER).map(|(_, user)| asker(user)).collect()
+        reading.list(USER).map(|user| asker(user.unchecked()))
     }
 
-    fn decide(&self, observed: &Observed, asker: &Asker, ask: Ask<'_>) -> Option<Decision> {
-        let name = &asker.subject.name;
-        let (_, user) = observed.matching(USER, name).find(|(_, user)| user.name == *name)?;
-        if user.is(IS_DISABLED) {
-            return Some(Decision::no(format!("{name} is inactive or locked out")));
-        }
-        let person = Person { observed, asker, user };
-        let decision = match ask {
-            Ask::Use(_) => return Some(Decision::no(NO_ACTOR)),
-            Ask::Permission(role, _) => person.holds(role),
-            Ask::Workflow(verb, target) => {
-                let workflow = observed.get(target).found()?;
-                person.as_developer(verb, &target.kind, workflow).or_else(|| {
-                    let listed = || person.listed(verb, &target.kind, workflow);
-                    rules::decide(&target.kind, verb, &|role| person.holds(role), listed)
-                })?
-            }
-        };
-        // A no needs all that could give a yes to have been seen.
-        let may_develop = matches!(ask, Ask::Workflow(..)) && person.is(SubjectKind::BuiltinRole, DEVELOPER);
-        let is_seen = user.field(ROLES).and(user.field(INHERITED)).is_some()
-            && (!may_develop || observed.has_searched(DELEGATION, ""));
-        Some(decision).filter(|decision| decision.allowed || is_seen)
+    fn decide(&self, reading: Reading<'_>, asker: &Asker, ask: Ask<'_>) -> Known<Decision> {
+        decide(reading.unchecked(), asker, ask)
+            .ok_or_else(|| Unknown::because("ServiceNow does not show enough to tell"))
+    }
+
+    fn keys(&self, _: Reading<'_>) -> Listing<ApiKey> {
+        Listing::unknown("keys and tokens are not read from ServiceNow")
+    }
+
+    fn ties(&self, _: Reading<'_>, _: &Asker) -> Listing<Tie> {
+        Listing::unknown("what an account owns and what runs as it are not read from ServiceNow")
     }
 
     fn restriction_editors(&self) -> &'static [&'static str] {
         &["playbook.write", "pd_author", model::PLAYBOOK_ADMIN]
     }
+}
+
+fn decide(observed: &Observed, asker: &Asker, ask: Ask<'_>) -> Option<Decision> {
+    let name = &asker.subject.name;
+    let (_, user) = observed.matching(USER, name).find(|(_, user)| user.name == *name)?;
+    if user.is(IS_DISABLED) {
+        return Some(Decision::no(format!("{name} is inactive or locked out")));
+    }
+    let person = Person { observed, asker, user };
+    let decision = match ask {
+        Ask::Use(_) => return Some(Decision::no(NO_ACTOR)),
+        Ask::Permission(role, _) => person.holds(role),
+        Ask::Workflow(verb, target) => {
+            let workflow = observed.get(target).found()?;
+            person.as_developer(verb, &target.kind, workflow).or_else(|| {
+                let listed = || person.listed(verb, &target.kind, workflow);
+                rules::decide(&target.kind, verb, &|role| person.holds(role), listed)
+            })?
+        }
+    };
+    // A no needs all that could give a yes to have been seen.
+    let may_develop = matches!(ask, Ask::Workflow(..)) && person.is(SubjectKind::BuiltinRole, DEVELOPER);
+    let is_seen = user.field(ROLES).and(user.field(INHERITED)).is_some()
+        && (!may_develop || observed.has_searched(DELEGATION, ""));
+    Some(decision).filter(|decision| decision.allowed || is_seen)
 }
 
 struct Person<'a> {

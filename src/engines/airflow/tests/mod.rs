@@ -65,7 +65,11 @@ impl Scene {
             scene.add_user(name, &format!("{name}@example.com"));
         }
         for id in ["a", "b"] {
-            let dag = Object::named(id).with(ACCESS, NONE).with(UNDONE, NONE).with(LAST_PARSED, ["0"]);
+            let dag = Object::named(id)
+                .with(ACCESS, NONE)
+                .with(model::FIXED_ACCESS, NONE)
+                .with(UNDONE, NONE)
+                .with(LAST_PARSED, ["0"]);
             scene.observed.insert(Target::new(WORKFLOW, id), dag);
         }
         scene
