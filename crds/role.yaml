@@ -555,12 +555,16 @@ spec:
                       description: The kind of object in the engine.
                       type: string
                     ownership:
-                      description: '`Shared` with others; a `Single` value; or a `Whole` list that is emptied when revoked.'
+                      description: '`Shared` with others; a `Single` value; a `Temporary` one; or a `Whole` list that is emptied when revoked.'
                       enum:
                       - Shared
                       - Single
+                      - Temporary
                       - Whole
                       - Setting
+                      type: string
+                    replaced:
+                      description: The value that was set by hand before a `Temporary` grant took its place, and that comes back afterwards.
                       type: string
                     targets:
                       description: The objects' ids.
@@ -590,6 +594,9 @@ spec:
                       items:
                         type: string
                       type: array
+                    name:
+                      description: 'For a selector by id: the name that its workflow was last seen with.'
+                      type: string
                     selector:
                       description: The selector.
                       type: string
@@ -606,6 +613,40 @@ spec:
                 description: The WorkflowPolicies that run as this service user.
                 items:
                   type: string
+                type: array
+              remainingAccess:
+                description: The grants that this resource has revoked, and whose holders still have another way in.
+                items:
+                  description: One revoked grant, and the ways in that it has left.
+                  properties:
+                    field:
+                      description: The setting that held it.
+                      type: string
+                    kind:
+                      description: The kind of object that held the grant.
+                      type: string
+                    possibleWaysIn:
+                      description: What no read can confirm or rule out, such as a session. It is listed until the spec is next edited.
+                      items:
+                        type: string
+                      type: array
+                    target:
+                      description: The object's id. If the grant was on several workflows, this is one of them.
+                      type: string
+                    value:
+                      description: The grant, as the engine held it.
+                      type: string
+                    waysIn:
+                      description: The keys, groups and global rights that still give access. Each leaves this list once the engine shows it gone.
+                      items:
+                        type: string
+                      type: array
+                  required:
+                  - field
+                  - kind
+                  - target
+                  - value
+                  type: object
                 type: array
               warnings:
                 description: True and worth knowing, but no failure.

@@ -30,6 +30,9 @@ tests:
       - {series: 'flowgrant_engine_calls_total{job="flowgrant", engine="good", outcome="success"}', values: 0+9x40}
       - {series: 'flowgrant_resources{job="flowgrant", engine="bad", reason="Forbidden"}', values: 1x40}
       - {series: 'flowgrant_resources{job="flowgrant", engine="good", reason="Reconciled"}', values: 9x40}
+      - {series: 'flowgrant_resources{job="flowgrant", engine="bad", reason="ReferenceNotFound"}', values: 1x40}
+      - {series: 'flowgrant_engine_unmanaged{job="flowgrant", engine="bad", kind="Key"}', values: 1x25 2x14}
+      - {series: 'flowgrant_engine_unmanaged{job="flowgrant", engine="good", kind="Key"}', values: 0x5 1x2 0x32}
       - {series: 'flowgrant_resources_missing_consent{job="flowgrant", engine="bad"}', values: 1x40}
       - {series: 'flowgrant_resources_missing_consent{job="flowgrant", engine="good"}', values: 0x40}
       - {series: 'flowgrant_resources_drifted{job="flowgrant", engine="bad"}', values: 1x40}
@@ -44,14 +47,18 @@ tests:
           - {labels: '{alertname="FlowgrantRevocationStuck", engine="bad"}', value: 1}
           - {labels: '{alertname="FlowgrantEngineDown", engine="bad"}', value: 1}
           - {labels: '{alertname="FlowgrantConsentMissing", engine="bad"}', value: 1}
+          - {labels: '{alertname="FlowgrantUnmanagedAccess", engine="bad"}', value: 1}
       - expr: *firing
         eval_time: 35m
         exp_samples:
           - {labels: '{alertname="FlowgrantRevocationStuck", engine="bad"}', value: 1}
           - {labels: '{alertname="FlowgrantEngineDown", engine="bad"}', value: 1}
           - {labels: '{alertname="FlowgrantConsentMissing", engine="bad"}', value: 1}
+          - {labels: '{alertname="FlowgrantUnmanagedAccess", engine="bad"}', value: 1}
           - {labels: '{alertname="FlowgrantScanOverdue", engine="bad"}', value: 1}
           - {labels: '{alertname="FlowgrantThrottled", engine="bad"}', value: 1}
           - {labels: '{alertname="FlowgrantResourcesStalled", engine="bad"}', value: 1}
           - {labels: '{alertname="FlowgrantDrifted", engine="bad"}', value: 1}
           - {labels: '{alertname="FlowgrantDriftCorrected", engine="bad"}', value: 1}
+          - {labels: '{alertname="FlowgrantUnmanagedAccessGrew", engine="bad"}', value: 1}
+          - {labels: '{alertname="FlowgrantReferenceNotFound", engine="bad"}', value: 1}

@@ -8,7 +8,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::{DeletionPolicy, GrantSpec, InventoryItem, Key, Kind, Matched, Mode, PolicySpec, RoleSpec, Span};
+use super::{
+    DeletionPolicy, GrantSpec, InventoryItem, Key, Kind, Matched, Mode, PolicySpec, RemainingAccess, RoleSpec, Span,
+};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(untagged)]
@@ -67,8 +69,10 @@ pub fn compact(value: &impl Serialize) -> Value {
         match value {
             Value::Object(fields) => fields.retain(|name, field| {
                 strip(field, name);
-                let empty_differs_from_absent =
-                    matches!((parent, name.as_str()), (_, "access" | "namespaces") | ("limits", "subjects"));
+                let empty_differs_from_absent = matches!(
+                    (parent, name.as_str()),
+                    (_, "access" | "namespaces") | ("limits", "subjects") | ("matched", "ids")
+                );
                 !(field.is_null() || field.as_array().is_some_and(Vec::is_empty) && !empty_differs_from_absent)
             }),
             Value::Array(items) => items.iter_mut().for_each(|item| strip(item, parent)),
@@ -127,6 +131,7 @@ pub struct SavedState {
     pub matched: Vec<Matched>,
     /// Sorted. See [`super::Status::awaiting`].
     pub awaiting: Vec<String>,
+    pub remaining_access: Vec<RemainingAccess>,
     /// A part of it could not be decoded, so nothing follows from what is missing here.
     pub damaged: bool,
 }

@@ -1,9 +1,11 @@
-//! What the operator writes back. `inventory`, `matched`, `awaiting` and `lastGoodSpec` are its saved state: every later
-//! release must be able to read them.
+//! What the operator writes back. `inventory`, `matched`, `awaiting`, `remainingAccess` and `lastGoodSpec` are its saved
+//! state: every later release must be able to read them.
 
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+use super::{RemainingAccess, Unmanaged};
 
 /// What the operator last saw and did.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -27,6 +29,8 @@ pub struct Status {
     pub excess: Vec<String>,
     /// True and worth knowing, but no failure.
     pub warnings: Vec<String>,
+    /// The grants that this resource has revoked, and whose holders still have another way in.
+    pub remaining_access: Vec<RemainingAccess>,
     /// Every grant that this resource answers for. It is saved before the engine is written, and never capped.
     pub inventory: Vec<InventoryItem>,
     /// The workflows that each selector has matched. They stay matched when renamed.
@@ -54,6 +58,8 @@ pub struct EngineStatus {
     pub missing_rights: Vec<String>,
     /// The most recent run of failed scans.
     pub last_scan_failure: Option<ScanFailure>,
+    /// The access in the engine that no resource names. It is no failure.
+    pub unmanaged: Option<Unmanaged>,
     /// True and worth knowing, but no failure.
     pub warnings: Vec<String>,
     /// The last spec that was accepted, as JSON. It stays in force while the spec is refused.
@@ -188,10 +194,12 @@ pub struct InventoryItem {
     pub targets: Vec<String>,
     /// The setting that holds the grants.
     pub field: String,
-    /// `Shared` with others; a `Single` value; or a `Whole` list that is emptied when revoked.
+    /// `Shared` with others; a `Single` value; a `Temporary` one; or a `Whole` list that is emptied when revoked.
     pub ownership: Ownership,
     /// What was put there.
     pub grants: Vec<InventoryGrant>,
+    /// The value that was set by hand before a `Temporary` grant took its place, and that comes back afterwards.
+    pub replaced: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
@@ -206,15 +214,17 @@ pub struct InventoryGrant {
 
 // How a resource holds a field of an engine object:
 //
-//            | other values in the field | when no longer declared
-//   Shared   | stay                      | our values go
-//   Single   | are replaced              | our value goes
-//   Whole    | are removed               | the field is emptied
-//   Setting  | are replaced              | nothing happens, so it is never in an inventory
+//              | other values in the field | when no longer declared
+//   Shared     | stay                      | our values go
+//   Single     | are replaced              | our value goes
+//   Temporary  | are replaced              | the value that it replaced comes back
+//   Whole      | are removed               | the field is emptied
+//   Setting    | are replaced              | nothing happens, so it is never in an inventory
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 pub enum Ownership {
     Shared,
     Single,
+    Temporary,
     Whole,
     Setting,
 }
@@ -225,6 +235,8 @@ pub struct Matched {
     pub selector: String,
     /// The ids of its workflows.
     pub ids: Vec<String>,
+    /// For a selector by id: the name that its workflow was last seen with.
+    pub name: Option<String>,
 }
 
 impl Matched {

@@ -142,7 +142,7 @@ impl Stored {
 
     pub fn decode_status(&self, declared: &Declared) -> StoredStatus {
         let mut fields = if let Value::Object(fields) = self.status() { fields } else { Map::new() };
-        let remembered: Map<String, Value> = ["inventory", "matched", "awaiting", "lastGoodSpec"]
+        let remembered: Map<String, Value> = ["inventory", "matched", "awaiting", "remainingAccess", "lastGoodSpec"]
             .into_iter()
             .filter_map(|name| fields.remove_entry(name))
             .collect();
@@ -153,8 +153,8 @@ impl Stored {
             // Nearly always the two are equal, and then they share their memory.
             let last_good =
                 last_good.map(|spec| declared.spec.clone().ok().filter(|declared| *declared == spec).unwrap_or(spec));
-            let Status { inventory, matched, awaiting, .. } = status;
-            Some(SavedState { last_good, inventory, matched, awaiting, damaged: false })
+            let Status { inventory, matched, awaiting, remaining_access, .. } = status;
+            Some(SavedState { last_good, inventory, matched, awaiting, remaining_access, damaged: false })
         });
         match saved {
             Some(saved) => StoredStatus { rest, saved, undecoded: Map::new() },

@@ -59,7 +59,9 @@ impl Input {
         let assumed = Observed::assumed();
         for engine_input in self.engine_inputs.values() {
             let planner = engine_input.planner(&assumed, now);
-            let findings = planner.review(|| warn_of_escalations(planner.cx.view, engine_input.product.access_reader));
+            let mut findings =
+                planner.review(|| warn_of_escalations(planner.cx.view, engine_input.product.access_reader));
+            findings.extend(planner.review_upcoming());
             let found = findings.into_par_iter().filter(|(_, findings)| *findings != Findings::default());
             self.diagnostics.par_extend(found.flat_map_iter(|(key, mut findings)| {
                 let origin = self.origins.get(&key);

@@ -3,6 +3,7 @@ use std::hash::BuildHasher;
 use std::io::{self, Write};
 
 use anyhow::bail;
+use jiff::Timestamp;
 use serde::Serialize;
 
 use super::Answer;
@@ -11,9 +12,9 @@ use super::input::{EngineInput, Input};
 use super::input_args::InputArgs;
 use super::output::{self, BAD, DOUBTFUL, FAINT, Format, GOOD, STRONG, counted, paint, plain};
 use super::remote::{Access, RemoteArgs};
-use crate::api::{Key, Kind};
+use crate::api::{Key, Kind, RemainingAccess, Unmanaged};
 use crate::grants::listing;
-use crate::plan::{Change, Direction, Observed};
+use crate::plan::{Change, Direction, Observed, unmanaged};
 use crate::reconcile::Forecast;
 use crate::review::DriftRow;
 
@@ -22,6 +23,7 @@ use crate::review::DriftRow;
 /// With -f, the files are laid over the cluster's resources as kubectl apply would lay them, so that what they no
 /// longer grant shows as revoked. The exit code is 1 if a resource has a problem.
 #[derive(clap::Args)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a flag")]
 #[command(after_help = "Examples:
   flowgrant plan
   flowgrant plan -f access/ --prune --exit-code
@@ -41,6 +43,9 @@ pub struct Args {
     /// Exit with 1 if the engine differs from the resources at all
     #[arg(long)]
     exit_code: bool,
+    /// Exit with 1 if the engine has role holders, keys or open workflows that no resource names
+    #[arg(long)]
+    fail_on_unmanaged: bool,
     #[command(flatten)]
     remote: RemoteArgs,
     /// How to print the plan
@@ -64,7 +69,19 @@ pub struct EnginePlan {
     unverifiable: Vec<DriftRow>,
     /// What the plan needed and could not read.
     unreadable: Vec<String>,
+    /// The ways in that revocations leave.
+    #[serde(rename = "remainingAccess")]
+    remaining_access: Vec<Remaining>,
+    /// What no resource will name once the changes are made.
+    unmanaged: Unmanaged,
     warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Remaining {
+    resource: Key,
+    #[serde(flatten)]
+    revoked: RemainingAccess,
 }
 
 #[derive(Serialize)]
@@ -90,7 +107,10 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     if let Some(plan) = plans.iter().find(|plan| !plan.unreadable.is_empty()) {
         bail!("the plan for Engine {} is incomplete: cannot read {}", plan.engine, listing(&plan.unreadable, 3));
     }
-    Ok((errors.is_empty() && !(args.exit_code && plans.iter().any(|plan| plan.differences() > 0))).into())
+    let fails = |plan: &EnginePlan| {
+        args.exit_code && plan.differences() > 0 || args.fail_on_unmanaged && plan.unmanaged.count > 0
+    };
+    Ok((errors.is_empty() && !plans.iter().any(fails)).into())
 }
 
 async fn make(args: &Args) -> anyhow::Result<(Input, Vec<EnginePlan>)> {
@@ -113,7 +133,9 @@ async fn make(args: &Args) -> anyhow::Result<(Input, Vec<EnginePlan>)> {
         let mut remote = access.connect(engine_input).await?;
         remote.scan(engine_input).await?;
         let forecast = remote.forecast(engine_input, args.input.now()).await?;
-        plans.push(EnginePlan::new(engine_input, &forecast, &remote.observed));
+        let mut plan = EnginePlan::new(engine_input, &forecast, &remote.observed);
+        plan.find_unmanaged(engine_input, remote.observed, args.input.now());
+        plans.push(plan);
         forecast.plan.outcomes.into_iter().for_each(|(key, outcome)| input.report(&key, outcome.desired.findings));
     }
     Ok((input, plans))
@@ -121,7 +143,9 @@ async fn make(args: &Args) -> anyhow::Result<(Input, Vec<EnginePlan>)> {
 
 impl EnginePlan {
     pub fn new(engine_input: &EngineInput, Forecast { plan, held }: &Forecast, observed: &Observed) -> Self {
-        let held = held.iter().map(|(hold, change)| Held { why: hold.name(), change: change.clone() }).collect();
+        let mut held: Vec<Held> =
+            held.iter().map(|(hold, change)| Held { why: hold.name(), change: change.clone() }).collect();
+        held.sort_by(|a, b| a.change.description.cmp(&b.change.description));
         let unverifiable = plan.outcomes.iter().flat_map(|(key, outcome)| {
             outcome.unverifiable.iter().map(|item| DriftRow { resource: key.clone(), item: item.clone() })
         });
@@ -134,14 +158,33 @@ impl EnginePlan {
         let postponed = plan.outcomes.iter().filter(|(_, outcome)| outcome.makes_room).map(|(key, _)| {
             format!("{key} is too large to revoke and grant at once: its new grants follow, and are not shown")
         });
+        let remaining = plan.outcomes.iter().flat_map(|(key, outcome)| {
+            outcome.remaining_access.iter().map(|revoked| Remaining { resource: key.clone(), revoked: revoked.clone() })
+        });
+        // Within one step the order is free, and people look for an object by its name.
+        let mut changes = plan.changes.clone();
+        for step in changes.chunk_by_mut(|a, b| a.step == b.step && a.target.kind == b.target.kind) {
+            step.sort_by(|a, b| a.description.cmp(&b.description));
+        }
         Self {
             engine: engine_input.name.clone(),
-            changes: plan.changes.clone(),
+            changes,
+            remaining_access: remaining.collect(),
+            unmanaged: Unmanaged::default(),
             held,
             unverifiable,
             unreadable: targets.chain(unknown.names.iter().map(|(kind, name)| format!("{kind} {name}"))).collect(),
             warnings: observed.warnings.iter().cloned().chain(postponed).collect(),
         }
+    }
+
+    fn find_unmanaged(&mut self, engine_input: &EngineInput, mut observed: Observed, now: Timestamp) {
+        let is_workflow = |change: &&Change| engine_input.product.rules.support().is_workflow(&change.target.kind);
+        // A workflow that stays governed is not listed, whatever is written to it.
+        let matters = |change: &&Change| !is_workflow(change) || change.direction == Direction::Narrows;
+        self.changes.iter().filter(matters).for_each(|change| observed.apply(change));
+        let planner = engine_input.planner(&observed, now);
+        self.unmanaged = unmanaged(planner.cx, planner.engine);
     }
 
     pub fn differences(&self) -> usize {
@@ -155,6 +198,7 @@ impl EnginePlan {
             (!self.held.is_empty()).then(|| format!("{} not enforced", counted(self.held.len(), "difference"))),
         );
         tally.extend((!self.unverifiable.is_empty()).then(|| counted(self.unverifiable.len(), "unverifiable setting")));
+        tally.extend((self.unmanaged.count > 0).then(|| format!("{} unmanaged", self.unmanaged.count)));
         writeln!(out, "{}", paint(STRONG, format!("Engine {}: {}", self.engine, tally.join(", "))))?;
         let mut shown = ShownLists::default();
         for change in &self.changes {
@@ -172,7 +216,30 @@ impl EnginePlan {
             let what = format!("{}: {} should be {}, for {resource}", item.target, item.field, item.desired);
             writeln!(out, "{} {}", paint(FAINT, "unverifiable"), plain(what))?;
         }
+        self.describe_access_outside_git(out)?;
         self.warnings.iter().try_for_each(|warning| writeln!(out, "{}: {}", paint(DOUBTFUL, "warning"), plain(warning)))
+    }
+
+    fn describe_access_outside_git(&self, out: &mut dyn Write) -> io::Result<()> {
+        const UNMANAGED_SHOWN: usize = 50;
+        for Remaining { resource, revoked } in &self.remaining_access {
+            let lead = paint(DOUBTFUL, "access remains");
+            writeln!(out, "{lead} {}", plain(format!("after {resource} revokes {}", revoked.value)))?;
+            revoked.all_ways_in().try_for_each(|way_in| writeln!(out, "  {}", plain(way_in)))?;
+        }
+        let Unmanaged { items, unseen, .. } = &self.unmanaged;
+        for item in items.iter().take(UNMANAGED_SHOWN) {
+            writeln!(out, "{} {}", paint(DOUBTFUL, "unmanaged"), plain(item))?;
+        }
+        if items.len() > UNMANAGED_SHOWN {
+            writeln!(
+                out,
+                "{} {} more, which -o json lists",
+                paint(DOUBTFUL, "unmanaged"),
+                items.len() - UNMANAGED_SHOWN
+            )?;
+        }
+        unseen.iter().try_for_each(|gap| writeln!(out, "{} {}", paint(FAINT, "not seen"), plain(gap)))
     }
 }
 

@@ -50,7 +50,7 @@ pub(super) fn accept(saved: &mut SavedState, spec: Spec) {
         for (selector, id) in last.workflows.iter().filter_map(|selector| Some((selector, selector.id.as_ref()?))) {
             let workflow = awaited_workflow(selector.object_kind(), id);
             if !named.contains(&workflow) && !awaiting.contains(&workflow) {
-                saved.matched.push(Matched { selector: selector.to_string(), ids: vec![id.clone()] });
+                saved.matched.push(Matched { selector: selector.to_string(), ids: vec![id.clone()], name: None });
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use super::awaiting::{awaited_service_user, awaited_workflow};
 use super::{Findings, Problem, glob};
-use crate::api::{Declared, GrantSpec, Key, Mode, PolicySpec, Reason, RoleSpec, SavedState, Selector, Spec};
+use crate::api::{Declared, GrantSpec, Key, Matched, Mode, PolicySpec, Reason, RoleSpec, SavedState, Selector, Spec};
 
 #[derive(Debug)]
 pub struct Entry {
@@ -47,6 +47,24 @@ impl Entry {
         if let Some(Spec::Grant(grant)) = &self.in_force { Some(grant) } else { None }
     }
 
+    pub fn is_fallback(&self) -> bool {
+        self.policy().is_some_and(PolicySpec::is_fallback)
+    }
+
+    pub fn is_temporary(&self) -> bool {
+        self.role().is_some_and(RoleSpec::is_temporary)
+    }
+
+    /// Whether it may take new objects and write to them.
+    pub fn writes(&self) -> bool {
+        !self.observes() && !self.declared.controls.suspend && !self.is_oversized
+    }
+
+    /// Whether, as a temporary Role, it may take the place of the role that `holder` gives someone.
+    pub fn may_replace_for_a_while(&self, holder: &Self) -> bool {
+        self.is_trusted || self.declared.key.namespace == holder.declared.key.namespace || holder.only_observes()
+    }
+
     /// Whether its inventory has anything on this object.
     pub fn has_object(&self, kind: &str, id: &str) -> bool {
         self.saved.inventory.iter().any(|item| item.kind == kind && item.targets.iter().any(|target| target == id))
@@ -60,11 +78,16 @@ impl Entry {
 
     /// The ids of the workflows that `selector` matched in earlier plans, which stay matched even if renamed.
     pub fn pinned(&self, selector: &Selector) -> &[String] {
+        self.matched_by(selector).map_or(&[], |matched| &matched.ids)
+    }
+
+    /// What earlier plans recorded for `selector`.
+    pub fn matched_by(&self, selector: &Selector) -> Option<&Matched> {
         if self.saved.matched.is_empty() {
-            return &[];
+            return None;
         }
         let selector = selector.to_string();
-        self.saved.matched.iter().find(|matched| matched.selector == selector).map_or(&[], |matched| &matched.ids)
+        self.saved.matched.iter().find(|matched| matched.selector == selector)
     }
 
     /// False only if this resource is a policy that neither names the workflow's id nor matched it in an earlier plan.
@@ -110,8 +133,8 @@ impl Entry {
     /// holder observes and has an empty inventory.
     pub fn displaces(&self, holder: &Self) -> bool {
         let is_kin = self.is_trusted || self.declared.key.namespace == holder.declared.key.namespace;
-        let writes = !self.observes() && !self.declared.controls.suspend && !self.is_oversized;
-        writes && (self.takes_over() && !holder.is_trusted || holder.observes() && is_kin || holder.only_observes())
+        self.writes()
+            && (self.takes_over() && !holder.is_trusted || holder.observes() && is_kin || holder.only_observes())
     }
 
     /// A sort key: of the resources that want an object which nobody holds, the least gets it.

@@ -59,7 +59,6 @@ impl Findings {
         self.warnings.extend(other.warnings);
     }
 
-    #[cfg(test)]
     pub fn has(&self, reason: Reason) -> bool {
         self.problems.iter().any(|problem| problem.reason == reason)
     }

@@ -29,6 +29,16 @@ pub(super) enum Topic {
     WorkflowPrefix(String),
     /// Policies that select this tag.
     Tag(String),
+    /// Policies with `fallback`.
+    Fallback,
+    /// Roles with `exclusive`.
+    Exclusive,
+}
+
+impl Topic {
+    pub fn selects_workflows(&self) -> bool {
+        matches!(self, Self::Workflow(_) | Self::WorkflowPrefix(_) | Self::Tag(_))
+    }
 }
 
 #[derive(Debug, Default)]
@@ -113,12 +123,14 @@ pub(super) fn topics(key: &Key, spec: &Spec, matched: &[Matched], support: &Supp
             topics.extend(role.subjects.iter().map(|subject| Topic::Member(SubjectId::named_by(key, subject))));
             topics.extend(member_roles(key, role).map(|(member, _)| Topic::MemberRole(member)));
             topics.extend(role.external_name.iter().map(|name| Topic::ExternalName(name.to_lowercase())));
+            topics.extend(role.is_exclusive().then_some(Topic::Exclusive));
         }
         Spec::Policy(policy) => {
             let access = policy.access.iter().flatten().map(crate::api::Access::subject);
             let subjects = access.chain(policy.owner.iter().map(crate::api::Owner::subject));
             topics.extend(subjects.map(|subject| Topic::Grantee(SubjectId::named_by(key, &subject))));
             topics.extend(actor_of(policy, support).map(Topic::Actor));
+            topics.extend(policy.is_fallback().then_some(Topic::Fallback));
             topics.extend(policy.workflows.iter().map(|selector| {
                 if let Some(tag) = &selector.tag {
                     Topic::Tag(tag.clone())

@@ -15,6 +15,7 @@ mod finding;
 pub mod glob;
 mod index;
 mod rules;
+mod shifts;
 mod spec_check;
 mod subject;
 mod support;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::confinement::confine;
-use super::{Findings, Rules, Tenancy, support_check, validate};
+use super::{Findings, Rules, Tenancy, shifts, support_check, validate};
 use crate::api::{ActorKind, Declared, Reason, Spec, SubjectKind};
 
 const MAX_SPEC_BYTES: usize = 256 * 1024;
@@ -42,6 +42,7 @@ pub(super) fn check(
     if rules.support().ignores_case {
         fold_case(&mut spec);
     }
+    shifts::join(&mut spec);
     confine(tenancy, &declared.key, &spec, rules, findings);
     Some(spec)
 }

@@ -1,7 +1,7 @@
 //! Who holds the engine's own roles, whoever gave them.
 
 use super::Target;
-use crate::grants::Asker;
+use crate::grants::{Asker, View};
 
 /// One holder's hold on one of the engine's own roles.
 #[derive(Debug)]
@@ -18,6 +18,19 @@ pub struct Assignment {
     pub value: String,
     /// Why it is never revoked, in words that follow the holder's name: `is the operator's own identity`.
     pub exemption: Option<String>,
+}
+
+impl Assignment {
+    /// Whether some Role gives it.
+    pub fn is_declared(&self, view: View<'_>) -> bool {
+        self.key.is_none() && view.gives_builtin_role(&self.holder, &self.role)
+    }
+
+    /// `User erin`, or `the key ci of erin`.
+    pub fn holder_name(&self) -> String {
+        let holder = &self.holder.subject;
+        self.key.as_ref().map_or_else(|| holder.to_string(), |key| format!("the key {key} of {}", holder.name))
+    }
 }
 
 /// The assignments that a reading shows. Those of roles that flowgrant made and still manages are left out.

@@ -30,6 +30,9 @@ pub struct Change {
     /// the whole change has to wait.
     #[serde(skip)]
     pub revoked: Option<Values>,
+    /// The values that go because their time is over.
+    #[serde(skip)]
+    pub expired: Values,
     /// The object gives no access by itself, so no other change waits for this one.
     #[serde(skip)]
     pub inert: bool,
@@ -62,6 +65,7 @@ impl Change {
             joint: false,
             restores: true,
             revoked: None,
+            expired: Values::new(),
             inert: false,
             is_withheld: false,
         }

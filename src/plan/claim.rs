@@ -42,6 +42,7 @@ impl Claim {
             field: field.into(),
             ownership,
             grants: Vec::new(),
+            replaced: None,
         };
         Self { item, state: ClaimState::Active }
     }

@@ -2,8 +2,8 @@
 
 use super::desired::{WriteMode, may_grant};
 use super::oversize::{Inventoried, MAX_INVENTORY_BYTES};
-use super::{Context, Desired, Governed, Translate, matching};
-use crate::api::{DeletionPolicy, EffectiveGrant, Kind, Reason};
+use super::{Context, Desired, Governed, Translate, exclusive, matching};
+use crate::api::{DeletionPolicy, EffectiveGrant, Kind, Reason, Spec};
 use crate::grants::{Entry, Reach, SubjectId, Verdict, listing};
 
 const EFFECTIVE_GRANTS_SHOWN: usize = 20;
@@ -37,7 +37,21 @@ fn translate(cx: Context<'_>, engine: &dyn Translate, entry: &Entry, inventoried
         Kind::ServiceUserGrant => add_grant(&mut desired, cx, engine, entry),
         Kind::Engine => {}
     }
+    mind_spans(&mut desired, cx, entry);
     desired
+}
+
+/// Notes the next start among the spec's own entries, and warns of those that are over. A start queues all that depends
+/// on the resource, so the others need no timer for it.
+fn mind_spans(desired: &mut Desired, cx: Context<'_>, entry: &Entry) {
+    let Some((field, spans)) = entry.in_force.as_ref().map(Spec::spans) else { return };
+    desired.next_start = spans.iter().filter_map(|span| span.starts_at).filter(|start| cx.view.now < *start).min();
+    let mut over = spans.iter().enumerate().filter(|(_, span)| span.is_over(cx.view.now)).map(|(i, _)| i).peekable();
+    if let Some(first) = over.peek() {
+        let path = format!("spec.{field}[{first}].expiresAt");
+        let entries = listing(over.map(|i| format!("spec.{field}[{i}]")), 5);
+        desired.findings.warn(path, format!("what has expired gives nothing, and can be removed: {entries}"));
+    }
 }
 
 fn write_mode_of(desired: &Desired, entry: &Entry) -> WriteMode {
@@ -68,6 +82,9 @@ fn add_role(desired: &mut Desired, cx: Context<'_>, engine: &dyn Translate, entr
         note_grant(desired, subject, &gets, reach);
     }
     engine.role(cx, &role, desired);
+    if role.spec.is_exclusive() {
+        exclusive::exclude_others(cx, engine, &role, desired);
+    }
 }
 
 fn add_policy(desired: &mut Desired, cx: Context<'_>, engine: &dyn Translate, entry: &Entry) {
@@ -125,6 +142,7 @@ fn add_grant(desired: &mut Desired, cx: Context<'_>, engine: &dyn Translate, ent
 
 fn note_grant(desired: &mut Desired, subject: &SubjectId, gets: &str, reach: &Reach) {
     desired.next_expiry = desired.next_expiry.into_iter().chain(reach.expires_at).min();
+    note_start(desired, subject, reach);
     desired.effective.total += 1;
     if desired.effective.items.len() < EFFECTIVE_GRANTS_SHOWN {
         let via = (!reach.via.is_empty()).then(|| reach.via.to_string());
@@ -134,5 +152,15 @@ fn note_grant(desired: &mut Desired, subject: &SubjectId, gets: &str, reach: &Re
             via,
             expires_at: reach.expires_at,
         });
+    }
+}
+
+fn note_start(desired: &mut Desired, subject: &SubjectId, reach: &Reach) {
+    let Some(start) = reach.starts_at else { return };
+    desired.last_start.take_if(|(last, _)| *last < start);
+    let (last, subjects) = desired.last_start.get_or_insert((start, Vec::new()));
+    let described = format!("{subject}{}", reach.explain());
+    if *last == start && subjects.last() != Some(&described) {
+        subjects.push(described);
     }
 }

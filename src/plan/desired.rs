@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 
 use super::oversize::{Inventoried, MAX_INVENTORY_BYTES};
-use super::{Claim, Context, Lookup, Object, Query, Target};
+use super::{Assignment, Claim, Context, Lookup, Object, Query, Target};
 use crate::api::{EffectiveGrants, InventoryItem, Matched, Ownership, json_size};
 use crate::grants::{Entry, Findings, Verdict, awaited_service_user};
 
@@ -22,6 +22,8 @@ pub(super) enum WriteMode {
 #[derive(Debug, Default)]
 pub struct Desired {
     pub claims: Vec<Claim>,
+    /// For an exclusive Role: the holds on its built-in roles that no Role gives.
+    pub(super) excluded: Vec<Assignment>,
     pub findings: Findings,
     pub matched: Vec<Matched>,
     /// See [`crate::api::Status::awaiting`].
@@ -32,6 +34,10 @@ pub struct Desired {
     pub excess: Vec<String>,
     /// When the first of its grants lapses.
     pub next_expiry: Option<Timestamp>,
+    /// When the next of its own entries starts.
+    pub next_start: Option<Timestamp>,
+    /// The last time that a grant of its started, and whose grants did.
+    pub last_start: Option<(Timestamp, Vec<String>)>,
     /// All that it depends on in the engine.
     pub reads: Query,
     /// The part of that which is not known.
@@ -98,6 +104,11 @@ impl Desired {
         self.next_expiry = expiries.chain(self.next_expiry).filter(|at| *at > now).min();
     }
 
+    /// When it must be planned again, although nothing has changed but the time.
+    pub fn next_deadline(&self) -> Option<Timestamp> {
+        self.next_expiry.into_iter().chain(self.next_start).min()
+    }
+
     pub fn is_oversized(&self) -> bool {
         self.inventoried.is_some()
     }
@@ -118,6 +129,14 @@ impl Desired {
             self.write_mode = WriteMode::Shrink;
         }
         lookup
+    }
+
+    /// Depends on every object of a kind, for an engine that lists them all whenever it is asked for one.
+    pub fn read_all(&mut self, cx: Context<'_>, kind: &'static str) {
+        self.reads.names.insert((kind, "*".to_owned()));
+        if cx.observed.gap_in(kind).is_some() {
+            self.unknown.names.insert((kind, "*".to_owned()));
+        }
     }
 
     /// As [`Self::object`], for the objects with exactly this name. `None` while that is unknown.

@@ -9,19 +9,24 @@ use jiff::Timestamp;
 use super::desired::WriteMode;
 use super::merge::{Circumstances, Claimant, Field, Grants, SettledClaims};
 use super::values::Interner;
+use super::way_in::Revoked;
 use super::{Change, ClaimState, Context, InFlight, Outcome, StoredGrant, Target, Translate, Values, show};
 use crate::api::{DriftItem, InventoryGrant, InventoryItem, Key, Ownership, Reason};
-use crate::grants::{Problem, listing};
+use crate::grants::{Entry, Problem, listing};
 
 /// Kind, id and field.
 pub(super) type Slot<'a> = (&'a str, &'a str, &'a str);
+
+/// An inventory item without its targets: kind, field, ownership, grants, and the value that they replaced.
+type ItemContent<'a> = (&'a str, &'a str, Ownership, Grants<'a>, Option<String>);
 
 /// One resource's outcome so far. Its `desired` holds only what planning finds.
 #[derive(Default)]
 struct Partial<'a> {
     outcome: Outcome,
     /// Targets with the same grants share an item.
-    inventory: BTreeMap<(&'a str, &'a str, Ownership, Grants<'a>), Vec<String>>,
+    inventory: BTreeMap<ItemContent<'a>, Vec<String>>,
+    revoked: Revoked,
     /// Hand-made grants that it declares, and may not adopt.
     not_adopted: Vec<String>,
 }
@@ -61,8 +66,8 @@ impl<'a> Draft<'a> {
         for settled in field.settled_claims.iter().filter(|settled| settled.claimant.in_scope) {
             let (entry, owes) = (settled.claimant.entry, !settled.owed.is_empty());
             let drift = observed.and_then(|it| self.change(&target, name, it, settled.desired_alone(it)));
-            let takes_part =
-                drift.is_some() && (settled.writes() || owes) || settled.ownership == Ownership::Whole && owes;
+            let takes_part = drift.is_some() && (settled.writes() || settled.revokes())
+                || settled.ownership == Ownership::Whole && owes;
             let changing = change.as_mut().filter(|_| takes_part).map(|change| {
                 let is_setting = settled.ownership == Ownership::Setting;
                 let holds_the_same = if is_setting {
@@ -72,7 +77,12 @@ impl<'a> Draft<'a> {
                 };
                 change.resources.push(entry.declared.key.clone());
                 change.restores &= holds_the_same && entry.has_matched(kind, id);
+                let expired = settled.owed.iter().filter(|(_, end)| end.is_some_and(|end| end <= self.cx.view.now));
+                change.expired.extend(expired.map(|(value, _)| (*value).to_owned()));
+                self.interner.intern(&mut change.expired);
+                &*change
             });
+            self.note_revoked(&target, name, settled, changing);
             let still_owes = owes
                 && (changing.is_some() || observed.is_none() || (self.in_flight.is_unsettled)(&entry.declared.key));
             // A suspended resource's drift stays withheld, even when this change revokes an expired value in that field.
@@ -84,6 +94,14 @@ impl<'a> Draft<'a> {
         let mut change = change.filter(|change| !change.resources.is_empty())?;
         change.revoked = self.revoked(&field, &change);
         Some(change)
+    }
+
+    fn note_revoked(&mut self, target: &Target, field: &str, settled: &SettledClaims<'_>, change: Option<&Change>) {
+        let Some(partial) = self.partials.get_mut(&settled.claimant.entry.declared.key) else { return };
+        let removed = change.into_iter().flat_map(Change::removed).map(String::as_str);
+        let is_workflow = self.engine.support().is_workflow(&target.kind);
+        partial.revoked.add(target, is_workflow, field, settled.owed.keys().copied().chain(removed));
+        partial.outcome.revoking |= change.is_some() && !settled.strays.is_empty();
     }
 
     fn settle(
@@ -111,6 +129,9 @@ impl<'a> Draft<'a> {
             now: cx.view.now,
             observed: observed.filter(|_| !is_workflow),
             is_within_limits: &is_within_limits,
+            exists: cx.observed.get(target).seen().is_some(),
+            is_forbidden: &|role| cx.view.is_exclusive(role),
+            is_unsaved: self.in_flight.is_unsaved,
         };
         let items = claimants.iter().flat_map(|claimant| {
             let items = claimant.claims.iter().map(|claim| &claim.item).chain(claimant.inventoried.iter().copied());
@@ -157,9 +178,10 @@ impl<'a> Draft<'a> {
             // Nothing is adopted unseen.
             None => grants.retain(|value, _| settled.inventoried.contains_key(value)),
             // Whoever adopts a grant can revoke it, and so lock out someone whom an admin let in.
-            Some(observed) if settled.ownership != Ownership::Whole && !cx.view.catalog.tenancy(key).may_adopt() => {
+            Some(observed) if settled.ownership != Ownership::Whole && !may_adopt(cx, settled.claimant.entry) => {
                 let hand_made = grants.extract_if(.., |value, _| {
-                    observed.contains(value)
+                    (observed.contains(value)
+                        || settled.replaced_by.is_some() && field.hand_set.as_deref() == Some(value))
                         && !settled.inventoried.contains_key(value)
                         && !field.is_inventoried(value)
                         && !engine.bears_our_marker(cx, StoredGrant { target, field: name, value })
@@ -182,10 +204,16 @@ impl<'a> Draft<'a> {
             grants.insert(value, expiry);
             partial.outcome.hands_over = true;
         }
+        let is_temporary = settled.ownership == Ownership::Temporary;
+        if grants.is_empty() && !is_temporary && field.has_outdated_note(self.in_flight.is_unsaved) {
+            grants.extend(&settled.inventoried);
+            partial.outcome.hands_over |= !grants.is_empty();
+        }
         if !grants.is_empty() {
+            let replaced = field.hand_set.clone().filter(|_| is_temporary);
             let inventoried = settled.claimant.inventoried.first().filter(|_| is_setting);
             let ownership = inventoried.map_or(settled.ownership, |inventoried| inventoried.ownership);
-            partial.inventory.entry((kind, name, ownership, grants)).or_default().push(id.to_owned());
+            partial.inventory.entry((kind, name, ownership, grants, replaced)).or_default().push(id.to_owned());
         }
     }
 
@@ -205,6 +233,10 @@ impl<'a> Draft<'a> {
             let message = format!("{rival} sets the {field} of {object} differently, and comes first");
             let help = entry.way_out(winner, "it can have only one: take it out of one of the two");
             findings.problem(Reason::Conflict, "spec", message).help(help);
+        }
+        if let Some(temporary) = settled.replaced_by.filter(|_| !settled.claimed.is_empty() && !observed.is_assumed()) {
+            let (role, object) = (&temporary.declared.key, observed.describe(target));
+            findings.warn("spec", format!("for now, the temporary {role} sets the {field} of {object}"));
         }
         let is_readable = || observed.get(target).found().is_some() && observed.why_unreadable(target).is_none();
         match settled.state {
@@ -257,8 +289,14 @@ impl<'a> Draft<'a> {
 
     /// In the order of the resources' keys.
     pub fn into_outcomes(self) -> Vec<Outcome> {
-        self.partials.into_values().map(Partial::finish).collect()
+        let entries = self.partials.into_iter().filter_map(|(key, it)| Some((self.cx.view.catalog.get(&key)?, it)));
+        entries.map(|(entry, partial)| partial.finish(self.cx, self.engine, entry)).collect()
     }
+}
+
+/// A temporary Role adopts nothing, so that each subject ends with what they had.
+fn may_adopt(cx: Context<'_>, entry: &Entry) -> bool {
+    !entry.is_temporary() && cx.view.catalog.tenancy(&entry.declared.key).may_adopt()
 }
 
 /// An instruction may spell out a long list, and is repeated for each workflow.
@@ -271,25 +309,34 @@ fn shortened(instruction: &str) -> String {
 }
 
 impl Partial<'_> {
-    fn finish(mut self) -> Outcome {
+    fn finish(mut self, cx: Context<'_>, engine: &dyn Translate, entry: &Entry) -> Outcome {
         let grant =
             |(value, expires_at): (&str, Option<Timestamp>)| InventoryGrant { value: value.to_owned(), expires_at };
-        let items = self.inventory.into_iter().map(|((kind, field, ownership, grants), targets)| InventoryItem {
-            kind: kind.to_owned(),
-            targets,
-            field: field.to_owned(),
-            ownership,
-            grants: grants.into_iter().map(grant).collect(),
-        });
+        let items =
+            self.inventory.into_iter().map(|((kind, field, ownership, grants, replaced), targets)| InventoryItem {
+                kind: kind.to_owned(),
+                targets,
+                field: field.to_owned(),
+                ownership,
+                grants: grants.into_iter().map(grant).collect(),
+                replaced,
+            });
         self.outcome.inventory = items.collect();
         if !self.not_adopted.is_empty() {
+            let why = if entry.is_temporary() {
+                "a temporary Role adopts nothing"
+            } else {
+                "the Engine's owner can set limits.adopt"
+            };
             let message = format!(
-                "granted outside Git, so neither an edit, an expiry nor a deletion here revokes it: {} (the Engine's \
-                 owner can set limits.adopt)",
+                "granted outside Git, so neither an edit, an expiry nor a deletion here revokes it: {} ({why})",
                 listing(&self.not_adopted, 3)
             );
             self.outcome.desired.findings.warn("spec", message);
         }
+        let findings = &mut self.outcome.desired.findings;
+        self.outcome.remaining_access =
+            self.revoked.remaining_access(&entry.saved.remaining_access, (cx, engine), findings);
         self.outcome
     }
 }

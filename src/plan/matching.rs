@@ -6,8 +6,9 @@ use foldhash::HashMap;
 
 use super::{Context, Desired, Lookup, Object, Target, Workflow, claim};
 use crate::api::{Matched, Reason, Selector, json_size};
-use crate::grants::{Entry, ResolvedPolicy, Tenancy, awaited_workflow, did_you_mean};
+use crate::grants::{Entry, ResolvedPolicy, Tenancy, awaited_workflow, did_you_mean, glob, listing};
 
+const MAX_NAME_LENGTH: usize = 256;
 const ONE_POLICY: &str = "a workflow has one policy: merge the two, or narrow a selector";
 const LIMITS_UNKNOWN: &str = "only the engine can tell whether this is within the namespace's limits";
 
@@ -17,6 +18,8 @@ enum Entitlement<'a> {
     Granted,
     BeyondLimits,
     HeldBy(&'a Entry),
+    /// The policy is a fallback, and another selects the workflow.
+    NotNeeded,
 }
 
 /// It stops as soon as the matches are more than a status can record.
@@ -42,15 +45,16 @@ pub(super) fn workflows<'a>(
                 continue;
             };
             let entitlement = *judged.entry(target.clone()).or_insert_with(|| {
-                desired.reads.targets.insert(target.clone());
                 let entitlement = entitlement(cx, entry, &target, object);
+                // A fallback that read every workflow would be planned again with each edit of any policy.
+                desired.reads.targets.extend((!matches!(entitlement, Entitlement::NotNeeded)).then(|| target.clone()));
                 match entitlement {
                     Entitlement::Granted => found.push(Workflow { target: target.clone(), object }),
                     Entitlement::HeldBy(holder) => {
                         let conflict = entry.conflict_with(holder, &path, &cx.observed.describe(&target), ONE_POLICY);
                         desired.findings.problems.push(conflict);
                     }
-                    Entitlement::BeyondLimits => {}
+                    Entitlement::BeyondLimits | Entitlement::NotNeeded => {}
                 }
                 entitlement
             });
@@ -60,8 +64,7 @@ pub(super) fn workflows<'a>(
         if is_beyond_limits {
             report_limits(cx, policy, selector, &path, desired);
         }
-        if selector.id.is_none() && !ids.is_empty() && !cx.observed.is_assumed() {
-            let matched = Matched { selector: selector.to_string(), ids };
+        if let Some(matched) = record_of(cx, entry, selector, ids) {
             if !desired.spend(json_size(&matched) + 1) {
                 return Vec::new();
             }
@@ -70,6 +73,21 @@ pub(super) fn workflows<'a>(
     }
     update_awaiting(entry, &judged, desired);
     found
+}
+
+/// What the status keeps of a selector. One by id pins nothing, but its workflow's name helps once that has gone.
+fn record_of(cx: Context<'_>, entry: &Entry, selector: &Selector, ids: Vec<String>) -> Option<Matched> {
+    if cx.observed.is_assumed() {
+        return None;
+    }
+    let Some(id) = &selector.id else {
+        return (!ids.is_empty()).then(|| Matched { selector: selector.to_string(), ids, name: None });
+    };
+    let seen = cx.observed.get(&Target::new(selector.object_kind(), id)).seen().filter(|_| !ids.is_empty());
+    let name = seen.map(|workflow| &workflow.name).or_else(|| entry.matched_by(selector)?.name.as_ref());
+    let name = name.filter(|name| !name.is_empty() && *name != id)?;
+    let name = name[..name.floor_char_boundary(MAX_NAME_LENGTH)].to_owned();
+    Some(Matched { selector: selector.to_string(), ids: Vec::new(), name: Some(name) })
 }
 
 /// With no engine to ask, one workflow stands for all that have the tag. Only a policy that selects the same tag, or
@@ -85,11 +103,15 @@ fn assume_tagged<'a>(
     let target = Target::new(selector.object_kind(), selector.label());
     if !catalog.tenancy(key).allows_workflow("") {
         desired.findings.warn(path, LIMITS_UNKNOWN);
-    } else if let Some(holder) = catalog.policy_of(&target.kind, "", "", selector.tag.as_slice())
-        && holder.declared.key != *key
-    {
-        desired.findings.problems.push(entry.conflict_with(holder, path, &target.to_string(), ONE_POLICY));
-        return None;
+    } else {
+        match against(entry, catalog.policy_of(&target.kind, "", "", selector.tag.as_slice())) {
+            Entitlement::HeldBy(holder) => {
+                desired.findings.problems.push(entry.conflict_with(holder, path, &target.to_string(), ONE_POLICY));
+                return None;
+            }
+            Entitlement::NotNeeded => return None,
+            Entitlement::Granted | Entitlement::BeyondLimits => {}
+        }
     }
     Some(Workflow { object: cx.observed.get(&target).found()?, target })
 }
@@ -149,6 +171,7 @@ fn candidates(
         desired.reads.names.insert((kind, text.to_owned()));
         let pinned = targets.clone();
         targets.extend(cx.observed.matching(kind, text).map(|(target, _)| target));
+        warn_of_renames(cx, selector, &pinned, path, desired);
         if policy.actor.is_some() && targets.len() > 1.max(pinned.len()) {
             let message = format!(
                 "{} workflows answer to {text:?}, and a policy that names an actor needs exactly one",
@@ -162,6 +185,15 @@ fn candidates(
         if cx.observed.has_searched(kind, text) {
             desired.findings.warn(path, format!("no {kind} matches {text:?} yet"));
         }
+    } else if let Some(name) = entry.matched_by(selector).and_then(|it| it.name.as_ref()).filter(|_| targets.is_empty())
+    {
+        let tenancy = cx.view.catalog.tenancy(policy.key);
+        let namesake =
+            cx.observed.matching(kind, name).find(|(_, it)| it.name == *name && tenancy.allows_workflow(name));
+        let help =
+            namesake.map(|(target, _)| format!("{} has that name now, and this policy does not govern it", target.id));
+        let message = format!("the engine has no {kind} {text:?}, which was called {name:?}");
+        desired.findings.problem(Reason::ReferenceNotFound, path, message).help(help.unwrap_or_default());
     } else if targets.is_empty() {
         // Near spellings are offered only from what the namespace may govern, so that they reveal nothing else.
         let tenancy = cx.view.catalog.tenancy(policy.key);
@@ -176,6 +208,17 @@ fn candidates(
     targets
 }
 
+/// A rename does not escape a policy, but the manifest then no longer tells a reader what it governs.
+fn warn_of_renames(cx: Context<'_>, selector: &Selector, pinned: &BTreeSet<Target>, path: &str, desired: &mut Desired) {
+    let names = pinned.iter().filter_map(|target| Some(&cx.observed.get(target).seen()?.name));
+    let renamed = names.filter(|name| !glob::matches(selector.text(), name)).map(|name| format!("{name:?}"));
+    let renamed = listing(renamed, 3);
+    if !renamed.is_empty() {
+        let message = format!("{:?} still governs what has been renamed to {renamed}", selector.text());
+        desired.findings.warn(path, message);
+    }
+}
+
 fn entitlement<'a>(cx: Context<'a>, entry: &Entry, target: &Target, object: &Object) -> Entitlement<'a> {
     let (catalog, key) = (cx.view.catalog, &entry.declared.key);
     let name = if cx.observed.is_assumed() { &target.id } else { &object.name };
@@ -183,8 +226,18 @@ fn entitlement<'a>(cx: Context<'a>, entry: &Entry, target: &Target, object: &Obj
     if !tenancy.allows_workflow(name) && !tenancy.allows_workflow(&target.id) {
         return Entitlement::BeyondLimits;
     }
-    let holder = catalog.policy_of(&target.kind, &target.id, name, object.tags());
-    holder.filter(|holder| holder.declared.key != *key).map_or(Entitlement::Granted, Entitlement::HeldBy)
+    against(entry, catalog.policy_of(&target.kind, &target.id, name, object.tags()))
+}
+
+/// What a policy gets of a workflow that `holder` governs.
+fn against<'a>(entry: &Entry, holder: Option<&'a Entry>) -> Entitlement<'a> {
+    match holder.filter(|holder| holder.declared.key != entry.declared.key) {
+        Some(holder) if entry.is_fallback() && !holder.is_fallback() => Entitlement::NotNeeded,
+        // It writes nothing, and shows what it would change once it is enforced.
+        Some(holder) if holder.is_fallback() && !entry.is_fallback() && entry.observes() => Entitlement::Granted,
+        Some(holder) => Entitlement::HeldBy(holder),
+        None => Entitlement::Granted,
+    }
 }
 
 fn report_limits(cx: Context<'_>, policy: &ResolvedPolicy<'_>, selector: &Selector, path: &str, desired: &mut Desired) {

@@ -11,6 +11,7 @@ mod claiming;
 mod context;
 mod desired;
 mod draft;
+mod exclusive;
 mod in_flight;
 mod matching;
 mod merge;
@@ -24,6 +25,8 @@ mod target_index;
 #[cfg(test)]
 mod tests;
 mod translate;
+mod unmanaged;
+mod upcoming;
 mod values;
 mod way_in;
 
@@ -39,5 +42,6 @@ pub use planner::{Plan, Planner};
 pub use target::Target;
 pub use target_index::{TargetIndex, remembered_targets};
 pub use translate::{Exposure, Governed, StoredGrant, Translate, Workflow};
+pub use unmanaged::unmanaged;
 pub use values::{Values, values};
-pub use way_in::WayIn;
+pub use way_in::{WayIn, look_for_ways_in};

@@ -1,7 +1,5 @@
 //! What the engine was seen to hold. Unknown is never the same as empty.
 
-mod unreadable;
-
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
@@ -142,6 +140,13 @@ enum Sighting {
 }
 
 impl Sighting {
+    fn fault(&self) -> Option<&str> {
+        match self {
+            Self::Unreadable(cause) | Self::Outdated(_, cause) => Some(cause),
+            Self::Present(_) | Self::Absent => None,
+        }
+    }
+
     fn object(&self) -> Option<&Object> {
         match self {
             Self::Present(object) => Some(object),
@@ -279,10 +284,7 @@ impl Observed {
     }
 
     pub fn why_unreadable(&self, target: &Target) -> Option<&str> {
-        match self.objects.get(target)? {
-            Sighting::Unreadable(cause) | Sighting::Outdated(_, cause) => Some(cause),
-            Sighting::Present(_) | Sighting::Absent => None,
-        }
+        self.objects.get(target)?.fault()
     }
 
     /// The objects whose names match a glob, in order of name.
@@ -301,6 +303,31 @@ impl Observed {
 
     pub fn all(&self, kind: &'static str) -> impl Iterator<Item = (Target, &Object)> {
         self.matching(kind, "*")
+    }
+
+    /// Whether every object of this kind was listed.
+    pub fn is_listed(&self, kind: &str) -> bool {
+        self.listed.contains(kind)
+    }
+
+    /// The objects of this kind that may exist and could not be read, each with the cause, in order.
+    pub fn unreadable(&self, kind: &str) -> Vec<(&Target, &str)> {
+        let of_kind = self.objects.iter().filter(|(target, _)| target.kind == kind);
+        let mut found: Vec<_> = of_kind.filter_map(|(target, sighting)| Some((target, sighting.fault()?))).collect();
+        found.sort();
+        found
+    }
+
+    /// Why this reading may lack objects of this kind, or their settings. `None` if it has them all.
+    pub fn gap_in(&self, kind: &'static str) -> Option<String> {
+        let unreadable = self.unreadable(kind).into_iter().next();
+        let unreadable = unreadable.map(|(target, cause)| format!("cannot read {}: {cause}", self.describe(target)));
+        unreadable.or_else(|| (!self.assumed && !self.is_listed(kind)).then(|| format!("not every {kind} was listed")))
+    }
+
+    /// How many objects are known, or known to be absent.
+    pub fn size(&self) -> usize {
+        self.objects.len()
     }
 
     /// Whether finding nothing under this name means that there is nothing.

@@ -1,7 +1,7 @@
 //! What a plan found for one resource.
 
 use super::{Change, Desired};
-use crate::api::{DriftItem, InventoryItem};
+use crate::api::{DriftItem, InventoryItem, RemainingAccess};
 use crate::grants::Planned;
 
 /// One resource's part of a plan: what it wants, what it owns and how the engine differs.
@@ -15,6 +15,8 @@ pub struct Outcome {
     pub drift: Vec<Change>,
     /// Settings that can be neither read nor written.
     pub unverifiable: Vec<DriftItem>,
+    /// The ways in that its revocations leave, in this plan or in earlier ones.
+    pub remaining_access: Vec<RemainingAccess>,
     /// Its inventory holds grants that are to go, and are not yet known to be gone.
     pub revoking: bool,
     /// Its inventory holds grants that another resource is taking over, and has not saved yet.
@@ -30,6 +32,7 @@ impl Outcome {
             inventory: self.inventory.clone(),
             matched: self.desired.matched.clone(),
             awaiting: self.desired.awaiting.clone(),
+            remaining_access: self.remaining_access.clone(),
             is_oversized: self.desired.is_oversized(),
         }
     }

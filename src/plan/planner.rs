@@ -11,9 +11,10 @@ use super::draft::{Draft, Slot};
 use super::merge::Claimant;
 use super::oversize::MAX_INVENTORY_BYTES;
 use super::{
-    Change, Context, Desired, Direction, InFlight, Outcome, Query, Target, TargetIndex, Translate, claim, order,
+    Assignment, Change, Context, Desired, Direction, InFlight, Outcome, Query, Target, TargetIndex, Translate, claim,
+    order,
 };
-use crate::api::{Key, json_size};
+use crate::api::{InventoryItem, Key, json_size};
 use crate::grants::{Entry, Findings};
 
 #[derive(Debug, Default)]
@@ -46,6 +47,7 @@ impl Planner<'_> {
         let mut desired = desired_by(self.cx, self.engine, entry);
         let items = || desired.claims.iter().map(|claim| &claim.item).chain(&entry.saved.inventory);
         let claimed = items().flat_map(|item| item.targets.iter().map(|id| (item.kind.as_str(), id.as_str())));
+        let claimed = claimed.chain(desired.excluded.iter().map(|it| (&*it.target.kind, it.target.id.as_str())));
         let support = self.engine.support();
         let governed = desired.reads.targets.iter().filter(|target| support.is_workflow(&target.kind));
         let neighbours =
@@ -144,7 +146,7 @@ impl Planner<'_> {
             desired.findings.sort();
             desired.unknown.extend(std::mem::take(&mut outcome.desired.unknown));
             desired.expire_with(&outcome.inventory, self.cx.view.now);
-            desired.claims = Vec::new();
+            (desired.claims, desired.excluded) = (Vec::new(), Vec::new());
             (key.clone(), Outcome { desired, makes_room: full.contains(key), ..outcome })
         });
         Plan { changes, outcomes: outcomes.collect() }
@@ -157,26 +159,22 @@ fn add_claimants<'a>(
     desired: &'a Desired,
     in_scope: bool,
 ) {
-    let claims = desired.claims.iter().map(|claim| (&claim.item, Some(claim)));
-    for (item, claim) in claims.chain(entry.saved.inventory.iter().map(|item| (item, None))) {
-        for id in &item.targets {
-            let slot = (item.kind.as_str(), id.as_str(), item.field.as_str());
-            let claimants = if in_scope { Some(slots.entry(slot).or_default()) } else { slots.get_mut(&slot) };
-            let Some(claimants) = claimants else { continue };
-            let claimant = match claimants.last_mut() {
-                Some(claimant) if std::ptr::eq(claimant.entry, entry) => claimant,
-                _ => claimants.push_mut(Claimant {
-                    entry,
-                    write_mode: desired.write_mode,
-                    in_scope,
-                    claims: Vec::new(),
-                    inventoried: Vec::new(),
-                }),
-            };
-            match claim {
-                Some(claim) => claimant.claims.push(claim),
-                None => claimant.inventoried.push(item),
-            }
-        }
+    let mut add = |slot: Slot<'a>, take_part: &dyn Fn(&mut Claimant<'a>)| {
+        let claimants = if in_scope { Some(slots.entry(slot).or_default()) } else { slots.get_mut(&slot) };
+        let Some(claimants) = claimants else { return };
+        take_part(match claimants.last_mut() {
+            Some(claimant) if std::ptr::eq(claimant.entry, entry) => claimant,
+            _ => claimants.push_mut(Claimant::new(entry, desired.write_mode, in_scope)),
+        });
+    };
+    let slots_of = |item: &'a InventoryItem| item.targets.iter().map(|id| (&*item.kind, &**id, &*item.field));
+    for claim in &desired.claims {
+        slots_of(&claim.item).for_each(|slot| add(slot, &|claimant| claimant.claims.push(claim)));
+    }
+    for item in &entry.saved.inventory {
+        slots_of(item).for_each(|slot| add(slot, &|claimant| claimant.inventoried.push(item)));
+    }
+    for Assignment { target, field, value, .. } in &desired.excluded {
+        add((&target.kind, &target.id, field), &|claimant| claimant.excluded.push(value));
     }
 }

@@ -58,6 +58,11 @@ pub trait Translate: Rules {
     /// Asks for what [`Self::assignments`] needs to list every holder of `role`, if a scan does not bring that.
     fn read_holders(&self, _cx: Context<'_>, _role: &str, _desired: &mut Desired) {}
 
+    /// The role that somebody must keep. An exclusive Role spares its last holder.
+    fn admin_role(&self) -> Option<&'static str> {
+        None
+    }
+
     /// Whom a workflow that no policy governs lets in.
     fn exposure(&self, _cx: Context<'_>, _workflow: &Workflow<'_>) -> Exposure {
         Exposure::Unknown

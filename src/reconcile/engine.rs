@@ -10,7 +10,7 @@ use super::notice::Notice;
 use super::object::{Changed, ClusterWrite, ObjectState, Saved};
 use super::scans::Health;
 use super::session::Session;
-use crate::api::{self, EngineSpec, EngineStatus, Key, Reason, ScanFailure, Stored, Truth, compact};
+use crate::api::{self, EngineSpec, EngineStatus, Key, Reason, ScanFailure, Stored, Truth, Unmanaged, compact};
 use crate::engines::{self, EngineError};
 use crate::grants::{Findings, Problem};
 
@@ -21,6 +21,7 @@ pub struct EngineObject {
     in_force: Option<EngineSpec>,
     findings: Findings,
     status: EngineStatus,
+    unmanaged: Option<Unmanaged>,
     /// The status that is being written.
     unanswered: Option<EngineStatus>,
     /// When to see whether its finalizer or status needs a write.
@@ -37,6 +38,7 @@ impl EngineObject {
             object: ObjectState::new(object),
             in_force: last_good.filter(|spec| engines::check(spec).problems.is_empty()),
             findings: Findings::default(),
+            unmanaged: status.unmanaged.clone(),
             status,
             unanswered: None,
             next_update: Some(Timestamp::MIN),
@@ -66,6 +68,13 @@ impl EngineObject {
 
     pub fn expect_list(&mut self) {
         self.object.expect_list();
+    }
+
+    pub fn set_unmanaged(&mut self, unmanaged: Unmanaged) {
+        if self.unmanaged.as_ref() != Some(&unmanaged) {
+            self.unmanaged = Some(unmanaged);
+            self.mark_outdated();
+        }
     }
 
     /// Something that its status tells of has changed. A write that is failing keeps to its backoff.
@@ -179,6 +188,7 @@ impl EngineObject {
             product,
             missing_rights,
             last_scan_failure,
+            unmanaged: self.unmanaged.clone(),
             warnings: warnings
                 .chain(session.iter().flat_map(|session| session.observed().warnings.iter().take(20).cloned()))
                 .collect(),

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::gate::{Gate, Hold};
 use super::rounds::{Rounds, Step};
 use crate::api::Key;
-use crate::plan::{Change, Context, InFlight, Observed, Plan, Planner, Query, TargetIndex};
+use crate::plan::{Change, Context, InFlight, Observed, Plan, Planner, Query, TargetIndex, look_for_ways_in};
 
 #[derive(Default)]
 pub struct Forecast {
@@ -43,7 +43,24 @@ pub fn forecast(planner: Planner<'_>, scope: &BTreeSet<Key>) -> Forecast {
     let gate = Gate::new(view.catalog, &[], None, view.now);
     let drift = plan.outcomes.values().flat_map(|outcome| &outcome.drift);
     let held = drift.filter_map(|change| Some((gate.hold(change)?, change.clone()))).collect();
+    look_for_ways_in_after(&written, planner, &mut plan);
     Forecast { plan: Plan { changes: written, ..plan }, held }
+}
+
+/// The plan found the ways in before its writes, some of which close one.
+fn look_for_ways_in_after(written: &[Change], planner: Planner<'_>, plan: &mut Plan) {
+    if written.is_empty() || plan.outcomes.values().all(|outcome| outcome.remaining_access.is_empty()) {
+        return;
+    }
+    let mut observed = planner.cx.observed.clone();
+    for change in written {
+        observed.apply(change);
+    }
+    let cx = Context { observed: &observed, ..planner.cx };
+    for outcome in plan.outcomes.values_mut() {
+        let revoked = std::mem::take(&mut outcome.remaining_access).into_iter();
+        outcome.remaining_access = revoked.filter_map(|it| look_for_ways_in(cx, planner.engine, it, false)).collect();
+    }
 }
 
 /// Warnings stay as they are, since they speak of the engine as it was read.

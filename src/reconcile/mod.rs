@@ -10,6 +10,7 @@
 //! ```
 
 mod admission;
+mod announcements;
 mod attempts;
 mod backoff;
 mod barrier;
@@ -35,6 +36,7 @@ mod status;
 #[cfg(test)]
 mod testing;
 mod timers;
+mod unmanaged;
 
 pub use backoff::Backoff;
 pub use forecast::{Forecast, forecast};

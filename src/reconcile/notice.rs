@@ -28,6 +28,8 @@ pub enum Notice {
     Revoked(Duration),
     /// The time from an edit or an expiry until the engine showed all of it.
     Enforced(Duration),
+    /// How much access no resource names, in the order of [`crate::api::UnmanagedKind::ALL`].
+    Unmanaged([usize; 3]),
     ScanSucceeded,
     /// `None` while there is no such Engine.
     Service(Option<Service>),

@@ -20,10 +20,11 @@ use super::resources::Resources;
 use super::scans::{Health, ScanResult};
 use super::schedule::Schedule;
 use super::session::Session;
+use super::unmanaged;
 use crate::api::{EngineSpec, Key, Kind, Reason, Stored};
 use crate::engines::{self, Product};
 use crate::grants::{Catalog, Problem, listing};
-use crate::plan::{Observed, Outcome, Target, remembered_targets};
+use crate::plan::{Observed, Outcome, Target, remembered_targets, unmanaged};
 
 /// What the watches tell the loop of the Engine that it concerns.
 pub enum WatchEvent {
@@ -131,7 +132,11 @@ impl Reconciler {
             return None;
         }
         admit(&mut self.resources, self.session.as_mut(), &mut self.schedule, self.oldest_edit.take(), now);
-        let mut batch = self.schedule.queue().next_batch()?;
+        let batch = self.schedule.queue().next_batch();
+        if self.update_unmanaged(batch.is_none(), now) && batch.is_none() {
+            return self.next_job(now);
+        }
+        let mut batch = batch?;
         let gone: Vec<Key> = batch.keys.extract_if(.., |key| self.resources.get(key).is_none()).collect();
         self.schedule.queue().served(&gone);
         Some(if self.session.is_some() { Job::Pass(batch) } else { Job::Save(self.report_missing_engine(batch, now)) })
@@ -141,7 +146,9 @@ impl Reconciler {
     pub fn next_wake(&self) -> Option<Timestamp> {
         let timer = self.schedule.next_timer().filter(|_| self.can_serve());
         let (scan, update) = (self.session.as_ref().and_then(|it| it.scans.next()), self.engine.as_ref());
-        [timer, scan, update.and_then(EngineObject::next_update)].into_iter().flatten().min().filter(|_| self.is_synced)
+        let unmanaged = self.session.as_ref().and_then(|it| it.unmanaged.next_update()).filter(|_| self.can_serve());
+        let times = [timer, scan, unmanaged, update.and_then(EngineObject::next_update)];
+        times.into_iter().flatten().min().filter(|_| self.is_synced)
     }
 
     /// `None` if the Engine has gone since [`Job::Pass`] was given out.
@@ -162,8 +169,9 @@ impl Reconciler {
             }
             let holds_grants = !saved.inventory.is_empty();
             let retry = resource.handle_report(key, report, holds_grants, (now, &mut self.rng), &mut self.notices);
-            self.schedule.set_timers(key, retry, report.outcome.desired.next_expiry, now);
+            self.schedule.set_timers(key, retry, report.outcome.desired.next_deadline(), now);
         }
+        self.mark_unmanaged_outdated(now);
         // Whether a Role may go depends on the others' reports, so all are taken in first.
         reports.into_iter().filter_map(|(key, report)| self.final_write(&key, report, now)).collect()
     }
@@ -192,6 +200,7 @@ impl Reconciler {
 
     /// Queues every resource against the new reading. Returns the old one, which can take long to free.
     pub fn handle_scan(&mut self, scan: ScanResult, now: Timestamp) -> Option<Observed> {
+        self.mark_unmanaged_outdated(now);
         let (session, catalog) = self.session.as_mut().zip(self.resources.catalog())?;
         let before = session.scans.health().clone();
         let replaced = session.handle_scan(scan, catalog.engine().interval_or_default(), now, &mut self.rng);
@@ -228,20 +237,42 @@ impl Reconciler {
             WatchEvent::Seen(Kind::Engine, object) => self.see_engine(&object, now),
             WatchEvent::Seen(kind, object) => self.see_resource(kind, &object, now),
             WatchEvent::Gone(key) if key.kind == Kind::Engine => self.forget_engine(),
-            WatchEvent::Gone(key) => self.forget_resource(&key),
+            WatchEvent::Gone(key) => self.forget_resource(&key, now),
             WatchEvent::Listing(Kind::Engine) => {
                 self.is_engine_unlisted = true;
                 self.engine.iter_mut().for_each(EngineObject::expect_list);
             }
             WatchEvent::Listing(kind) => self.resources.expect_list(kind),
             WatchEvent::Listed(Kind::Engine) if self.is_engine_unlisted => self.forget_engine(),
-            WatchEvent::Listed(kind) => self.resources.unlisted(kind).iter().for_each(|key| self.forget_resource(key)),
+            WatchEvent::Listed(kind) => {
+                self.resources.unlisted(kind).iter().for_each(|key| self.forget_resource(key, now))
+            }
             WatchEvent::Synced => self.is_synced = true,
             WatchEvent::SecretChanged(name) => {
                 let used = self.connection().map(|(_, spec)| &spec.credentials_ref.name);
                 self.must_check_credentials |= name.is_none() || name.as_ref() == used;
             }
         }
+    }
+
+    fn mark_unmanaged_outdated(&mut self, now: Timestamp) {
+        if let Some((session, catalog)) = self.session.as_mut().zip(self.resources.catalog()) {
+            session.unmanaged.mark_outdated(catalog.resource_count() + session.observed().size(), now);
+        }
+    }
+
+    /// Lists the unmanaged access again if that is due. Returns whether it did.
+    fn update_unmanaged(&mut self, is_at_rest: bool, now: Timestamp) -> bool {
+        let Some((session, catalog)) = self.session.as_mut().zip(self.resources.catalog()) else { return false };
+        // While scans fail, the last list stands.
+        if !session.unmanaged.take_if_due(is_at_rest, now) || *session.scans.health() != Health::Up {
+            return false;
+        }
+        let (planner, _) = session.planner(catalog, now);
+        let found = unmanaged(planner.cx, planner.engine);
+        self.notices.push(Notice::Unmanaged(unmanaged::count_by_kind(&found)));
+        self.engine.iter_mut().for_each(|engine| engine.set_unmanaged(unmanaged::for_status(&found)));
+        true
     }
 
     fn is_ours(&self) -> bool {
@@ -298,7 +329,7 @@ impl Reconciler {
         let updated = self.is_ours().then(|| self.resources.update(&key, object, &mut self.schedule, now)).flatten();
         let Some(changed) = updated else {
             if self.resources.get(&key).is_some_and(|known| !known.object().is_of(object)) {
-                self.forget_resource(&key);
+                self.forget_resource(&key, now);
             }
             self.resources.insert(kind, object, &mut self.schedule, now);
             // A watch that lags can show a resource only after its Engine has come, and after another shard served it.
@@ -312,10 +343,11 @@ impl Reconciler {
         }
     }
 
-    fn forget_resource(&mut self, key: &Key) {
+    fn forget_resource(&mut self, key: &Key, now: Timestamp) {
         let left_behind = self.resources.remove(key).filter(|_| self.is_ours());
         self.notices.extend(left_behind.into_iter().chain([Notice::Summary(key.clone(), None)]));
         self.schedule.mark_gone(key);
+        self.mark_unmanaged_outdated(now);
         self.session.iter_mut().for_each(|session| session.barrier.forget(key));
         self.engine.iter_mut().filter(|_| self.resources.is_empty()).for_each(EngineObject::mark_outdated);
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use jiff::Timestamp;
 
+use super::announcements::Announcer;
 use super::backoff::{Backoff, after};
 use super::conditions::{self, READY, whole_seconds};
 use super::notice::{Notice, ResourceSummary};
@@ -13,8 +14,7 @@ use super::queue::Cause;
 use super::report::PassReport;
 use super::status::{self, ITEMS_SHOWN, LastStatus, StatusOf};
 use crate::api::{Condition, Correction, Declared, InventoryItem, Key, Reason, SavedState, Stored, Truth};
-use crate::grants::listing;
-use crate::plan::{Change, Direction, show};
+use crate::plan::Direction;
 
 /// A revocation that still fails after these joins the background work, so that it cannot use up the request budget.
 const MAX_URGENT_TRIES: u32 = 5;
@@ -42,6 +42,7 @@ pub struct Resource {
     dependents: Vec<Key>,
     waits_for_dependents: u32,
     latency: Latency,
+    announcer: Announcer,
 }
 
 /// Times the way from an edit to the engine.
@@ -60,6 +61,7 @@ impl Resource {
             object: ObjectState::new(object),
             saved_inventory: Some(digest(&inventory)),
             found_applying: last_status.was_applying().then_some(now),
+            announcer: Announcer::new(last_status.last_written()),
             last_status,
             ..Self::default()
         }
@@ -201,7 +203,7 @@ impl Resource {
         (now, rng): (Timestamp, &mut Rng),
         notices: &mut Vec<Notice>,
     ) -> Option<Timestamp> {
-        self.announce_writes(key, &report.confirmed, now, notices);
+        self.announce_writes(key, report, now, notices);
         self.latency.measure(report, now, notices);
         self.may_revoke = if report.was_read { report.outcome.revoking } else { self.may_revoke && holds_grants };
         if report.was_read && (report.pending.is_none() || !report.confirmed.is_empty()) {
@@ -243,22 +245,18 @@ impl Resource {
         })
     }
 
-    fn announce_writes(&mut self, key: &Key, confirmed: &[Change], now: Timestamp, notices: &mut Vec<Notice>) {
+    fn announce_writes(&mut self, key: &Key, report: &PassReport, now: Timestamp, notices: &mut Vec<Notice>) {
         let was_applied =
             std::mem::take(&mut self.is_correcting) || self.last_status.was_applied(self.object.generation());
-        let (corrections, others): (Vec<&Change>, Vec<&Change>) =
-            confirmed.iter().partition(|change| change.restores && was_applied);
+        let (corrections, others) = self.announcer.tell_apart(report, was_applied);
         if !corrections.is_empty() {
             let items = corrections.iter().take(ITEMS_SHOWN).map(|change| change.as_drift()).collect();
             let count = i64::try_from(corrections.len()).unwrap_or(i64::MAX);
             self.last_status.last_corrected = Some(Box::new(Correction { at: whole_seconds(now), count, items }));
             notices.push(Notice::Corrected(count.unsigned_abs()));
-            notices.push(self.object.event(key, true, "DriftCorrected", describe(&corrections)));
         }
-        // A new resource's first writes are no news, and an Event for each would slow a large install by a third.
-        if !others.is_empty() && self.may_revoke {
-            notices.push(self.object.event(key, false, "Applied", describe(&others)));
-        }
+        let events = self.announcer.events(report, &corrections, others, self.may_revoke);
+        notices.extend(events.into_iter().map(|it| self.object.event(key, it.is_warning, it.reason, it.note)));
     }
 
     fn summary(&self, key: &Key) -> Notice {
@@ -276,13 +274,6 @@ impl Resource {
         };
         Notice::Summary(key.clone(), Some(summary))
     }
-}
-
-fn describe(changes: &[&Change]) -> String {
-    let each = changes.iter().map(|Change { field, description, before, after, .. }| {
-        format!("{field} of {description} from {} to {}", show(before), show(after))
-    });
-    format!("set the {}", listing(each, 3))
 }
 
 impl Latency {

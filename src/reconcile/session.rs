@@ -9,6 +9,7 @@ use super::attempts::Attempts;
 use super::barrier::Barrier;
 use super::recent_grants::RecentGrants;
 use super::scans::{ScanResult, Scans};
+use super::unmanaged::UnmanagedTimer;
 use crate::engines::{Preflight, Product};
 use crate::grants::{Catalog, View};
 use crate::plan::{Change, Context, Observed, Planner, TargetIndex};
@@ -23,6 +24,7 @@ pub struct Session {
     pub attempts: Attempts,
     pub barrier: Barrier,
     pub recent_grants: RecentGrants,
+    pub unmanaged: UnmanagedTimer,
     target_index: TargetIndex,
     preflight: Preflight,
     observed: Observed,
@@ -40,6 +42,7 @@ impl Session {
             attempts: Attempts::default(),
             barrier: Barrier::default(),
             recent_grants: RecentGrants::default(),
+            unmanaged: UnmanagedTimer::default(),
             target_index: TargetIndex::default(),
             preflight: Preflight::default(),
             observed: Observed::default(),

@@ -113,6 +113,7 @@ pub fn render(resource: &StatusOf<'_>, report: &PassReport, now: Timestamp) -> (
         excess: capped(desired.excess.iter().cloned(), NAMES_SHOWN),
         warnings: capped(warnings.map(|warning| shortened(&warning)), ITEMS_SHOWN),
         inventory: resource.saved.inventory.clone(),
+        remaining_access: resource.saved.remaining_access.clone(),
         matched: resource.saved.matched.clone(),
         awaiting: resource.saved.awaiting.clone(),
         last_good_spec: resource.saved.last_good.as_ref().map(|spec| compact(spec).to_string()),

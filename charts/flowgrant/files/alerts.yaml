@@ -60,3 +60,23 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "Access was changed by hand in {{ $labels.engine }}, and has been set back."
+      - alert: FlowgrantReferenceNotFound
+        expr: sum by (engine) (flowgrant_resources{job="flowgrant", reason="ReferenceNotFound"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Resources of {{ $labels.engine }} name something that is not there. A workflow that was uploaded again may be open."
+      - alert: FlowgrantUnmanagedAccess
+        expr: sum by (engine) (max by (engine, kind) (flowgrant_engine_unmanaged{job="flowgrant"})) > 0
+        for: 15m
+        labels: {severity: info}
+        annotations:
+          summary: "Engine {{ $labels.engine }} has role holders, keys or open workflows that Git does not name."
+      - alert: FlowgrantUnmanagedAccessGrew
+        expr: |
+          max by (engine, kind) (flowgrant_engine_unmanaged{job="flowgrant"})
+            > max by (engine, kind) (min_over_time(flowgrant_engine_unmanaged{job="flowgrant"}[1h]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Access was added outside Git in {{ $labels.engine }}. The Engine's status.unmanaged lists it."

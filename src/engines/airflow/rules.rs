@@ -17,6 +17,7 @@ static SUPPORT: Support = Support {
     ignores_case: true,
     role_subjects: &[SubjectKind::User, SubjectKind::ServiceUser, SubjectKind::Role],
     rules: true,
+    exclusive: true,
     tags: true,
     access: &[SubjectKind::User, SubjectKind::ServiceUser, SubjectKind::BuiltinRole, SubjectKind::Role],
     verbs: &VERBS,

@@ -20,6 +20,7 @@ static SUPPORT: Support = Support {
     writes: true,
     role_subjects: &[SubjectKind::User, SubjectKind::ServiceUser, SubjectKind::Role],
     rules: true,
+    exclusive: true,
     visibility: &[Visibility::Team],
     access: &[SubjectKind::User, SubjectKind::ServiceUser, SubjectKind::BuiltinRole, SubjectKind::Role],
     verbs: &[Verb::Run],
@@ -209,6 +210,7 @@ pub(super) struct Account {
     pub reach: Reach,
     /// Whether the Role that gives it only observes.
     pub observed: bool,
+    pub is_temporary: bool,
 }
 
 impl Account {
@@ -223,7 +225,11 @@ impl Account {
             let role = view.role_without_audience(&held.entry.declared.key, &mut Findings::default())?;
             let [given] = keep_roles(&role)[..] else { return None };
             let custom = role.closure.rules.iter().flat_map(|rule| rule.permissions.iter().cloned()).collect();
-            let account = Self { observed: held.entry.observes(), ..Self::with(given, custom, held.reach.clone()) };
+            let account = Self {
+                observed: held.entry.observes(),
+                is_temporary: held.entry.is_temporary(),
+                ..Self::with(given, custom, held.reach.clone())
+            };
             // Keep gives a key none but the built-in roles.
             (!is_key || model::builtin_scopes(given).is_some()).then_some((held.entry, account))
         });
@@ -238,7 +244,7 @@ impl Account {
         declared.or_else(outside_git).ok_or_else(|| Decision::no(format!("no Role gives {name} a Keep role")))
     }
 
-    /// The role that is held already stays. A key's role is never changed by another namespace that has limits.
+    /// A temporary role comes first, and then the role that is held already stays. A key's role is never changed by another namespace that has limits.
     fn choose(mut offers: Vec<(&Entry, Self)>, name: &str, grant: Option<&Entry>) -> Option<Self> {
         let keys = grant.into_iter().flat_map(|grant| &grant.saved.inventory).filter(|item| item.field == API_KEY);
         let present: Vec<_> =
@@ -251,8 +257,17 @@ impl Account {
             !role.is_trusted && grant.is_some_and(|grant| grant.declared.key.namespace != role.declared.key.namespace)
         };
         offers.sort_by_key(|offer @ &(role, _)| (role.observes(), is_outsider(role), !holds(offer), role.precedence()));
-        let first = offers.first()?;
-        let (_, chosen) = offers.iter().find(|(role, _)| role.displaces(first.0)).unwrap_or(first);
+        let winner = |in_layer: &dyn Fn(&Entry) -> bool| {
+            let mut layer = offers.iter().filter(|(role, _)| in_layer(role));
+            let first = layer.clone().next()?;
+            layer.find(|(role, _)| role.displaces(first.0)).or(Some(first))
+        };
+        let lasting = winner(&|role| !role.is_temporary()).map(|(role, _)| *role);
+        let is_on_top = |role: &Entry| {
+            let may_replace = |it: &Entry| role.may_replace_for_a_while(it) && (it.observes() || !role.observes());
+            role.is_temporary() && !is_outsider(role) && lasting.is_none_or(may_replace)
+        };
+        let (_, chosen) = winner(&is_on_top).or_else(|| winner(&|_| true))?;
         let chosen = (chosen.role.clone(), chosen.observed);
         // Several Roles may give it, and it lasts as long as any of them does.
         let same = offers.into_iter().map(|(_, it)| it).filter(|it| it.role == chosen.0 && it.observed == chosen.1);
@@ -262,7 +277,7 @@ impl Account {
     fn with(role: &str, custom_scopes: Vec<String>, reach: Reach) -> Self {
         let scopes = model::builtin_scopes(role)
             .map_or(custom_scopes, |scopes| scopes.iter().map(ToString::to_string).collect());
-        Self { role: role.to_owned(), scopes, reach, observed: false }
+        Self { role: role.to_owned(), scopes, reach, observed: false, is_temporary: false }
     }
 
     fn has_scope(&self, scope: &str) -> Decision {

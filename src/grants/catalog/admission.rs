@@ -6,7 +6,7 @@ use super::cycles::{self, Link};
 use super::{ByKey, Catalog};
 use crate::api::{Key, Kind, Reason, SavedState, Spec};
 use crate::grants::confinement::confine;
-use crate::grants::index::referenced_roles;
+use crate::grants::index::{Topic, referenced_roles};
 use crate::grants::{Entry, Findings, Problem, SubjectId, Tenancy, awaiting, listing, spec_check};
 
 /// A new spec of a Role or a grant that has passed its own checks, and may yet clash with other resources.
@@ -43,6 +43,9 @@ pub(super) fn admit(catalog: &mut Catalog) -> Vec<Key> {
     admission.retry_refused();
 
     let mut affected = if everything { keys } else { before.into_iter().chain(catalog.affected_by(&keys)).collect() };
+    if std::mem::take(&mut catalog.has_released_workflows) {
+        affected.extend(catalog.index.get(&Topic::Fallback).iter().cloned());
+    }
     affected.retain(|key| catalog.entries.contains_key(key));
     affected
 }
@@ -80,7 +83,11 @@ impl Admission<'_> {
             previously_awaiting: entry.saved.awaiting.clone(),
             is_retry,
         });
-        self.put_in_force(key, findings, |saved| new.into_iter().for_each(|spec| awaiting::accept(saved, spec)));
+        self.put_in_force(key, findings, |saved| {
+            let Some(spec) = new else { return };
+            saved.remaining_access.iter_mut().for_each(|remaining| remaining.possible_ways_in.clear());
+            awaiting::accept(saved, spec);
+        });
         edit
     }
 

@@ -15,7 +15,8 @@ pub(super) fn affected_by(catalog: &Catalog, keys: &[Key]) -> BTreeSet<Key> {
     let roles: Vec<Key> = keys.iter().filter(|key| key.kind == Kind::Role).cloned().collect();
     // Subjects whose grants may change, and identities whose own permissions or consent may.
     let (mut subjects, mut identities) = (HashSet::default(), HashSet::default());
-    let mut topics = Vec::new();
+    // Any Role may have been the one that gave someone an exclusive role.
+    let mut topics = Vec::from_iter(roles.first().map(|_| Topic::Exclusive));
     for entry in keys.iter().filter_map(|key| catalog.get(key)) {
         if let Some(grant) = entry.grant() {
             let service_user = SubjectId::new(SubjectKind::ServiceUser, &grant.service_user.name);

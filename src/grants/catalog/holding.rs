@@ -22,6 +22,9 @@ fn holder<'a>(claimants: impl Iterator<Item = &'a Entry>, holds: impl Fn(&Entry)
 }
 
 /// The policy that governs a workflow.
+///
+/// A fallback gives way to any other. It keeps what it holds until that other one writes, since a workflow must not
+/// pass to a policy that would leave it unguarded.
 pub(super) fn policy_of<'a>(
     catalog: &'a Catalog,
     kind: &str,
@@ -29,7 +32,14 @@ pub(super) fn policy_of<'a>(
     name: &str,
     tags: &[String],
 ) -> Option<&'a Entry> {
-    holder(catalog.policies_selecting(kind, id, name, tags), |policy| policy.holds_workflow(kind, id))
+    let (fallbacks, mut others): (Vec<&Entry>, Vec<&Entry>) =
+        catalog.policies_selecting(kind, id, name, tags).partition(|policy| policy.is_fallback());
+    let holds = |policy: &Entry| policy.holds_workflow(kind, id);
+    let fallback = holder(fallbacks.into_iter(), holds);
+    if fallback.is_some_and(|fallback| holds(fallback) && !fallback.observes()) {
+        others.retain(|other| other.writes());
+    }
+    holder(others.into_iter(), holds).or(fallback)
 }
 
 /// The grant that holds a service user, which may go by any of `names`.

@@ -12,7 +12,9 @@ use std::sync::Arc;
 
 use super::index::{self, Index, Topic, member_roles};
 use super::{Entry, Findings, Problem, Rules, SubjectId, Tenancy};
-use crate::api::{Declared, EngineSpec, InventoryItem, Key, Kind, Matched, Reason, SavedState, Span, SubjectKind};
+use crate::api::{
+    Declared, EngineSpec, InventoryItem, Key, Kind, Matched, Reason, RemainingAccess, SavedState, Span, SubjectKind,
+};
 
 /// A map in order of insertion, so that a pass over all entries reads RAM sequentially.
 type ByKey<T> = indexmap::IndexMap<Key, T, foldhash::fast::RandomState>;
@@ -23,6 +25,7 @@ pub struct Planned {
     pub inventory: Vec<InventoryItem>,
     pub matched: Vec<Matched>,
     pub awaiting: Vec<String>,
+    pub remaining_access: Vec<RemainingAccess>,
     pub is_oversized: bool,
 }
 
@@ -37,6 +40,8 @@ pub struct Catalog {
     staged: ByKey<bool>,
     /// Edits that were refused for a cycle or a conflict. Another edit of the same kind may clear the way.
     refused_for_others: BTreeSet<Key>,
+    /// A policy has stopped selecting something since the last admission, so a fallback may have to take it.
+    has_released_workflows: bool,
 }
 
 impl Catalog {
@@ -48,6 +53,7 @@ impl Catalog {
             index: Index::default(),
             staged: ByKey::default(),
             refused_for_others: BTreeSet::new(),
+            has_released_workflows: false,
         }
     }
 
@@ -68,7 +74,7 @@ impl Catalog {
         self.entries.values().map(Box::as_ref)
     }
 
-    pub(super) fn resource_count(&self) -> usize {
+    pub fn resource_count(&self) -> usize {
         self.entries.len()
     }
 
@@ -149,7 +155,8 @@ impl Catalog {
 
     pub fn remember(&mut self, key: &Key, planned: Planned) {
         let Some(entry) = self.entries.get_mut(key) else { return };
-        let Planned { inventory, matched, awaiting, is_oversized } = planned;
+        let Planned { inventory, matched, awaiting, remaining_access, is_oversized } = planned;
+        entry.saved.remaining_access = remaining_access;
         (entry.saved.awaiting, entry.is_oversized) = (awaiting, is_oversized);
         if entry.saved.inventory != inventory {
             entry.saved.inventory = inventory;
@@ -176,7 +183,8 @@ impl Catalog {
         let mut after = topics(entry);
         let included = entry.role().into_iter().flat_map(|role| index::included_roles(key, role));
         let included: Vec<Key> = included.map(|(_, role)| role).collect();
-        let stale = before.extract_if(.., |topic| after.binary_search(topic).is_err()).collect();
+        let stale: Vec<Topic> = before.extract_if(.., |topic| after.binary_search(topic).is_err()).collect();
+        self.has_released_workflows |= stale.iter().any(Topic::selects_workflows);
         after.retain(|topic| before.binary_search(topic).is_err());
         self.index.remove(key, stale);
         self.index.insert(key, after);
@@ -204,6 +212,16 @@ impl Catalog {
             let tenancy = self.tenancy(&entry.declared.key);
             entry.selects(kind, id, Some(name), tags) && (tenancy.allows_workflow(name) || tenancy.allows_workflow(id))
         })
+    }
+
+    /// The Roles in force that set `exclusive`.
+    pub fn exclusive_roles(&self) -> impl Iterator<Item = &Entry> {
+        self.mentioning(&Topic::Exclusive)
+    }
+
+    /// The Roles whose `externalName` is `name`, in any case.
+    pub fn roles_called(&self, name: &str) -> impl Iterator<Item = &Entry> + use<'_> {
+        self.mentioning(&Topic::ExternalName(name.to_lowercase()))
     }
 
     /// The policies that run as `actor`.

@@ -51,6 +51,17 @@ impl<'a> View<'a> {
         holdings::holdings(self, asker)
     }
 
+    /// Whether some Role gives `holder` one of the engine's own roles now, even a Role that only observes.
+    pub fn gives_builtin_role(self, holder: &Asker, role: &str) -> bool {
+        self.holdings(holder).builtin_roles.contains_key(role)
+    }
+
+    /// Whether an enforced Role takes this built-in role from all to whom no Role gives it.
+    pub fn is_exclusive(self, role: &str) -> bool {
+        let mut enforced = self.catalog.exclusive_roles().filter(|entry| entry.writes());
+        enforced.any(|entry| self.closure(&entry.declared.key).builtin_roles.contains(role))
+    }
+
     /// Whether a ServiceUserGrant lets `holder` use its service user.
     pub fn granted_use(self, holder: &Holdings<'_>, service_user: &str) -> Decision {
         holdings::granted_use(self, holder, service_user)

@@ -63,6 +63,10 @@ impl Page<'_> {
         self.single("engine_scan_interval_seconds", help, |service, _| {
             ConstGauge::new(service.interval.as_secs_f64())
         })?;
+        let help = "Role holders, hand-made keys and open workflows that no resource names.";
+        self.labelled("engine_unmanaged", help, |_, engine| {
+            engine.unmanaged().map(|(kind, count)| (vec![("kind", format!("{kind:?}"))], gauge(count))).collect()
+        })?;
         self.labelled("engine_calls", "Requests to the engine, retries included.", |_, engine| {
             engine
                 .calls
@@ -147,6 +151,7 @@ mod tests {
         let service = Some(Service { up: true, interval: Duration::from_mins(5) });
         let (keep, _only_referred_to) = (metrics.engine("keep"), metrics.engine("a \"tenant's\" text"));
         keep.set_service(service);
+        keep.set_unmanaged([2, 1, 0]);
         metrics.engine("deleted").set_service(service);
 
         let summary = |reason: &str, bad| ResourceSummary {

@@ -9,6 +9,7 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::histogram::Histogram;
 use tokio::time::Instant;
 
+use crate::api::UnmanagedKind;
 use crate::engines::CallOutcome;
 use crate::reconcile::{ResourceSummary, Service};
 
@@ -93,6 +94,8 @@ pub struct EngineMetrics {
     pub time_to_enforce: Histogram,
     pub time_to_revoke: Histogram,
     service: Mutex<Option<Service>>,
+    /// `None` until it has been counted.
+    unmanaged: Mutex<Option<[usize; 3]>>,
     /// Or when the loop began, until a scan succeeds.
     last_good_scan: Mutex<Instant>,
     /// Each resource holds a reference to its summary, so it is counted for exactly as long as it exists.
@@ -108,6 +111,7 @@ impl Default for EngineMetrics {
             time_to_enforce: Histogram::new(DELAY_BUCKETS),
             time_to_revoke: Histogram::new(DELAY_BUCKETS),
             service: Mutex::default(),
+            unmanaged: Mutex::default(),
             last_good_scan: Mutex::new(Instant::now()),
             summaries: Mutex::default(),
         }
@@ -123,6 +127,14 @@ impl EngineMetrics {
 
     pub fn set_service(&self, service: Option<Service>) {
         *locked(&self.service) = service;
+    }
+
+    pub fn set_unmanaged(&self, counts: [usize; 3]) {
+        *locked(&self.unmanaged) = Some(counts);
+    }
+
+    pub fn unmanaged(&self) -> impl Iterator<Item = (UnmanagedKind, usize)> + use<> {
+        UnmanagedKind::ALL.into_iter().zip((*locked(&self.unmanaged)).into_iter().flatten())
     }
 
     pub fn scan_succeeded(&self) {

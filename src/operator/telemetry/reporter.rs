@@ -47,6 +47,7 @@ impl Reporter {
             Notice::Corrected(count) => _ = self.metrics.corrections.inc_by(count),
             Notice::Revoked(time) => self.metrics.time_to_revoke.observe(time.as_secs_f64()),
             Notice::Enforced(time) => self.metrics.time_to_enforce.observe(time.as_secs_f64()),
+            Notice::Unmanaged(counts) => self.metrics.set_unmanaged(counts),
             Notice::ScanSucceeded => self.metrics.scan_succeeded(),
         }
     }

@@ -15,6 +15,7 @@ mod roles;
 mod selectors;
 mod server;
 mod service_users;
+mod stories;
 
 pub use fixture::Airflow;
 use fixture::{STAFF, VERBS};

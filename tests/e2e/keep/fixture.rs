@@ -104,6 +104,18 @@ impl Keep {
         session["accessToken"].as_str().unwrap().to_owned()
     }
 
+    /// A key that a user makes for themselves, as in Keep's settings. Returns its secret.
+    pub async fn make_key(&self, user: &str, name: &str, role: &str) -> String {
+        let request = self.request(Method::POST, "/settings/apikey").bearer_auth(self.sign_in(user).await);
+        let key = Self::call(request.json(&json!({"name": name, "role": role}))).await;
+        key["secret"].as_str().unwrap().to_owned()
+    }
+
+    /// Keep's status code for a run in a new session.
+    pub async fn run_as(&self, user: &str, id: &str) -> u16 {
+        self.run_in_session(&self.sign_in(user).await, id).await
+    }
+
     fn run(&self, id: &str) -> RequestBuilder {
         self.request(Method::POST, &format!("/workflows/{id}/run")).json(&json!({}))
     }

@@ -4,6 +4,7 @@ mod agreement;
 mod fixture;
 mod roles;
 mod service_users;
+mod stories;
 mod workflows;
 
 pub use fixture::Keep;

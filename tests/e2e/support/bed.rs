@@ -8,7 +8,7 @@ use kube::{Client, ResourceExt};
 use serde_json::{Value, json};
 use tokio::sync::RwLock;
 
-use super::{Operator, PATIENCE, Proxy, eventually, testbed_var, with};
+use super::{Operator, Output, PATIENCE, Proxy, eventually, flowgrant, testbed_var, with};
 
 pub const ENGINE: &str = "Engine";
 pub const ROLE: &str = "Role";
@@ -241,6 +241,31 @@ impl Bed {
         })
         .await;
         message.unwrap()["message"].as_str().unwrap().to_owned()
+    }
+
+    /// Runs `plan` for this bed's Engine, with these resources laid over the cluster's.
+    pub async fn plan(&self, resources: &[(&str, &str, Value)], flags: &[&str]) -> Output {
+        let manifests = resources.iter().map(|(kind, name, spec)| {
+            let spec = with(json!({"engineRef": {"name": self.id}}), spec.clone());
+            let metadata = json!({"name": name, "namespace": self.id});
+            json!({"apiVersion": "flowgrant.dev/v1alpha1", "kind": kind, "metadata": metadata, "spec": spec})
+                .to_string()
+        });
+        let files: &[&str] = if resources.is_empty() { &[] } else { &["-f", "-"] };
+        let arguments = [&["plan", "--engine", &self.id, "--operator-namespace", &self.id], files, flags].concat();
+        flowgrant(&arguments, manifests.collect::<Vec<_>>().join("\n---\n")).await
+    }
+
+    /// Scans, and waits until the Engine lists exactly these as unmanaged, exempt ones aside.
+    pub async fn until_unmanaged(&self, expected: &[String]) -> Value {
+        let names = |engine: &Value| {
+            let items = engine["status"]["unmanaged"]["items"].as_array().into_iter().flatten();
+            items.filter(|item| item["exempt"].is_null()).map(|item| item["name"].clone()).collect::<Vec<_>>()
+        };
+        self.scan().await;
+        let has_them =
+            |engine: &Value| names(engine) == expected && engine["status"]["unmanaged"]["count"] == expected.len();
+        self.until(ENGINE, &self.id, &format!("aware of {expected:?}"), has_them).await
     }
 
     /// All that the operator has published: its log, and the statuses and Events.

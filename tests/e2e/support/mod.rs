@@ -51,6 +51,17 @@ pub fn with(mut base: Value, more: Value) -> Value {
     base
 }
 
+/// Waits until a time from [`in_seconds`] has passed.
+pub async fn until_past(time: &str) {
+    let time: jiff::Timestamp = time.parse().unwrap();
+    eventually("that time has passed", async || jiff::Timestamp::now() > time).await;
+}
+
+/// A subject with a start and an expiry.
+pub fn between(subject: Value, starts_at: &str, expires_at: &str) -> Value {
+    with(subject, json!({"startsAt": starts_at, "expiresAt": expires_at}))
+}
+
 /// A time for `expiresAt`.
 pub fn in_seconds(seconds: i64) -> String {
     jiff::Timestamp::from_second(jiff::Timestamp::now().as_second() + seconds).unwrap().to_string()

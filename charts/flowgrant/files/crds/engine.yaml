@@ -357,6 +357,45 @@ spec:
               product:
                 description: The product, and its version if it tells.
                 type: string
+              unmanaged:
+                description: The access in the engine that no resource names. It is no failure.
+                properties:
+                  count:
+                    description: How many role holders, keys and open workflows there are. Those that are `exempt` are not counted.
+                    format: int64
+                    type: integer
+                  items:
+                    description: The first of them, with the exempt ones last.
+                    items:
+                      properties:
+                        access:
+                          description: What it has or allows, in words that follow its name.
+                          type: string
+                        exempt:
+                          description: Why it cannot be revoked, as for the operator's own identity.
+                          type: string
+                        kind:
+                          description: A `RoleHolder`, a hand-made `Key`, or an open `Workflow` that no policy selects.
+                          enum:
+                          - RoleHolder
+                          - Key
+                          - Workflow
+                          type: string
+                        name:
+                          description: Who or what it is.
+                          type: string
+                      required:
+                      - access
+                      - kind
+                      - name
+                      type: object
+                    type: array
+                  unseen:
+                    description: What could not be looked at. Unless this is empty, there may be more.
+                    items:
+                      type: string
+                    type: array
+                type: object
               warnings:
                 description: True and worth knowing, but no failure.
                 items:

@@ -4,6 +4,7 @@ mod accounts;
 mod carriers;
 mod expiry;
 mod grant;
+mod outside_git;
 mod own_roles;
 mod policy;
 mod reversals;
@@ -12,12 +13,16 @@ mod simulation;
 mod warnings;
 
 use super::limits;
-use super::model::{ACCESS, EXISTS, IS_OPERATOR, MADE_FOR, MEMBERS, ROLES};
+use super::model::{ACCESS, EXISTS, IS_OPERATOR, MADE_FOR, MEMBERS, ROLES, USER};
+use super::permissions::ADMIN;
 use super::rules::Airflow;
 use crate::api::Reason;
 use crate::engines::{SECRET, secret_fields};
 use crate::grants::{Entry, Problem, ResolvedGrant, ResolvedRole};
-use crate::plan::{Change, Context, Desired, Direction, Governed, Observed, StoredGrant, Translate, Values};
+use crate::plan::{
+    Assignments, Change, Context, Desired, Direction, Exposure, Governed, Observed, StoredGrant, Translate, Values,
+    WayIn, Workflow,
+};
 
 impl Translate for Airflow {
     fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
@@ -34,6 +39,26 @@ impl Translate for Airflow {
 
     fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool {
         limits::allow(cx, holder, grant)
+    }
+
+    fn assignments(&self, cx: Context<'_>) -> Assignments {
+        outside_git::assignments(cx)
+    }
+
+    fn read_holders(&self, cx: Context<'_>, _: &str, desired: &mut Desired) {
+        desired.read_all(cx, USER);
+    }
+
+    fn admin_role(&self) -> Option<&'static str> {
+        Some(ADMIN)
+    }
+
+    fn exposure(&self, _: Context<'_>, dag: &Workflow<'_>) -> Exposure {
+        outside_git::exposure(dag)
+    }
+
+    fn ways_in(&self, cx: Context<'_>, revoked: StoredGrant<'_>) -> Vec<WayIn> {
+        outside_git::ways_in(cx, revoked)
     }
 
     fn bears_our_marker(&self, cx: Context<'_>, grant: StoredGrant<'_>) -> bool {

@@ -71,7 +71,7 @@ fn forbid_name(role: &ResolvedRole<'_>, desired: &mut Desired) -> String {
 /// The users that the Role names itself, and whom its limits allow.
 fn direct_subjects(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) -> BTreeMap<SubjectId, End> {
     let mut direct = BTreeMap::new();
-    for subject in &role.spec.subjects {
+    for subject in role.spec.subjects.iter().filter(|subject| cx.view.is_live(subject.span())) {
         let id = SubjectId::new(subject.kind, &subject.name);
         if let Some(end) = End::before(cx, subject.expires_at, desired).filter(|_| role.audience.contains_key(&id)) {
             end.extend(&mut direct, id);

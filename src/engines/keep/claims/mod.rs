@@ -1,17 +1,23 @@
 //! Resources as claims on Keep's workflows, users, roles and keys.
 
 mod grant;
+mod outside_git;
 mod policy;
 mod role;
 mod simulation;
 
 use super::limits;
-use super::model::{self, ADMIN, EVERYONE, IS_OPERATOR, IS_OURS, PERMISSIONS, ROLE, SERVICE_USER, USER, USER_ROLE};
+use super::model::{
+    self, ADMIN, EVERYONE, IS_OPERATOR, IS_OURS, KEY, PERMISSIONS, ROLE, SERVICE_USER, USER, USER_ROLE,
+};
 use super::rules::Keep;
 use crate::api::Reason;
 use crate::engines::SECRET;
 use crate::grants::{Entry, Problem, ResolvedGrant, ResolvedRole};
-use crate::plan::{Change, Context, Desired, Direction, Governed, Observed, StoredGrant, Target, Translate, Values};
+use crate::plan::{
+    Assignments, Change, Context, Desired, Direction, Exposure, Governed, Observed, StoredGrant, Target, Translate,
+    Values, WayIn, Workflow,
+};
 
 impl Translate for Keep {
     fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
@@ -28,6 +34,26 @@ impl Translate for Keep {
 
     fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool {
         limits::allow(cx, holder, grant)
+    }
+
+    fn assignments(&self, cx: Context<'_>) -> Assignments {
+        outside_git::assignments(cx)
+    }
+
+    fn read_holders(&self, cx: Context<'_>, _: &str, desired: &mut Desired) {
+        [USER, KEY].into_iter().for_each(|kind| desired.read_all(cx, kind));
+    }
+
+    fn admin_role(&self) -> Option<&'static str> {
+        Some(ADMIN)
+    }
+
+    fn exposure(&self, _: Context<'_>, workflow: &Workflow<'_>) -> Exposure {
+        outside_git::exposure(workflow)
+    }
+
+    fn ways_in(&self, cx: Context<'_>, revoked: StoredGrant<'_>) -> Vec<WayIn> {
+        outside_git::ways_in(cx, revoked)
     }
 
     fn bears_our_marker(&self, cx: Context<'_>, grant: StoredGrant<'_>) -> bool {
@@ -73,17 +99,18 @@ impl Translate for Keep {
         let mut vetoes = Vec::new();
         for (i, change) in changes.iter().enumerate() {
             let is_operator = cx.observed.get(&change.target).found().is_some_and(|object| object.is(IS_OPERATOR));
-            let (what, help) = if is_operator && (demotes(change) || change.target.kind == SERVICE_USER) {
-                (
-                    "is the identity behind the operator's own key",
-                    "give the Engine another key first, or use deletionPolicy: Retain",
-                )
-            } else if demotes(change) && admins == 1 {
-                ("is Keep's last admin", "make another admin first, or use deletionPolicy: Retain")
-            } else {
-                admins -= usize::from(demotes(change));
-                continue;
-            };
+            let (what, help) =
+                if is_operator && (demotes(change) || [SERVICE_USER, KEY].contains(&&*change.target.kind)) {
+                    (
+                        "is the identity behind the operator's own key",
+                        "give the Engine another key first, or use deletionPolicy: Retain",
+                    )
+                } else if demotes(change) && admins == 1 {
+                    ("is Keep's last admin", "make another admin first, or use deletionPolicy: Retain")
+                } else {
+                    admins -= usize::from(demotes(change));
+                    continue;
+                };
             let mut problem =
                 Problem::new(Reason::Forbidden, "", format!("{} {what}, and keeps its access", change.description));
             problem.help(help);

@@ -3,10 +3,11 @@
 use super::super::document;
 use super::super::model::{self, ADMIN, EDITORS, EVERYONE, PERMISSIONS, PROVISIONED, ROLE, SERVER, USER};
 use super::role_exists;
-use crate::api::{Ownership, Reason, SubjectKind, Verb, Visibility, WORKFLOW};
-use crate::grants::{SubjectId, listing};
+use crate::api::{Key, Ownership, Reason, SubjectKind, Verb, Visibility, WORKFLOW};
+use crate::grants::{SubjectId, did_you_mean, listing};
 use crate::plan::{Claim, Context, Desired, Governed, Lookup, Target, values};
 
+const MAX_USERS_COMPARED: usize = 500;
 const BYPASSES: &str = "Keep checks the list only on manual runs. It does not stop admins, alert, incident and interval \
     triggers, test runs, or reading the workflow and its secrets";
 
@@ -15,8 +16,11 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
         (Some(access), _) => {
             let listed =
                 access.iter().filter_map(|(subject, verbs)| Some((subject, verbs.get(&Verb::Run)?.expires_at)));
-            let entries =
-                listed.filter_map(|(subject, expires_at)| Some((entry(cx, subject, desired)?, expires_at))).collect();
+            let entries = listed
+                .filter_map(|(subject, expires_at)| {
+                    Some((entry(cx, governed.policy.key, subject, desired)?, expires_at))
+                })
+                .collect();
             warn_of_bypasses(cx, desired);
             (Ownership::Whole, entries)
         }
@@ -42,7 +46,7 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
     }
 }
 
-fn entry(cx: Context<'_>, subject: &SubjectId, desired: &mut Desired) -> Option<String> {
+fn entry(cx: Context<'_>, policy: &Key, subject: &SubjectId, desired: &mut Desired) -> Option<String> {
     let entry = model::list_entry(subject)
         .map_err(|cause| desired.findings.problem(Reason::Unsupported, "spec.access", cause).help("rename it in Keep"))
         .ok()?;
@@ -66,6 +70,16 @@ fn entry(cx: Context<'_>, subject: &SubjectId, desired: &mut Desired) -> Option<
                 format!("Keep would read the user {entry} as the role of that name"),
             );
             return None;
+        }
+        SubjectKind::User if !has_account() && cx.observed.is_listed(USER) => {
+            let tenancy = cx.view.catalog.tenancy(policy);
+            let users = cx.observed.matching(USER, "*").map(|(_, user)| user.name.as_str());
+            // A spelling is offered only to a namespace that could list the users anyway.
+            let help = did_you_mean(&entry, users.take(if tenancy.is_trusted() { MAX_USERS_COMPARED } else { 0 }));
+            let help = help.map(|help| format!(" ({help})")).unwrap_or_default();
+            desired
+                .findings
+                .warn("spec.access", format!("Keep has no user {entry}, so this entry lets nobody in{help}"));
         }
         SubjectKind::ServiceUser if cx.view.catalog.grant_of(&subject.name).is_none() => {
             let message = format!("the service user {} has no ServiceUserGrant", subject.name);

@@ -1,5 +1,8 @@
 //! A Role gives each of its users one Keep role: a built-in one, or a custom one made from its rules.
 
+use std::cell::LazyCell;
+use std::collections::BTreeMap;
+
 use super::super::limits;
 use super::super::model::{self, IS_OURS, ROLE, SCOPES, USER, USER_ROLE};
 use super::super::rules::{Account, keep_roles};
@@ -23,16 +26,21 @@ pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
             false
         }
     };
+    let ownership = if role.spec.is_temporary() { Ownership::Temporary } else { Ownership::Single };
+    let temporary_grants = LazyCell::new(|| temporary_grants(cx));
     for (subject, reach) in &role.audience {
         if subject.kind == SubjectKind::ServiceUser {
-            check_service_user(cx, subject, given[0], desired);
+            check_service_user(cx, role, subject, given[0], desired);
             continue;
         }
         let target = Target::new(USER, &subject.name);
-        let claim = Claim::on(&target, USER_ROLE, Ownership::Single);
+        let claim = Claim::on(&target, USER_ROLE, ownership);
         desired.reads.targets.insert(target.clone());
         let lookup = cx.observed.get(&target);
         let present = lookup.found().and_then(|user| user.scalar(USER_ROLE));
+        // Beneath a temporary role, it is the role that the user returns to that would be replaced.
+        let lasting = |present| temporary_grants.get(&(subject.name.as_str(), present)).map_or(Some(present), |it| *it);
+        let is_beyond_limits = |present: &&str| !may_replace(role, present);
         if matches!(lookup, Lookup::Absent) {
             let message = format!("Keep has no user {}", subject.name);
             desired
@@ -40,7 +48,7 @@ pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
                 .problem(Reason::ReferenceNotFound, "spec.subjects", message)
                 .help("create the user; usernames are case-sensitive");
             desired.claim(claim.blocked());
-        } else if let Some(present) = present.filter(|present| !may_replace(role, present)) {
+        } else if let Some(present) = present.filter(is_beyond_limits).and_then(lasting).filter(is_beyond_limits) {
             let message = format!(
                 "{} has the role {present}, which namespace {} may not change",
                 subject.name, role.key.namespace
@@ -59,6 +67,28 @@ pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
     }
     if !role.audience.is_empty() {
         desired.warn_if_live(cx, "spec.subjects", OLD_SESSIONS);
+    }
+    warn_of_missing_users(cx, role, desired);
+}
+
+/// For each user and the temporary role that they were given: the role that was set by hand before, if any.
+fn temporary_grants(cx: Context<'_>) -> BTreeMap<(&str, &str), Option<&str>> {
+    let items = cx.view.catalog.entries().flat_map(|entry| &entry.saved.inventory);
+    let grants = items.filter(|item| item.ownership == Ownership::Temporary).flat_map(|item| {
+        let given = item.targets.iter().flat_map(|user| item.grants.iter().map(move |role| (&**user, &*role.value)));
+        given.map(|given| (given, item.replaced.as_deref()))
+    });
+    grants.collect()
+}
+
+/// A misspelt name in a rota should show before the shift begins.
+fn warn_of_missing_users(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
+    for (i, subject) in role.spec.subjects.iter().enumerate().filter(|(_, it)| it.kind == SubjectKind::User) {
+        let is_missing = || matches!(cx.observed.get(&Target::new(USER, &subject.name)), Lookup::Absent);
+        if let Some(start) = subject.starts_at.filter(|start| cx.view.now < *start && is_missing()) {
+            let message = format!("Keep has no user {}, whose entry starts at {start}", subject.name);
+            desired.findings.warn(format!("spec.subjects[{i}].name"), message);
+        }
     }
 }
 
@@ -92,7 +122,13 @@ fn may_replace(role: &ResolvedRole<'_>, present: &str) -> bool {
 }
 
 /// A service user's role is claimed by its grant, since the key is made with it.
-fn check_service_user(cx: Context<'_>, subject: &SubjectId, given: &str, desired: &mut Desired) {
+fn check_service_user(
+    cx: Context<'_>,
+    role: &ResolvedRole<'_>,
+    subject: &SubjectId,
+    given: &str,
+    desired: &mut Desired,
+) {
     let name = &subject.name;
     if model::builtin_scopes(given).is_none() {
         let message = format!("Keep gives a key none but the built-in roles, so {name} cannot have {given}");
@@ -102,7 +138,7 @@ fn check_service_user(cx: Context<'_>, subject: &SubjectId, given: &str, desired
         desired.findings.problem(Reason::ReferenceNotFound, "spec.subjects", message).help("create one");
     } else if let Some(account) = Account::of(cx.view, &cx.view.holdings(&Asker::from(subject.clone())))
         .ok()
-        .filter(|account| account.role != given)
+        .filter(|account| account.role != given && (role.spec.is_temporary() || !account.is_temporary))
     {
         let message = format!("a key has one role, and {name} has {}{}", account.role, account.reach.via.through());
         desired

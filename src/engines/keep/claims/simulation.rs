@@ -1,6 +1,6 @@
 //! What Keep shows after some changes, so that `plan` can tell those that follow.
 
-use super::super::model::{IS_OURS, KEY_REFERENCE, ROLE, SERVICE_USER};
+use super::super::model::{IS_OURS, KEY, KEY_REFERENCE, ROLE, SERVICE_USER};
 use crate::api::WORKFLOW;
 use crate::engines::{SECRET, secret_fields};
 use crate::plan::{Change, Observed};
@@ -14,7 +14,7 @@ pub fn after(before: &Observed, changes: &[Change]) -> Option<Observed> {
     for change @ Change { target, .. } in changes {
         observed.apply(change);
         match &*target.kind {
-            ROLE | SERVICE_USER | SECRET if change.after.is_empty() => observed.mark_absent(target.clone()),
+            ROLE | SERVICE_USER | KEY | SECRET if change.after.is_empty() => observed.mark_absent(target.clone()),
             ROLE => observed.amend(target, |role| role.flag(IS_OURS, true)),
             SERVICE_USER if change.added().next().is_some() => {
                 observed.amend(target, |key| key.with(KEY_REFERENCE, [format!("<new key of {}>", target.id)]));

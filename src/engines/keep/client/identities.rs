@@ -213,10 +213,7 @@ impl Identities {
         keys.retain(|key| key.created_by == identity);
         let kept = keys.iter().position(|key| Some(&key.value()) == wanted).map(|i| keys.remove(i));
         for key in keys {
-            self.http
-                .write(self.http.request(Method::DELETE, &["settings", "apikey", &key.reference_id]))
-                .await?
-                .success()?;
+            self.delete_key(&key.reference_id).await?;
         }
         if change.before.contains(LEFTOVER) {
             self.delete_user(&identity).await?;
@@ -260,6 +257,10 @@ impl Identities {
             ));
         }
         Ok(reply.json::<Session>()?.access_token.into())
+    }
+
+    pub async fn delete_key(&self, name: &str) -> Result<()> {
+        self.http.write(self.http.request(Method::DELETE, &["settings", "apikey", name])).await?.success().map(drop)
     }
 
     async fn delete_user(&self, name: &str) -> Result<()> {

@@ -79,6 +79,7 @@ impl Adapter for Client {
             USER => self.identities.set_role(change).await,
             ROLE => self.identities.set_scopes(change).await,
             SERVICE_USER => self.identities.set_key(change).await,
+            KEY if change.after.is_empty() => self.identities.delete_key(&change.target.id).await,
             other => Err(EngineError::rejected(Reason::Unsupported, format!("Keep has no {other}"))),
         }
     }
