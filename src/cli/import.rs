@@ -2,7 +2,6 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::Answer;
 use super::diagnostic::Diagnostic;
 use super::input::EngineInput;
 use super::input_args::InputArgs;
@@ -10,9 +9,10 @@ use super::loader::load_sources;
 use super::output::{self, counted};
 use super::plan::EnginePlan;
 use super::remote::{Remote, RemoteArgs};
+use super::{Answer, unseen};
 use crate::api::{API_VERSION, Kind, compact};
 use crate::manifests::{Source, escape, to_yaml};
-use crate::review::{Adopted, adopt};
+use crate::review::{Adopted, Reading, Unseen, adopt, gaps_in_workflows};
 
 /// Print an engine's present access as manifests in Observe mode
 ///
@@ -44,13 +44,19 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
         let mut remote = args.remote.access_reader(&args.input, engine_input).await?;
         let imported = engine_input.product.access_reader.import(&remote.observed);
         let adopted = adopt(&imported, &engine_input.name, engine_input.product.rules.support(), &remote.observed);
-        let left_out = [imported.left_out, remote.observed.warnings.clone()].concat();
+        let unseen = unseen(engine_input, &remote);
+        let remarks =
+            [engine_input.product.access_reader.remarks_on(&imported, &remote.observed), unseen.caveats.clone()]
+                .concat();
+        let gaps = unseen.gaps.iter().map(|gap| format!("whatever was not seen: {gap}")).collect();
+        let left_out = [gaps, imported.left_out, remote.observed.warnings.clone()].concat();
         let manifests: Vec<Value> = adopted.iter().map(|it| manifest(it, &args.input.namespace)).collect();
-        let yaml = yaml(&engine_input.name, &adopted, &manifests, &left_out);
+        let yaml = yaml(&engine_input.name, &adopted, &manifests, &left_out, &remarks);
         let mismatches = verify(args, engine_input, &mut remote, yaml.clone()).await?;
 
         if args.output == "json" {
-            output::print_json(&json!({"apiVersion": "v1", "kind": "List", "items": manifests, "leftOut": left_out}))?;
+            let list = json!({"apiVersion": "v1", "kind": "List", "items": manifests, "leftOut": left_out});
+            unseen::print_json(&list, &Unseen { caveats: remarks, ..unseen })?;
         } else {
             output::print(&yaml)?;
         }
@@ -69,14 +75,23 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     })
 }
 
+fn unseen(engine_input: &EngineInput, remote: &Remote) -> Unseen {
+    let (access_reader, reading) = (engine_input.product.access_reader, Reading::of(&remote.observed));
+    let (_, mut gaps) = access_reader.people(reading).into_parts();
+    gaps.extend(gaps_in_workflows(&remote.observed, engine_input.product.rules.support()));
+    Unseen { is_live: true, gaps, caveats: access_reader.blind_spots(reading) }
+}
+
 fn manifest(Adopted { kind, name, spec, .. }: &Adopted, namespace: &str) -> Value {
     json!({"apiVersion": API_VERSION, "kind": kind.as_str(), "metadata": {"name": name, "namespace": namespace}, "spec": spec})
 }
 
-fn yaml(engine: &str, adopted: &[Adopted], manifests: &[Value], left_out: &[String]) -> String {
+fn yaml(engine: &str, adopted: &[Adopted], manifests: &[Value], left_out: &[String], remarks: &[String]) -> String {
     let mut header = vec![format!("# Imported from Engine {engine}. In Observe mode nothing is written.\n")];
-    header.extend((!left_out.is_empty()).then(|| "#\n# Left out:\n".to_owned()));
-    header.extend(left_out.iter().map(|sentence| format!("# - {}\n", escape(sentence, ""))));
+    for (title, sentences) in [("Left out", left_out), ("Caveats", remarks)] {
+        header.extend((!sentences.is_empty()).then(|| format!("#\n# {title}:\n")));
+        header.extend(sentences.iter().map(|sentence| format!("# - {}\n", escape(sentence, ""))));
+    }
     let documents = adopted.iter().zip(manifests).map(|(adopted, manifest)| {
         to_yaml(manifest, &|selector| adopted.names_by_id.get(selector["id"].as_str()?).cloned())
     });

@@ -1,6 +1,7 @@
 //! The command line: one file per command.
 
 mod can_i;
+mod can_i_list;
 mod check;
 mod completions;
 mod crds;
@@ -19,6 +20,7 @@ mod render;
 mod report;
 mod run;
 mod support;
+mod unseen;
 mod validate;
 mod who_can;
 
@@ -60,6 +62,8 @@ enum Command {
 enum Answer {
     Yes,
     No,
+    /// It has printed what it could see, and that is not enough for a yes or a no.
+    Unknown,
 }
 
 impl From<bool> for Answer {
@@ -78,6 +82,7 @@ pub fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     match answer {
         Ok(Answer::Yes) => ExitCode::SUCCESS,
         Ok(Answer::No) => ExitCode::from(1),
+        Ok(Answer::Unknown) => ExitCode::from(2),
         Err(error) => {
             output::complain(&format!("{error:#}"));
             ExitCode::from(2)

@@ -1,14 +1,16 @@
 //! The three forms of a question about access, as `can-i` and `who-can` take them.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context as _, bail};
 
 use super::input::EngineInput;
 use super::input_args::InputArgs;
 use super::remote::RemoteArgs;
 use crate::api::{Kind, Verb, WORKFLOW};
-use crate::grants::{Findings, View, did_you_mean, listing};
+use crate::grants::{Asker, Findings, View, did_you_mean, listing};
 use crate::plan::{Observed, Target};
-use crate::review::{Live, Question};
+use crate::review::{Live, Question, Reading, Unknown, Unseen, gaps_in_workflows, workflow_kinds};
 
 /// The key of `--with` that gives a tag of the workflow.
 const TAG: &str = "tag";
@@ -16,25 +18,25 @@ const TAG: &str = "tag";
 #[derive(clap::Args)]
 pub struct QuestionArgs {
     /// A verb such as run, view or edit; the word use; or a permission under the engine's own name
-    #[arg(value_name = "VERB|use|PERMISSION")]
-    action: String,
+    #[arg(value_name = "VERB|use|PERMISSION", index = 1, required = true)]
+    action: Option<String>,
     /// The workflow's name or id, or the service user
-    #[arg(value_name = "WORKFLOW|SERVICE_USER")]
+    #[arg(value_name = "WORKFLOW|SERVICE_USER", index = 2)]
     object: Option<String>,
     /// The Engine to ask about, if there are several
     #[arg(long)]
-    engine: Option<String>,
+    pub engine: Option<String>,
     /// An attribute for conditions to test. A condition on one that is not given counts against the asker. Without
     /// --live, tag=NAME says that the workflow has that tag
     #[arg(long, value_name = "KEY=VALUE", value_parser = attribute)]
     with: Vec<(String, String)>,
     /// Ask the engine too: it knows the members of groups, and the grants that were made outside Git
     #[arg(long)]
-    live: bool,
+    pub live: bool,
     #[command(flatten)]
-    input: InputArgs,
+    pub input: InputArgs,
     #[command(flatten)]
-    remote: RemoteArgs,
+    pub remote: RemoteArgs,
 }
 
 fn attribute(text: &str) -> anyhow::Result<(String, String)> {
@@ -47,8 +49,27 @@ pub struct Inquiry<'a> {
     pub view: View<'a>,
     pub question: Question<'a>,
     pub live: Option<Live<'a>>,
-    /// What might change the answer, and could not be looked at.
-    pub unseen: Option<String>,
+    /// Why the question may be about another workflow or policy than was found.
+    doubts: BTreeSet<Unknown>,
+}
+
+impl Inquiry<'_> {
+    /// What might allow more than the answer shows: for `asker`, or else for anyone.
+    pub fn unseen(&self, asker: Option<&Asker>) -> Unseen {
+        let (access_reader, ask) = (self.engine_input.product.access_reader, self.question.ask());
+        let mut unseen = match (&self.live, asker) {
+            (None, _) => {
+                let holder = asker.map(|asker| self.view.holdings(asker));
+                Unseen::by_question(self.view, access_reader, &self.question, holder.as_ref())
+            }
+            (Some(_), _) if access_reader.outside_git(ask).is_none() => return Unseen::nothing(true),
+            (Some(live), _) if live.for_anyone(ask).is_some_and(|it| !it.allowed) => Unseen::nothing(true),
+            (Some(live), Some(_)) => live.unseen_of_one(),
+            (Some(live), None) => live.unseen(),
+        };
+        unseen.gaps.extend(self.doubts.iter().cloned());
+        unseen
+    }
 }
 
 impl QuestionArgs {
@@ -62,15 +83,28 @@ impl QuestionArgs {
             (View::of(&engine_input.catalog, self.input.now()), remote.as_ref().map(|remote| &remote.observed));
         let live = observed.map(|observed| Live::new(engine_input.product.access_reader, observed));
         let question = self.resolve(view, observed)?;
-        let lacks_tags = matches!(question, Question::Workflow { policy: None, .. })
-            && !self.live
-            && self.with.iter().all(|(key, _)| key != TAG);
-        let unseen = lacks_tags.then(|| policies_by_tag(view)).flatten();
-        answer(&Inquiry { engine_input, view, question, live, unseen })
+        let doubts = self.doubts(view, &question, observed);
+        answer(&Inquiry { engine_input, view, question, live, doubts })
+    }
+
+    fn doubts(&self, view: View<'_>, question: &Question<'_>, observed: Option<&Observed>) -> BTreeSet<Unknown> {
+        let Question::Workflow { target, policy, .. } = question else { return BTreeSet::new() };
+        let Some(observed) = observed else {
+            let lacks_tags = self.with.iter().all(|(key, _)| key != TAG);
+            let is_unclaimed = policy.as_ref().is_none_or(|policy| policy.spec.is_fallback());
+            return (lacks_tags && is_unclaimed).then(|| policies_by_tag(view)).flatten().into_iter().collect();
+        };
+        match (observed.get(target).seen(), kinds(view).find(|kind| *kind == target.kind)) {
+            (Some(_), _) if self.object.as_ref() == Some(&target.id) => BTreeSet::new(),
+            // A workflow that could not be read may have the same name.
+            (Some(_), Some(kind)) => Reading::of(observed).list(kind).into_parts().1,
+            _ => gaps_in_workflows(observed, view.catalog.rules().support()),
+        }
     }
 
     fn resolve<'a>(&self, view: View<'a>, observed: Option<&Observed>) -> anyhow::Result<Question<'a>> {
-        let verb = Verb::ALL.into_iter().find(|verb| verb.as_str() == self.action);
+        let asked = self.action.as_deref().unwrap_or_default();
+        let verb = Verb::ALL.into_iter().find(|verb| verb.as_str() == asked);
         let actions = || Verb::ALL.map(Verb::as_str).into_iter().chain(["use"]);
         Ok(match (verb, self.object.as_deref()) {
             (Some(verb), Some(workflow)) => {
@@ -83,31 +117,31 @@ impl QuestionArgs {
                 let policy = entry.and_then(|entry| view.policy(&entry.declared.key, &mut Findings::default()));
                 Question::Workflow { verb, target, policy }
             }
-            (None, Some(service_user)) if self.action == "use" => Question::Use(service_user.to_owned()),
-            (_, None) if actions().any(|action| action == self.action) => {
-                bail!("{} what? Name the workflow or the service user", self.action)
+            (None, Some(service_user)) if asked == "use" => Question::Use(service_user.to_owned()),
+            (_, None) if actions().any(|action| action == asked) => {
+                bail!("{asked} what? Name the workflow or the service user")
             }
-            (_, None) => Question::Permission(self.action.clone(), self.with.iter().cloned().collect()),
+            (_, None) => Question::Permission(asked.to_owned(), self.with.iter().cloned().collect()),
             (None, Some(_)) => {
-                let help = did_you_mean(&self.action, actions())
+                let help = did_you_mean(asked, actions())
                     .unwrap_or_else(|| format!("the verbs are {}", actions().collect::<Vec<_>>().join(", ")));
-                bail!("{} is not a verb; {help}", self.action)
+                bail!("{asked} is not a verb; {help}")
             }
         })
     }
 }
 
 /// Names the policies that may select any workflow, for all that the resources tell.
-fn policies_by_tag(view: View<'_>) -> Option<String> {
+fn policies_by_tag(view: View<'_>) -> Option<Unknown> {
     let mut policies = view.catalog.entries_of(Kind::WorkflowPolicy);
     policies.retain(|entry| entry.policy().is_some_and(|policy| policy.workflows.iter().any(|it| it.tag.is_some())));
     let names = listing(policies.iter().map(|entry| &entry.declared.key), 3);
-    (!policies.is_empty()).then(|| format!("{names} may select it by tag; add --live, or --with {TAG}=NAME"))
+    (!policies.is_empty())
+        .then(|| Unknown::because(format!("{names} may select it by tag; add --live, or --with {TAG}=NAME")))
 }
 
 fn kinds(view: View<'_>) -> impl Iterator<Item = &'static str> {
-    let types = view.catalog.rules().support().workflow_types.iter().map(|workflow_type| workflow_type.object_kind());
-    [WORKFLOW].into_iter().chain(types)
+    workflow_kinds(view.catalog.rules().support())
 }
 
 /// Finds a workflow without asking the engine. The text serves as both id and name, and the policy that selects it
@@ -125,14 +159,14 @@ fn in_resources<'t>(view: View<'_>, workflow: &'t str) -> anyhow::Result<(Target
     Ok((Target::new(kind, workflow), workflow))
 }
 
-/// The workflow and its name, or `None` if the engine cannot list its workflows.
+/// The workflow and its name, or `None` if it may be among those that the engine did not show.
 fn in_engine<'o>(view: View<'_>, observed: &'o Observed, text: &str) -> anyhow::Result<Option<(Target, &'o str)>> {
     let all = || kinds(view).flat_map(|kind| observed.all(kind)).map(|(target, object)| (target, object.name.as_str()));
     let by_id = all().find(|(target, _)| target.id == text);
     let mut found: Vec<_> = by_id.map_or_else(|| all().filter(|(_, name)| *name == text).collect(), |it| vec![it]);
     if found.len() > 1 {
         bail!("several are called {text:?}; give the id of one: {}", listing(found.iter().map(|(it, _)| it), 10));
-    } else if found.is_empty() && observed.has_searched(WORKFLOW, text) {
+    } else if found.is_empty() && gaps_in_workflows(observed, view.catalog.rules().support()).is_empty() {
         let help = did_you_mean(text, all().map(|(_, name)| name)).map(|help| format!("; {help}"));
         bail!("the engine has no workflow {text:?}{}", help.unwrap_or_default());
     }

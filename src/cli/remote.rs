@@ -82,17 +82,17 @@ impl RemoteArgs {
         Cluster::connect(input.context.clone(), Some(self.operator_namespace.clone())).await.map(Some)
     }
 
+    /// Where to find the credentials of these Engines. The cluster is left out if files and variables give everything.
+    pub async fn access(&self, input: &InputArgs, engine_inputs: &[&EngineInput]) -> anyhow::Result<Access> {
+        let one_engine = engine_inputs.len() == 1;
+        let is_needed = input.files.is_empty()
+            || engine_inputs.iter().any(|engine_input| from_environment(&engine_input.name, one_engine).is_none());
+        Ok(Access { cluster: if is_needed { self.cluster(input).await? } else { None }, one_engine })
+    }
+
     /// Connects to one Engine, and reads all that reviewing it takes.
     pub async fn access_reader(&self, input: &InputArgs, engine_input: &EngineInput) -> anyhow::Result<Remote> {
-        let is_needed = input.files.is_empty() || from_environment(&engine_input.name, true).is_none();
-        let cluster = if is_needed { self.cluster(input).await? } else { None };
-        let mut remote = Access { cluster, one_engine: true }.connect(engine_input).await?;
-        remote.scan(engine_input).await?;
-        let mut reads = Reads::default();
-        while let Some(query) = reads.next(engine_input.product.access_reader.wanted(&remote.observed)) {
-            remote.read(&query).await?;
-        }
-        Ok(remote)
+        self.access(input, &[engine_input]).await?.review(engine_input).await
     }
 }
 
@@ -131,6 +131,17 @@ impl Access {
             credentials: origin,
             observed: Observed::default(),
         })
+    }
+
+    /// Connects to an Engine, and reads all that reviewing it takes.
+    pub async fn review(&self, engine_input: &EngineInput) -> anyhow::Result<Remote> {
+        let mut remote = self.connect(engine_input).await?;
+        remote.scan(engine_input).await?;
+        let mut reads = Reads::default();
+        while let Some(query) = reads.next(engine_input.product.access_reader.wanted(&remote.observed)) {
+            remote.read(&query).await?;
+        }
+        Ok(remote)
     }
 
     async fn secret(&self, engine_input: &EngineInput) -> anyhow::Result<(Credentials, String)> {
@@ -181,7 +192,10 @@ impl Remote {
 
     async fn read(&mut self, query: &Query) -> anyhow::Result<()> {
         let _progress = self.progress();
-        let reading = self.adapter.read(query).await.with_context(|| format!("cannot read Engine {}", self.name))?;
+        let mut reading =
+            self.adapter.read(query).await.with_context(|| format!("cannot read Engine {}", self.name))?;
+        reading.warnings.retain(|warning| !self.observed.warnings.contains(warning));
+        self.observed.warnings.append(&mut reading.warnings);
         self.observed.merge(reading);
         // Without a cluster, treat each Secret as absent: an unknown one would hold back its grant's changes to the
         // engine. The changes to the Secret itself are dropped later.

@@ -78,6 +78,11 @@ pub trait AccessReader: Sync {
     /// this method to name there.
     fn import(&self, observed: &Observed) -> Imported;
 
+    /// What a reader of an import should know of the specs that it does have, one sentence each.
+    fn remarks_on(&self, _imported: &Imported, _observed: &Observed) -> Vec<String> {
+        Vec::new()
+    }
+
     /// Every user and service user, each with their groups, the engine's roles that they hold, and any other name
     /// that leads only to their account.
     ///

@@ -1,14 +1,14 @@
 //! Who may do what to each workflow, with the reasons. Equal cells and equal sentences are stored once.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::Hash;
 
 use serde::{Serialize, Serializer};
 
-use super::Ask;
 use super::member_index::MemberIndex;
-use super::question::{Basis, Live, Ruling, as_declared};
-use crate::api::{Key, Kind, Selector, SubjectKind, Verb, WORKFLOW, tag_label};
+use super::question::{Basis, Ruling, as_declared};
+use super::{Ask, Live, Unknown, workflow_kinds};
+use crate::api::{Key, Kind, Selector, SubjectKind, Verb, tag_label};
 use crate::grants::{Catalog, Findings, ResolvedPolicy};
 use crate::plan::Target;
 
@@ -66,6 +66,9 @@ pub struct Matrix {
     grid: Vec<Vec<usize>>,
     cells: Interned<Vec<Finding>>,
     reasons: Interned<String>,
+    /// Why some cells of the engine's own people could not be told.
+    #[serde(skip)]
+    pub(super) gaps: BTreeSet<Unknown>,
 }
 
 #[derive(Serialize)]
@@ -133,6 +136,7 @@ impl Matrix {
             grid: vec![Vec::new(); member_index.members.len()],
             cells: Interned::default(),
             reasons: Interned::default(),
+            gaps: BTreeSet::new(),
         };
         matrix.cells.position(Vec::new());
         match live {
@@ -217,12 +221,19 @@ impl Matrix {
         findings.into_iter().map(|cell| if cell.is_empty() { 0 } else { self.cells.position(cell) }).collect()
     }
 
+    /// A name that only the resources have is nobody's access, so it is no gap that the engine cannot answer for it.
+    fn live_finding(&mut self, verb: Verb, ruling: Ruling, has_identity: bool) -> Option<Finding> {
+        let ruling = if has_identity { ruling.or_undecided() } else { ruling };
+        self.gaps.extend(ruling.unknown.clone().filter(|_| has_identity));
+        ruling.is_notable().then(|| self.finding(verb, ruling.basis, ruling.because))
+    }
+
     fn fill_from_engine(&mut self, member_index: &MemberIndex<'_>, live: &Live<'_>) {
         let (view, rules, verbs) = (member_index.view, member_index.view.catalog.rules(), member_index.verbs());
         let askers: Vec<_> = (member_index.members.iter())
             .map(|asker| (asker, live.person(view, &asker.subject), view.holdings(&as_declared(asker))))
             .collect();
-        for kind in [WORKFLOW].into_iter().chain(rules.support().workflow_types.iter().map(|it| it.object_kind())) {
+        for kind in workflow_kinds(rules.support()) {
             for (target, object) in live.observed.all(kind) {
                 let entry = view.catalog.policy_of(kind, &target.id, &object.name, object.tags());
                 let policy = entry.and_then(|entry| view.policy(&entry.declared.key, &mut Findings::default()));
@@ -230,9 +241,15 @@ impl Matrix {
                 for (asker, person, holder) in &askers {
                     let mut cell = Vec::new();
                     for verb in verbs.iter().copied() {
-                        let engine = live.decide(&asker.subject, *person, Ask::Workflow(verb, &target));
-                        let ruling = Ruling::of(rules.may(view, holder, verb, kind, policy.as_ref()), engine);
-                        cell.extend(ruling.is_notable().then(|| self.finding(verb, ruling.basis, ruling.because)));
+                        let ask = Ask::Workflow(verb, &target);
+                        let declared = rules.may(view, holder, verb, kind, policy.as_ref());
+                        let ruling = Ruling::of(declared, live.decide(&asker.subject, *person, ask));
+                        let ruling = live.with_keys(&asker.subject, ask, ruling);
+                        cell.extend(self.live_finding(
+                            verb,
+                            ruling,
+                            person.is_some() || !live.keys_of(&asker.subject).is_empty(),
+                        ));
                     }
                     cells.push(self.cells.position(cell));
                 }

@@ -8,9 +8,10 @@ use serde::Serialize;
 use super::escalation::{Escalation, escalations};
 use super::matrix::Matrix;
 use super::member_index::{MemberIndex, label};
-use super::{AccessReader, Live};
-use crate::api::{ConsentState, ConsentStatus, DriftItem, IncludeKind, Key, Kind, Subject, SubjectKind};
-use crate::grants::{SubjectId, View, listing};
+use super::timeline::{self, Expiry, Start};
+use super::{AccessReader, Ask, Live, Unknown, Unseen, anyone, gaps_in_workflows, workflow_kinds};
+use crate::api::{ConsentState, ConsentStatus, DriftItem, IncludeKind, Key, Kind, SubjectKind, Verb};
+use crate::grants::{Asker, SubjectId, View};
 use crate::plan::Plan;
 
 #[derive(Serialize)]
@@ -20,11 +21,14 @@ pub struct Report {
     pub product: &'static str,
     pub at: Timestamp,
     pub live: bool,
+    #[serde(flatten)]
+    pub unseen: Unseen,
     pub matrix: Matrix,
     pub roles: RoleGraph,
     /// How the engine differs from the resources. `None` if neither the engine nor the cluster was asked.
     pub drift: Option<Vec<DriftRow>>,
     pub consent_gaps: Vec<ConsentGap>,
+    pub starts: Vec<Start>,
     pub expiries: Vec<Expiry>,
     pub escalations: Vec<Escalation>,
 }
@@ -44,14 +48,6 @@ pub struct ConsentGap {
     message: String,
 }
 
-#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub struct Expiry {
-    at: Timestamp,
-    subject: String,
-    loses: String,
-    resource: Key,
-}
-
 /// An edge says that whoever holds its first node holds its second.
 #[derive(Default, Serialize)]
 pub struct RoleGraph {
@@ -68,6 +64,8 @@ struct Node {
     /// The users and service users that it names itself.
     members: Vec<String>,
     permissions: Vec<String>,
+    /// Whether it takes the place of its holders' other role for a while.
+    temporary: bool,
 }
 
 impl Report {
@@ -81,7 +79,9 @@ impl Report {
     ) -> Self {
         let named = MemberIndex::subjects_of(&[view.catalog]);
         let member_index =
-            MemberIndex::new(view, if let Some(live) = live { live.everyone(view, named) } else { named });
+            MemberIndex::new(view, if let Some(live) = live { live_subjects(view, live, named) } else { named });
+        let matrix = Matrix::new(&member_index, live);
+        let (starts, expiries) = timeline::upcoming(view);
         let drift = plan.outcomes.iter().flat_map(|(key, outcome)| {
             let items = outcome.drift.iter().map(crate::plan::Change::as_drift).chain(outcome.unverifiable.clone());
             items.map(|item| DriftRow { resource: key.clone(), item })
@@ -93,7 +93,11 @@ impl Report {
             product: view.catalog.rules().support().product,
             at: view.now,
             live: live.is_some(),
-            matrix: Matrix::new(&member_index, live),
+            unseen: match live {
+                Some(live) => unseen_live(view, live, &matrix, plan),
+                None => Unseen::by_resources(view, access_reader),
+            },
+            matrix,
             roles: RoleGraph::of(view),
             drift: live.map(|_| drift.collect()),
             consent_gaps: gaps
@@ -103,43 +107,29 @@ impl Report {
                     message: verdict.message,
                 })
                 .collect(),
-            expiries: expiries(view),
+            starts,
+            expiries,
             escalations: escalations(&member_index, access_reader),
         }
     }
 }
 
-/// The expiries still to come, soonest first.
-fn expiries(view: View<'_>) -> Vec<Expiry> {
-    let mut expiries = Vec::new();
-    for entry in view.catalog.entries() {
-        let key = &entry.declared.key;
-        let mut note = |subject: &Subject, loses: &dyn Fn() -> String| {
-            expiries.extend(subject.expires_at.filter(|at| *at > view.now).map(|at| Expiry {
-                at,
-                subject: label(&SubjectId::named_by(key, subject)),
-                loses: loses(),
-                resource: key.clone(),
-            }));
-        };
-        for subject in entry.role().into_iter().flat_map(|role| &role.subjects) {
-            note(subject, &|| format!("the Role {}", key.name));
-        }
-        if let Some(policy) = entry.policy() {
-            let workflows = || listing(policy.workflows.iter().map(|selector| format!("{:?}", selector.label())), 3);
-            for access in policy.access.iter().flatten() {
-                note(&access.subject(), &|| format!("{} on {}", listing(&access.verbs, 10), workflows()));
-            }
-        }
-        if let Some(grant) = entry.grant() {
-            let name = grant.service_user.name.clone();
-            grant.granted_to.iter().for_each(|subject| note(subject, &|| format!("use of {name}")));
-            let itself = Subject { expires_at: grant.expires_at, ..Subject::new(SubjectKind::ServiceUser, name) };
-            note(&itself, &|| "its grant".to_owned());
-        }
-    }
-    expiries.sort();
-    expiries
+/// Everyone who may have access by the engine's word or by the resources'.
+fn live_subjects(view: View<'_>, live: &Live<'_>, named: Vec<Asker>) -> Vec<Asker> {
+    let mut workflows = workflow_kinds(view.catalog.rules().support()).flat_map(|kind| live.observed.all(kind));
+    let is_public = workflows.any(|(target, _)| {
+        Verb::ALL.into_iter().any(|verb| live.for_anyone(Ask::Workflow(verb, &target)).is_some_and(|it| it.allowed))
+    });
+    is_public.then(anyone).into_iter().chain(live.everyone(view, named)).collect()
+}
+
+fn unseen_live(view: View<'_>, live: &Live<'_>, matrix: &Matrix, plan: &Plan) -> Unseen {
+    let mut unseen = live.unseen();
+    unseen.gaps.extend(gaps_in_workflows(live.observed, view.catalog.rules().support()));
+    unseen.gaps.extend(matrix.gaps.iter().cloned());
+    let unread = plan.unknown().targets.into_iter().map(|target| live.observed.describe(&target));
+    unseen.gaps.extend(unread.map(|object| Unknown::because(format!("the drift of the {object} is not known"))));
+    unseen
 }
 
 impl RoleGraph {
@@ -148,6 +138,7 @@ impl RoleGraph {
         for entry in view.catalog.entries_of(Kind::Role) {
             let (key, Some(role)) = (&entry.declared.key, entry.role()) else { continue };
             let node = graph.node(SubjectId::of_role(key));
+            graph.nodes[node].temporary = role.is_temporary();
             for rule in &role.rules {
                 let lead = if rule.denies() { "Deny " } else { "" };
                 graph.nodes[node].permissions.extend(rule.permissions.iter().map(|name| format!("{lead}{name}")));
@@ -174,7 +165,13 @@ impl RoleGraph {
 
     fn node(&mut self, subject: SubjectId) -> usize {
         *self.positions.entry(subject).or_insert_with_key(|SubjectId { kind, name }| {
-            self.nodes.push(Node { kind: *kind, name: name.clone(), members: Vec::new(), permissions: Vec::new() });
+            self.nodes.push(Node {
+                kind: *kind,
+                name: name.clone(),
+                members: Vec::new(),
+                permissions: Vec::new(),
+                temporary: false,
+            });
             self.nodes.len() - 1
         })
     }

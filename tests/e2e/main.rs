@@ -19,4 +19,5 @@ mod servicenow;
 mod shipping;
 mod support;
 mod tenancy;
+mod unreadable;
 mod upgrade;

@@ -48,21 +48,21 @@
   }
 
   function describe(index) {
-    const { kind, name, members, permissions } = nodes[index];
+    const { kind, name, members, permissions, temporary } = nodes[index];
     const others = (next) => [...reach([index], next)].slice(1).map((node) => nodes[node].name);
     const parts = { Members: members, 'Also held by holders of': others(holders), 'Comes with': others(held), Permissions: permissions };
     const lists = Object.entries(parts).filter(([, items]) => items.length);
     byId('role').replaceChildren(
-      element('h3', {}, `${kind} ${name}`),
+      element('h3', {}, `${kind} ${name}`, temporary ? element('span', { className: 'mark' }, 'temporary') : ''),
       ...lists.flatMap(([title, items]) => [element('h4', {}, title), element('ul', {}, items.map((it) => element('li', {}, it)))]),
     );
     for (const box of byId('graph').querySelectorAll('g')) box.classList.toggle('chosen', box.dataset.node === `${index}`);
   }
 
   function box(index, x, y) {
-    const { kind, name, members } = nodes[index];
+    const { kind, name, members, temporary } = nodes[index];
     const [namespace, title] = kind === 'Role' ? name.split('/') : ['', name];
-    const about = { Role: `${counted(members.length, 'member')} · ${namespace}`, Group: 'group', BuiltinRole: 'built-in role' }[kind];
+    const about = { Role: `${temporary ? 'temporary' : counted(members.length, 'member')} · ${namespace}`, Group: 'group', BuiltinRole: 'built-in role' }[kind];
     const cut = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
     const node = shape(
       'g',

@@ -5,7 +5,7 @@
   /** The last column's slanted name leans out this far. */
   const OVERHANG = 120;
   const MARKS = report.live
-    ? { unmanaged: 'unmanaged', notInForce: 'declared, not in force', unverified: 'unverified' }
+    ? { unmanaged: 'unmanaged', notInForce: 'declared, not in force', unverified: 'unverified', unknown: 'unknown' }
     : { incomplete: 'named, but needs more' };
   const { verbs, subjects, workflows, grid, cells, reasons } = report.matrix;
   const [viewport, table] = [byId('viewport'), byId('matrix')];
@@ -17,18 +17,20 @@
 
   function look(findings) {
     if (!findings.length) return null;
-    const has = (verb) => findings.some((it) => it.verb === verb);
+    if (findings.every((it) => it.basis === 'unknown')) return { text: '?', className: 'unknown' };
+    const has = (verb) => findings.some((it) => it.verb === verb && it.basis !== 'unknown');
     const letters = (has('run') ? 'R' : '') + (has('edit') ? 'E' : '');
     const basis = Object.keys(MARKS).find((mark) => findings.some((it) => it.basis === mark)) ?? '';
-    const onlyViews = findings.every((it) => it.verb === 'view');
+    const onlyViews = findings.every((it) => it.verb === 'view' || it.basis === 'unknown');
     const strength = has('edit') ? 'edit' : onlyViews ? 'view' : 'run';
-    return { text: letters || (onlyViews ? 'V' : '+'), className: `${strength} ${basis}` };
+    const doubt = findings.some((it) => it.basis === 'unknown') ? '?' : '';
+    return { text: (letters || (onlyViews ? 'V' : '+')) + doubt, className: `${strength} ${basis}` };
   }
 
   function filter() {
     const [subject, workflow] = filters.slice(0, 2).map(search);
     const [verb, differs] = [filters[2].value, filters[3].checked];
-    const counts = (it) => (!verb || it.verb === verb) && (!differs || ['unmanaged', 'notInForce'].includes(it.basis));
+    const counts = (it) => (!verb || it.verb === verb) && (!differs || ['unmanaged', 'notInForce', 'unknown'].includes(it.basis));
     looks = cells.map((findings) => look(findings.filter(counts)));
     rows = [...subjects.keys()].filter((i) => subject(label(subjects[i])));
     columns = [...workflows.keys()].filter((i) => workflow(['name', 'id', 'policy'].map((key) => workflows[i][key]).join(' ')));
@@ -93,7 +95,7 @@
       element('h3', {}, label(subjects[row])),
       element('p', {}, `${kind} “${name}”`),
       ...facts.map((fact) => element('p', { className: 'muted' }, fact)),
-      ...(findings.length ? findings : [element('h4', {}, 'No access')]),
+      ...(findings.length ? findings : [element('h4', {}, report.complete ? 'No access' : 'No access is known')]),
     );
   }
 
@@ -108,7 +110,7 @@
   };
 
   const legend = [['view', 'V', 'view only'], ['run', 'R', 'run'], ['edit', 'E', 'edit'], ['run', '+', 'another verb']];
-  legend.push(...Object.entries(MARKS).map(([basis, mark]) => [`run ${basis}`, 'R', mark]));
+  legend.push(...Object.entries(MARKS).map(([basis, mark]) => [`run ${basis}`, basis === 'unknown' ? '?' : 'R', mark]));
   byId('legend').append(...legend.map(([className, text, meaning]) => element('span', {}, element('b', { className }, text), meaning)));
   for (const [name, size] of Object.entries(SIZES)) table.style.setProperty(`--${name}`, `${size}px`);
   filters[2].append(...verbs.map((verb) => element('option', { value: verb }, verb)));

@@ -14,8 +14,9 @@ use crate::review::{Live, Report};
 
 /// Write an access review: one HTML page that works offline, or CSV
 ///
-/// The page has a searchable matrix of subjects and workflows, the role graph, escalation paths, drift, consent gaps
-/// and coming expiries. The CSV has one row for each subject, workflow and verb.
+/// The page has a searchable matrix of subjects and workflows, the role graph, escalation paths, unmanaged access,
+/// drift, consent gaps, and coming starts and expiries. The CSV has one row for each subject, workflow and verb. Each
+/// form says what it could not see.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   flowgrant report -f access/ > review.html
@@ -124,6 +125,10 @@ fn csv(report: &Report) -> anyhow::Result<String> {
             &grant.because.join("; "),
         ];
         table.write_record(fields.map(inert))?;
+    }
+    let gaps = report.unseen.gaps.iter().map(|gap| ("not seen", gap.to_string()));
+    for (basis, text) in gaps.chain(report.unseen.caveats.iter().map(|caveat| ("caveat", caveat.clone()))) {
+        table.write_record([&report.engine, "", "", "", "", "", "", basis, "", "", &text].map(inert))?;
     }
     Ok(String::from_utf8(table.into_inner()?)?)
 }

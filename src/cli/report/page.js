@@ -61,12 +61,24 @@ function showHeader() {
     ['escalations', 'Escalation paths', report.escalations.length, true],
     ['drift', drift ? 'Drifted settings' : 'Drift not checked', drift?.length, true],
     ['consent', 'Consent gaps', report.consentGaps.length, true],
+    ['starts', 'Coming starts', report.starts.length],
     ['expiries', 'Coming expiries', report.expiries.length],
   ];
   for (const [id, label, count, alarms] of totals) {
     const figure = element('b', {}, count?.toLocaleString('en') ?? '–');
     byId('totals').append(element('a', { href: `#${id}`, className: alarms && count ? 'alert' : '' }, figure, label));
   }
+}
+
+/** What the review could not see comes first, since it qualifies all the rest. */
+function showUnseen() {
+  const MOST = 10;
+  const gaps = report.unseen ?? [];
+  const list = (items) => element('ul', {}, items.map((text) => element('li', {}, text)));
+  const more = element('details', {}, element('summary', {}, `${gaps.length - MOST} more`), list(gaps.slice(MOST)));
+  const title = gaps.length ? 'This review is incomplete: there may be more access than it shows' : 'What this review does not show';
+  Object.assign(byId('unseen'), { hidden: !gaps.length && !report.caveats.length, className: gaps.length ? 'alert' : '' });
+  byId('unseen').append(element('h2', {}, title), list([...gaps.slice(0, MOST), ...report.caveats]), gaps.length > MOST ? more : '');
 }
 
 function minute(time) {
@@ -78,7 +90,10 @@ function timeLeft(time) {
   return hours < 48 ? counted(Math.ceil(hours), 'hour') : counted(Math.floor(hours / 24), 'day');
 }
 
+const marked = (what, { temporary }) => (temporary ? `${what} (temporary)` : what);
+
 showHeader();
+showUnseen();
 showList(
   'escalations',
   'Escalation paths',
@@ -101,9 +116,23 @@ showList(
   report.consentGaps.map((it) => [it.resource, it.actor, it.state, it.message]),
 );
 showList(
+  'starts',
+  'Coming starts',
+  'No grant is due to start.',
+  ['When', 'In', 'Subject', 'Gains', 'Until', 'Resource'],
+  report.starts.map((it) => [
+    minute(it.at),
+    timeLeft(it.at),
+    it.subject,
+    marked(it.gains, it),
+    it.until ? minute(it.until) : 'no end',
+    it.resource,
+  ]),
+);
+showList(
   'expiries',
   'Coming expiries',
   'No grant is due to expire.',
   ['When', 'In', 'Subject', 'Loses', 'Resource'],
-  report.expiries.map((it) => [minute(it.at), timeLeft(it.at), it.subject, it.loses, it.resource]),
+  report.expiries.map((it) => [minute(it.at), timeLeft(it.at), it.subject, marked(it.loses, it), it.resource]),
 );

@@ -1,8 +1,8 @@
 //! Airflow's present access.
 
 use super::model::{
-    self, ACCESS, ACCOUNTS, EMAIL, FIXED_ACCESS, IS_DELETED, IS_INACTIVE, LOGIN, MADE_FOR, PERMISSIONS, ROLE, ROLES,
-    Right, Scope, USER, WEBSITE, items,
+    self, ACCESS, ACCOUNTS, EMAIL, FIXED_ACCESS, IS_DELETED, IS_INACTIVE, LOGIN, LOGINS_SET_ROLES, MADE_FOR,
+    PERMISSIONS, ROLE, ROLES, Right, SERVER, Scope, USER, WEBSITE, items,
 };
 use super::permissions::{self, SELF_GRANTING};
 use super::rules::{Airflow, NO_ACTORS};
@@ -46,6 +46,15 @@ impl AccessReader for Airflow {
     /// A DAG's `owner` is only a label, and its tasks run with the worker's rights.
     fn ties(&self, _: Reading<'_>, _: &Asker) -> Listing<Tie> {
         Listing::none_exist()
+    }
+
+    fn blind_spots(&self, reading: Reading<'_>) -> Vec<String> {
+        let server = model::seen(reading.unchecked(), SERVER, SERVER);
+        let logins =
+            "logins set the roles, so Airflow shows each person as of their last login, and nobody before their first";
+        let public = "Airflow does not show whether auth_role_public opens a role to those who have not logged in";
+        let logins = server.is_some_and(|server| server.is(LOGINS_SET_ROLES)).then_some(logins);
+        logins.into_iter().chain([public]).map(str::to_owned).collect()
     }
 
     fn outside_git(&self, ask: Ask<'_>) -> Option<&'static str> {

@@ -1,18 +1,22 @@
 //! Keep's present access.
 
 use super::model::{
-    self, ACTS_AS, ADMIN, API_KEY, EDIT_SCOPE, EVERYONE, KEY, MALFORMED, PERMISSIONS, ROLE, RUN_SCOPE, SCOPES,
-    SERVICE_USER, USER, USER_ROLE,
+    self, ACTS_AS, ADMIN, API_KEY, EDIT_SCOPE, EVERYONE, KEY, LEFTOVER, MALFORMED, PERMISSIONS, ROLE, RUN_SCOPE,
+    SCOPES, SERVICE_USER, USER, USER_ROLE,
 };
 use super::rules::Keep;
 use crate::api::{SubjectKind, Verb};
 use crate::grants::{Asker, Decision, SubjectId, glob};
 use crate::plan::{Observed, Target};
-use crate::review::{AccessReader, ApiKey, Ask, Definitions, Imported, Known, Listing, Reading, Tie, all_of};
+use crate::review::{AccessReader, ApiKey, Ask, Definitions, Imported, Known, Listing, Reading, Tie, Unknown, all_of};
 
 impl AccessReader for Keep {
     fn import(&self, observed: &Observed) -> Imported {
         super::import::import(observed)
+    }
+
+    fn remarks_on(&self, imported: &Imported, observed: &Observed) -> Vec<String> {
+        super::import::missing_users(imported, observed)
     }
 
     fn people(&self, reading: Reading<'_>) -> Listing<Asker> {
@@ -48,14 +52,23 @@ impl AccessReader for Keep {
 
     /// A key has the role that it was made with, whatever becomes of its maker.
     fn keys(&self, reading: Reading<'_>) -> Listing<ApiKey> {
-        reading.list(KEY).try_flat_map(|key| {
+        let strays = reading.list(SERVICE_USER).try_flat_map(|service_user| {
+            let cause = || {
+                format!(
+                    "the service user {} has a second key or an account, whose role is not read",
+                    service_user.name()
+                )
+            };
+            if service_user.field(API_KEY)?.contains(LEFTOVER) { Err(Unknown::because(cause())) } else { Ok(None) }
+        });
+        strays.chain(reading.list(KEY).try_flat_map(|key| {
             let role = key.scalar(USER_ROLE)?;
             Ok(key.scalar(ACTS_AS)?.map(|maker| ApiKey {
                 name: key.name().to_owned(),
                 acts_as: with_role(SubjectKind::User, maker, role),
                 has_own_rights: true,
             }))
-        })
+        }))
     }
 
     /// Who uploaded a workflow has no bearing on who may reach it, and it runs with its providers' credentials.

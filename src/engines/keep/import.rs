@@ -6,7 +6,8 @@ use super::model::{self, ACTS_AS, EVERYONE, KEY, MALFORMED, PERMISSIONS, ROLE, S
 use crate::api::{
     self, Access, Include, IncludeKind, PolicySpec, RoleSpec, Subject, SubjectKind, Verb, Visibility, WORKFLOW,
 };
-use crate::plan::{Observed, Target, Values};
+use crate::grants::listing;
+use crate::plan::{Lookup, Observed, Target, Values};
 use crate::review::{Imported, ImportedPolicy};
 
 pub fn import(observed: &Observed) -> Imported {
@@ -46,6 +47,21 @@ pub fn import(observed: &Observed) -> Imported {
             .map(|(target, _)| format!("the service user {} belongs to the ServiceUserGrant that made it", target.id)),
     );
     imported
+}
+
+/// The users whom the imported lists name and Keep does not have. Whoever is given such a name later is let in.
+pub fn missing_users(imported: &Imported, observed: &Observed) -> Vec<String> {
+    let mut lists = BTreeMap::<&str, Vec<String>>::new();
+    for ImportedPolicy { workflow, spec } in &imported.policies {
+        for Access { name, .. } in spec.access.iter().flatten().filter(|access| access.kind == SubjectKind::User) {
+            if matches!(observed.get(&Target::new(USER, name)), Lookup::Absent) {
+                lists.entry(name).or_default().push(observed.describe(workflow));
+            }
+        }
+    }
+    let remark =
+        |(name, workflows)| format!("Keep has no user {name}, who is on the list of {}", listing(workflows, 3));
+    lists.into_iter().map(remark).collect()
 }
 
 fn is_role(observed: &Observed, name: &str) -> bool {

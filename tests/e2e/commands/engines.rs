@@ -15,10 +15,7 @@ impl<F: Fixture> Scene<F> {
     pub(super) async fn command_alone(&self, folder: &Folder, line: &str) -> Output {
         folder.write("engine.json", self.bed.get(ENGINE, &self.bed.id).await.unwrap().to_string());
         let mut command = folder.command(&format!("{line} -f engine.json"));
-        for (key, value) in self.engine.credentials().as_object().unwrap() {
-            let words = key.chars().flat_map(|c| c.is_uppercase().then_some('_').into_iter().chain(c.to_uppercase()));
-            command.env(format!("FLOWGRANT_{}", words.collect::<String>()), value.as_str().unwrap());
-        }
+        command.envs(crate::unreadable::variables(&self.engine.credentials()));
         run(command.env("KUBECONFIG", "/dev/null"), "").await
     }
 }

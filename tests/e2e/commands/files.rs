@@ -73,6 +73,7 @@ User alice
   WorkflowPolicy ns/p lists User alice through on-call
   has execute:workflows from the role noc through all
 1 subject
+Caveat: the engine may still allow it through a role that was set by hand, or an API key; add --live to ask it
 
 Named for it, but lacking something:
 User zed

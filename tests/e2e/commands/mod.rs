@@ -5,8 +5,10 @@ mod diff;
 mod engines;
 mod files;
 mod keep;
+pub mod offboarding;
 mod report;
 mod rounds;
+mod unseen;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;

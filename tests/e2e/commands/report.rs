@@ -40,7 +40,7 @@ async fn names_stay_text_in_csv_markdown_and_the_terminal() {
     let folder = hostile();
     let table = folder.run("report -f new.yaml -o csv --at 2030-01-01T00:00:00Z").await.succeeded().stdout;
     let rows: Vec<_> = csv::Reader::from_reader(table.as_bytes()).into_records().map(Result::unwrap).collect();
-    let grants: Vec<_> = rows.iter().map(|row| (&row[2], &row[6])).collect();
+    let grants: Vec<_> = rows.iter().map(|row| (&row[2], &row[6])).filter(|(_, verb)| !verb.is_empty()).collect();
     assert_eq!(grants, [(MARKUP, "edit"), ("'=sum(1,2)", "view"), ("'=sum(1,2)", "run")]);
     assert!(rows.iter().flatten().all(|cell| !cell.starts_with(['=', '+', '-', '@'])), "{table}");
 
@@ -78,4 +78,24 @@ async fn a_thousand_by_a_thousand_can_be_scrolled_and_searched() {
     assert_eq!(page.texts("#matrix thead div").await, ["Flow 742"]);
     assert!(page.texts("#cell li").await.contains(&"WorkflowPolicy ns/p742 lists User user742".to_owned()));
     page.assert_self_contained();
+}
+
+#[tokio::test]
+async fn starts_and_temporary_roles_are_shown_as_of_any_time() {
+    let folder = Folder::new();
+    let shift = with(user("dana"), json!({"startsAt": "2030-01-02T00:00:00Z", "expiresAt": "2030-01-03T00:00:00Z"}));
+    let rota = resource(ROLE, "rota", json!({"temporary": true, "includes": [builtin("admin")], "subjects": [shift]}));
+    folder.write("all.yaml", manifests([rota, policy("p", "Restart", [])]));
+    let html = folder.run("report -f all.yaml --at 2030-01-01T00:00:00Z").await.succeeded().stdout;
+    let mut page = Browser::open(&folder.write("review.html", html)).await;
+    let (from, until, what) = ("2030-01-02 00:00 UTC", "2030-01-03 00:00 UTC", "the Role rota (temporary)");
+    assert_eq!(page.texts("#starts td").await, [from, "24 hours", "dana", what, until, "Role ns/rota"]);
+    assert_eq!(page.texts("#expiries td").await[..4], [until, "2 days", "dana", what]);
+    assert_eq!(page.texts("#role h3 .mark").await, ["temporary"]);
+    assert_eq!(page.texts("#matrix td").await, [""]);
+    assert!(page.texts("#unseen li").await[0].contains("add --live"));
+
+    let during = folder.run("report -f all.yaml --at 2030-01-02T00:00:00Z -o json").await.succeeded().json();
+    assert_eq!((&during["starts"], &during["expiries"][0]["temporary"]), (&json!([]), &json!(true)));
+    assert_ne!(during["matrix"]["grid"], json!([[0]]));
 }

@@ -63,8 +63,8 @@ async fn the_commands_send_only_get_and_claim_no_more_than_they_see() {
     assert_eq!(plan["changes"], json!([]));
     assert_eq!(plan["held"][0]["field"], "visibility");
     assert_eq!(plan["unverifiable"][0]["field"], "members");
-    let members = command(&["who-can", "member", "--live"]).await.succeeded().json();
-    assert_eq!(members["subjects"][0]["basis"], "unverified");
+    let members = command(&["who-can", "member", "--live"]).await;
+    assert_eq!((members.code, &members.json()["subjects"][0]["basis"]), (2, &json!("unverified")));
     assert_eq!(
         command(&["import", "-n", &scene.bed.id]).await.succeeded().json()["items"][0]["spec"]["visibility"],
         "Team"

@@ -75,6 +75,8 @@ impl Identities {
         #[derive(Deserialize)]
         struct User {
             email: String,
+            /// Keep writes null for no role. A row without the field does not say that the user has none.
+            #[serde(deserialize_with = "Option::deserialize")]
             role: Option<String>,
         }
         let users: Vec<User> = self.http.read(self.http.get(&["auth", "users"])).await?.json()?;
