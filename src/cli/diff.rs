@@ -25,6 +25,7 @@ const OBJECTS_SHOWN: usize = 8;
 ///
 /// Each version is a file or a folder, or a git revision: REV, or REV:PATH. A bare REV is read at the other
 /// version's path, or else at the current folder. Widenings come first, and among them new escalation paths.
+/// A widening is any edit that can leave anyone more access, now or later.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   flowgrant diff origin/main access/
@@ -44,7 +45,7 @@ pub struct Args {
     /// The namespace of manifests that name none
     #[arg(short, long, default_value = "default")]
     namespace: String,
-    /// Compare as of this time, such as 2027-01-31T17:00:00Z [default: now]
+    /// Compare from this time on, such as 2027-01-31T17:00:00Z [default: now]
     #[arg(long, value_name = "TIME")]
     at: Option<Timestamp>,
     /// How to print the changes. Markdown suits a comment on a pull request
@@ -104,8 +105,8 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     let mut changes = Vec::new();
     for engine in old.engine_inputs.keys().chain(new.engine_inputs.keys()).collect::<BTreeSet<_>>() {
         let (before, after) = (old.engine_inputs.get(engine), new.engine_inputs.get(engine));
-        let Some(EngineInput { product, catalog, .. }) = after.or(before) else { continue };
-        let nothing = Catalog::new(EngineSpec { tenants: Vec::new(), ..catalog.engine().clone() }, product.rules);
+        let Some(EngineInput { product, .. }) = after.or(before) else { continue };
+        let nothing = Catalog::new(EngineSpec::default(), product.rules);
         let [before, after] =
             [before, after].map(|engine_input| engine_input.map_or(&nothing, |engine_input| &engine_input.catalog));
         let access_changes = review::compare(before, after, product.access_reader, now);
@@ -180,7 +181,7 @@ fn sections(changes: &[Change]) -> impl Iterator<Item = (String, &[Change])> {
         let what = match section[0].access_change.effect {
             Effect::Widens => "Widenings",
             Effect::Narrows => "Narrowings",
-            Effect::Enforcement => "Enforcement",
+            Effect::Enforcement => "Other changes",
         };
         (plain(format!("{what} on Engine {}", section[0].engine)), section)
     })

@@ -20,6 +20,8 @@ pub struct Support {
     pub ignores_case: bool,
 
     pub role_subjects: &'static [SubjectKind],
+    /// Whether a user has only one role, so that giving one takes away another.
+    pub one_role: bool,
     pub rules: bool,
     pub deny: bool,
     pub conditions: bool,
@@ -59,6 +61,7 @@ impl Support {
         caveat: None,
         ignores_case: false,
         role_subjects: &[],
+        one_role: false,
         rules: false,
         deny: false,
         conditions: false,

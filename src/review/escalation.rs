@@ -231,7 +231,7 @@ impl<'a> Search<'_, 'a> {
 
     fn gains(&self, holder: &Holdings<'_>, actor: &Holdings<'_>) -> Vec<String> {
         let (view, usable, held) = (self.member_index.view, actor.permissions(), holder.permissions());
-        let lacking = surplus(actor, holder).into_iter().filter(|surplus| surplus.other_until.is_none());
+        let lacking = surplus(actor, holder).into_iter();
         let mut gains: BTreeSet<String> = lacking
             .filter_map(|surplus| match surplus.power {
                 Power::Permission => usable.contains(surplus.name.split(' ').next()?).then_some(surplus.name),

@@ -1,6 +1,5 @@
 //! Answers for reviewers, from the same core that the operator uses. Pure: no client, no async, no clock.
 
-mod access_change;
 mod access_reader;
 mod diff;
 mod entitlements;
@@ -20,9 +19,8 @@ mod tests;
 mod timeline;
 mod unseen;
 
-pub use access_change::{AccessChange, Effect};
 pub use access_reader::{AccessReader, ApiKey, Ask, Definitions, Imported, ImportedPolicy, Tie};
-pub use diff::compare;
+pub use diff::{AccessChange, Effect, compare};
 pub use entitlements::{Declaration, Holding, Profile, Thing};
 pub use escalation::warn_of_escalations;
 pub use import::{Adopted, adopt};

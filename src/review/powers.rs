@@ -2,9 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use jiff::Timestamp;
-
-use crate::api::{Rule, RuleCondition};
+use crate::api::{Operator, Rule, RuleCondition, SubjectKind};
 use crate::grants::{Holdings, Reach};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,45 +17,52 @@ pub(super) struct Surplus<'h> {
     /// The role or permission, with any conditions and depth spelt out.
     pub name: String,
     pub reach: &'h Reach,
-    /// If the other holds it too, but for less long: until when.
-    pub other_until: Option<Timestamp>,
 }
 
-/// All that `holder` has, and `other` lacks or loses sooner.
+/// All that `holder` has and `other` lacks.
 pub(super) fn surplus<'h>(holder: &'h Holdings<'_>, other: &Holdings<'_>) -> Vec<Surplus<'h>> {
-    let mut others = BTreeMap::<&str, Vec<(&Rule, &Reach)>>::new();
-    for (rule, reach) in other.rules() {
+    let mut others = BTreeMap::<&str, Vec<&Rule>>::new();
+    for (rule, _) in other.rules() {
         for permission in &rule.permissions {
-            others.entry(permission).or_default().push((rule, reach));
+            others.entry(permission).or_default().push(rule);
         }
     }
-    let mut found = BTreeMap::<(Power, String), (&Reach, Option<Timestamp>)>::new();
-    let mut note = |power, name: &dyn Fn() -> String, reach: &'h Reach, other_until: Option<Timestamp>| {
-        if other_until.is_none_or(|until| until < reach.until()) {
-            let known = found.entry((power, name())).or_insert((reach, other_until));
-            if known.0.until() < reach.until() {
-                known.0 = reach;
-            }
+    let mut found = BTreeMap::<(Power, String), &Reach>::new();
+    for (role, reach) in &holder.builtin_roles {
+        let is_itself = holder.subject.kind == SubjectKind::BuiltinRole && *role == holder.subject.name;
+        if !is_itself && !other.builtin_roles.contains_key(role) {
+            found.insert((Power::BuiltinRole, role.clone()), reach);
         }
-    };
-    for (role, reach) in holder.builtin_roles.iter().filter(|(role, _)| **role != holder.subject.name) {
-        note(Power::BuiltinRole, &|| role.clone(), reach, other.builtin_roles.get(role).map(Reach::until));
     }
     for (rule, reach) in holder.rules() {
+        let power = if rule.denies() { Power::Deny } else { Power::Permission };
         for permission in &rule.permissions {
-            let covering = others.get(permission.as_str()).into_iter().flatten().filter(|(it, _)| covers(it, rule));
-            let power = if rule.denies() { Power::Deny } else { Power::Permission };
-            note(power, &|| qualified(permission, rule), reach, covering.map(|(_, reach)| reach.until()).max());
+            if !others.get(permission.as_str()).into_iter().flatten().any(|other| covers(other, rule)) {
+                found.entry((power, qualified(permission, rule))).or_insert(reach);
+            }
         }
     }
-    found.into_iter().map(|((power, name), (reach, other_until))| Surplus { power, name, reach, other_until }).collect()
+    found.into_iter().map(|((power, name), reach)| Surplus { power, name, reach }).collect()
 }
 
 /// Whether `wider` applies wherever `rule` does.
 fn covers(wider: &Rule, rule: &Rule) -> bool {
     wider.denies() == rule.denies()
         && wider.depth >= rule.depth
-        && wider.conditions.iter().all(|condition| rule.conditions.contains(condition))
+        && wider.conditions.iter().all(|needed| rule.conditions.iter().any(|given| implies(given, needed)))
+}
+
+/// Whether `needed` is sure to hold wherever `given` does.
+fn implies(given: &RuleCondition, needed: &RuleCondition) -> bool {
+    use Operator::{Equals, In, Match, NotEquals, NotIn};
+    let is_within =
+        |part: &RuleCondition, whole: &RuleCondition| part.values.iter().all(|it| whole.values.contains(it));
+    given.key == needed.key
+        && match (given.operator, needed.operator) {
+            (Equals | In, Equals | In) | (Match, Match) => is_within(given, needed),
+            (NotEquals | NotIn, NotEquals | NotIn) => is_within(needed, given),
+            _ => given == needed,
+        }
 }
 
 fn qualified(permission: &str, rule: &Rule) -> String {

@@ -19,6 +19,7 @@ static SUPPORT: Support = Support {
     block: "keep",
     writes: true,
     role_subjects: &[SubjectKind::User, SubjectKind::ServiceUser, SubjectKind::Role],
+    one_role: true,
     rules: true,
     exclusive: true,
     visibility: &[Visibility::Team],

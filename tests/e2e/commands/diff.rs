@@ -77,3 +77,58 @@ async fn a_large_change_still_fits_in_a_comment() {
     assert!(comment.starts_with("### Workflow access: 1000 widenings") && comment.len() < 65_536);
     assert!(comment.contains("```\n\n") && comment.contains("more do not fit here"));
 }
+
+#[tokio::test]
+async fn an_edit_that_can_leave_more_access_fails_the_gate_though_it_grants_nothing() {
+    let folder = Folder::new();
+    let timed = with(user("ann"), json!({"expiresAt": "2030-01-01T00:00:00Z"}));
+    let admins = resource(ROLE, "admins", json!({"includes": [builtin("admin")], "subjects": [timed]}));
+    let old = manifests([admins, policy("listed", "Restart", [timed]), policy("closed", "Purge", [])]);
+    folder.write("old.yaml", &old);
+    let (role, list) = (r#""includes":"#, r#""workflows":[{"name":"Restart"}]"#);
+    for (place, field, words) in [
+        (role, r#""mode":"Observe""#, "Role ns/admins is no longer enforced, so its grants no longer expire"),
+        (list, r#""mode":"Observe""#, "WorkflowPolicy ns/listed is no longer enforced"),
+        (list, r#""suspend":true"#, "WorkflowPolicy ns/listed is suspended"),
+        (list, r#""deletionPolicy":"Retain""#, "WorkflowPolicy ns/listed will leave its grants"),
+        (r#""tenants":"#, r#""interval":"24h""#, "the Engine is scanned every 24h instead of every 5m"),
+    ] {
+        folder.write("new.yaml", old.replacen(place, &format!("{field},{place}"), 1));
+        assert_fails(&folder.run("diff old.yaml new.yaml --fail-on widening").await, 1, &format!("+ {words}"));
+    }
+    folder.write("new.yaml", old.replace(r#""access":[]"#, r#""suspend":false"#));
+    let ungoverned = "+ WorkflowPolicy ns/closed no longer governs access on workflow \"Purge\"";
+    assert_fails(&folder.run("diff old.yaml new.yaml --fail-on widening").await, 1, ungoverned);
+    folder.run("diff new.yaml old.yaml --fail-on widening").await.succeeded();
+
+    folder.write("new.yaml", old.replace(role, &format!(r#""suspend":false,{role}"#)));
+    let harmless = folder.run("diff old.yaml new.yaml --fail-on widening").await.succeeded().stdout;
+    assert!(harmless.contains("! Role ns/admins changes spec.suspend") && harmless.ends_with("\n1 other change\n"));
+
+    let second = manifests([]).replace(r#"{"name":"keep"},"spec""#, r#"{"name":"other"},"spec""#);
+    folder.write("new.yaml", format!("{old}\n---\n{second}"));
+    assert_fails(&folder.run("diff old.yaml new.yaml --fail-on widening").await, 1, "+ the Engine is new");
+    folder.run("diff new.yaml old.yaml --fail-on widening").await.succeeded();
+}
+
+#[tokio::test]
+async fn a_shift_that_is_merged_ahead_widens_until_it_is_over() {
+    let folder = Folder::new();
+    let (from, until) = ("2130-01-01T00:00:00Z", "2130-01-08T00:00:00Z");
+    let shift = with(user("ann"), json!({"startsAt": from, "expiresAt": until}));
+    let rota = resource(ROLE, "rota", json!({"temporary": true, "includes": [builtin("admin")], "subjects": [shift]}));
+    folder.write("old.yaml", manifests([holders("all", "noc", &["ann"])]));
+    folder.write("new.yaml", manifests([holders("all", "noc", &["ann"]), rota]));
+    let gate = async |flags: &str| folder.run(&format!("diff old.yaml new.yaml --fail-on widening {flags}")).await;
+
+    let ahead = gate("-o json").await;
+    let expected = json!({"changes": [{
+        "engine": "keep", "effect": "widens", "escalation": false, "subject": "ann", "verbs": [], "objects": ["admin"],
+        "summary": format!("ann gains role admin through rota from {from} until {until}"), "via": "rota",
+        "periods": [{"from": from, "until": until}],
+    }]});
+    assert_eq!((ahead.code, ahead.json()), (1, expected));
+    assert_fails(&gate(&format!("--at {from}")).await, 1, &format!("ann gains role admin through rota until {until}"));
+    gate(&format!("--at {until}")).await.succeeded();
+    folder.run("diff new.yaml old.yaml --fail-on widening").await.succeeded();
+}

@@ -95,9 +95,9 @@ fn diff(before: &[(Kind, Value)], after: &[(Kind, Value)]) -> Vec<String> {
 fn a_diff_tells_a_tag_from_a_name_and_shows_members_from_a_login() {
     let policy = |selector: Value| [(Kind::WorkflowPolicy, with(editing([role("login")]), "workflows", [selector]))];
     let changes = diff(&policy(json!({"name": "pay"})), &policy(json!({"tag": "pay"})));
-    assert_eq!(changes.len(), 2, "{changes:?}");
+    assert_eq!(changes.len(), 3, "{changes:?}");
     assert!(changes[0].starts_with("BuiltinRole sre gains edit") && changes[0].contains("tag=pay"), "{changes:?}");
-    assert!(changes[1].starts_with("BuiltinRole sre loses edit") && !changes[1].contains("tag="), "{changes:?}");
+    assert!(changes[2].starts_with("BuiltinRole sre loses edit") && !changes[2].contains("tag="), "{changes:?}");
 }
 
 #[test]

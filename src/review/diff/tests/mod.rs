@@ -1,22 +1,47 @@
+mod enforcement;
+mod fields;
+mod generated;
+mod naive;
+mod policies;
+mod properties;
+mod roles;
+mod time;
+
 use proptest::prelude::*;
 
 use super::compare;
 use crate::api::WORKFLOW;
 use crate::engines::PRODUCTS;
+use crate::grants::Catalog;
 use crate::grants::testing::{at, seeded};
 use crate::review::member_index::label;
 use crate::review::tests::{DYNATRACE, KEEP, asked_one_by_one, load, product, random_catalog};
 use crate::review::{Effect, MemberIndex};
 
-/// The changes from `yaml` to the same with one text replaced, each with its effect.
+/// Each change from one catalog to another, with its effect.
+fn told(block: &str, old: &Catalog, new: &Catalog) -> Vec<String> {
+    let access_changes = compare(old, new, product(block).access_reader, at(0));
+    access_changes.into_iter().map(|it| format!("{:?}: {}", it.effect, it.summary)).collect()
+}
+
+/// The changes from `yaml` to the same with one text replaced.
 fn changes(block: &str, yaml: &str, old: &str, new: &str) -> Vec<String> {
     assert!(yaml.contains(old), "{old}");
-    let access_changes =
-        compare(&load(block, yaml), &load(block, &yaml.replacen(old, new, 1)), product(block).access_reader, at(0));
-    access_changes
-        .into_iter()
-        .map(|access_change| format!("{:?}: {}", access_change.effect, access_change.summary))
-        .collect()
+    told(block, &load(block, yaml), &load(block, &yaml.replacen(old, new, 1)))
+}
+
+/// Asserts that an edit is a widening that is told with `words`.
+#[track_caller]
+fn assert_fails_gate(block: &str, yaml: &str, (old, new): (&str, &str), words: &str) {
+    let found = changes(block, yaml, old, new);
+    assert!(found.iter().any(|it| it.starts_with("Widens") && it.contains(words)), "{old} -> {new}: {found:#?}");
+}
+
+/// Asserts that an edit is told, and is no widening.
+#[track_caller]
+fn assert_passes_gate(block: &str, yaml: &str, (old, new): (&str, &str)) {
+    let found = changes(block, yaml, old, new);
+    assert!(!found.is_empty() && !found.iter().any(|it| it.starts_with("Widens")), "{old} -> {new}: {found:#?}");
 }
 
 #[test]
@@ -31,7 +56,7 @@ fn each_kind_of_edit_is_told_with_its_direction() {
             "subjects: []",
             "subjects: [{kind: User, name: zed}]",
             &[
-                "Widens: zed gains run on 2 workflows through leads > on-call, given a general right that no Role here gives",
+                "Widens: zed is added to the list of 2 workflows through leads > on-call, but can run them only with a role in Keep that allows that. No Role in these files gives one",
             ],
         ),
         (
@@ -64,9 +89,18 @@ fn each_kind_of_edit_is_told_with_its_direction() {
         (
             "{workflows: [{name: A}",
             "{mode: Observe, workflows: [{name: A}",
-            &["Enforcement: WorkflowPolicy ns/restarts is no longer enforced, only observed"],
+            &[
+                "Widens: WorkflowPolicy ns/restarts is no longer enforced, so its grants no longer expire and a change by hand would stay",
+            ],
         ),
-        ("policy/restarts", "policy/renamed", &[]),
+        (
+            "policy/restarts",
+            "policy/renamed",
+            &[
+                "Enforcement: WorkflowPolicy ns/renamed is added, and nobody gains access by that",
+                "Enforcement: WorkflowPolicy ns/restarts is removed, and nobody gains access by that",
+            ],
+        ),
     ];
     for (old, new, expected) in cases {
         assert_eq!(changes("keep", KEEP, old, new), expected, "{old} -> {new}");
@@ -97,8 +131,24 @@ fn looser_tenant_limits_widen_and_tighter_ones_narrow() {
         assert_widens(&tenant(tight), &tenant(loose));
     }
     for default in ["subjects: ['*']", "depth: Organization", "adopt: false"] {
-        assert_eq!(changes("keep", &tenant(default), default, ""), [""; 0]);
+        assert_eq!(
+            changes("keep", &tenant(default), default, ""),
+            ["Enforcement: the Engine changes spec.tenants, and nobody gains access by that"]
+        );
     }
+}
+
+#[test]
+fn the_order_of_tenants_counts_even_where_their_globs_overlap_only_in_part() {
+    let (limited, trusted) = ("{namespaces: ['team-*'], limits: {}}", "{namespaces: ['*-ops']}");
+    let [tight, loose] = [[limited, trusted], [trusted, limited]].map(|it| format!("tenants: [{}]", it.join(", ")));
+    assert_widens(&tight, &loose);
+    assert_eq!(
+        changes("keep", &tight, &tight, &loose),
+        ["Widens: namespace *-ops that also matches team-* gains the right to grant anything"]
+    );
+    assert_passes_gate("keep", &tight, ("'*-ops'", "platform-ops"));
+    assert_widens("tenants: []", &format!("tenants: [{limited}]"));
 }
 
 #[test]
@@ -111,14 +161,14 @@ fn turning_on_take_over_widens_and_turning_it_off_narrows() {
         changes("keep", "role/old: {}", "{}", "{}\nrole/new: {takeOver: true}"),
         ["Widens: Role ns/new gains the right to take over what limited namespaces hold"]
     );
-    assert_eq!(changes("keep", "role/r: {takeOver: false}", "takeOver: false", ""), [""; 0]);
+    assert_passes_gate("keep", "role/r: {takeOver: false}", ("takeOver: false", ""));
 }
 
 #[test]
 fn opening_a_workflow_widens_even_for_people_whom_nothing_names() {
     let found = changes("keep", KEEP, "access: [{kind: Role, name: on-call, verbs: [run]}]", "visibility: Team");
     assert!(
-        found.contains(&"Widens: everyone with the general right gains access to 2 workflows".to_owned()),
+        found.contains(&"Widens: everyone who may use workflows gains access to 2 workflows".to_owned()),
         "{found:?}"
     );
     assert!(found.contains(&"Widens: carol gains run on 2 workflows".to_owned()), "{found:?}");
