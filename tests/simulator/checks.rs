@@ -2,6 +2,7 @@
 //!
 //! Where the manual leaves the outcome to timing, the evaluator gives bounds: what must be there, and what may be.
 
+mod hand_set;
 mod holders;
 mod settled;
 mod writes;
@@ -12,6 +13,7 @@ use std::time::Duration;
 pub use settled::when_settled;
 pub use writes::{Landing, after_write, before_write};
 
+use self::hand_set::HandSet;
 use super::cluster::Object;
 use super::evaluator::{Contested, Declared, State};
 use super::models::{Fact, Facts};
@@ -33,6 +35,7 @@ pub struct Checks {
     unenforced: BTreeSet<u8>,
     /// Hand-made facts that nobody has had the right to touch.
     untouchable: Facts,
+    hand_set: HandSet,
     holders: BTreeMap<Contested, Key>,
     /// What was made by hand in this episode. The operator need not know of it before its next scan.
     drift: Facts,
@@ -50,7 +53,22 @@ impl Checks {
     /// `facts` are the engine's before the operator first runs.
     pub fn new(state: State, facts: Facts) -> Self {
         let untouchable = facts.iter().filter(|fact| matches!(fact, Fact::Holds(..))).cloned().collect();
-        Self { states: vec![state], earlier_facts: vec![facts.clone()], unowned: facts, untouchable, ..Self::default() }
+        let (earlier_facts, hand_set) = (vec![facts.clone()], HandSet::new(&facts));
+        Self { states: vec![state], earlier_facts, unowned: facts, untouchable, hand_set, ..Self::default() }
+    }
+
+    /// Entries that start at this second are about to give something.
+    pub fn note_start(&mut self, second: i64) {
+        let starts_now = |state: &&State| {
+            let mut specs = state.resources.values().filter_map(|(_, last_good)| last_good.as_ref());
+            specs.any(|spec| spec.late.as_ref().is_some_and(|(_, start)| *start == second))
+        };
+        let later: Vec<State> =
+            self.states.iter().filter(starts_now).map(|it| State { second, ..it.clone() }).collect();
+        for state in later {
+            self.note_grants(&state);
+            self.states.push(state);
+        }
     }
 
     pub fn note_fault(&mut self, time: Duration) {
@@ -69,15 +87,16 @@ impl Checks {
             self.note_unowned(made);
         }
         self.untouchable.retain(|fact| fact != edited && after.contains(fact));
+        self.hand_set.note_hand_edit(edited);
         self.earlier_facts.push(after);
     }
 
     /// An operator's watches have shown it these resources and limits.
-    pub fn note_seen(&mut self, seen: &BTreeMap<Key, Declared>, tenants: &Tenants) {
+    pub fn note_seen(&mut self, seen: &BTreeMap<Key, Declared>, tenants: &Tenants, second: i64) {
         let Some(start) = self.states.first() else { return };
         let last_good = |key: &Key| start.resources.get(key).and_then(|(_, last_good)| last_good.clone());
         let resources = seen.iter().map(|(key, declared)| (key.clone(), (declared.clone(), last_good(key))));
-        let unedited = State { traits: start.traits, tenants: tenants.clone(), resources: resources.collect() };
+        let unedited = State { traits: start.traits, tenants: tenants.clone(), resources: resources.collect(), second };
 
         // Wider limits can let in a spec that was refused, and that is then the last good one under a later edit.
         let mut admitted = unedited.clone();
@@ -133,6 +152,8 @@ impl Checks {
         if state.traits.lists_by_role {
             self.note_unenforced(state);
         }
+        self.hand_set.note_state(state);
+        self.untouchable.retain(|fact| !hand_set::may_be_excluded(state, fact));
         for key in state.resources.keys().filter(|key| !state.observes(key)) {
             for (fact, expiry) in state.gives(key) {
                 // A limited namespace adopts no hand-made role, but it may replace one where a person has only one.
@@ -140,7 +161,7 @@ impl Checks {
                     (Fact::Holds(a, _), Fact::Holds(b, _)) if a == b && *hand_made != fact => {
                         !state.traits.has_one_role
                     }
-                    _ => *hand_made != fact || !state.is_trusted(key),
+                    _ => *hand_made != fact || !state.is_trusted(key) || state.is_temporary(key),
                 });
                 let slot = (key.clone(), fact);
                 // A suspended resource grants nothing new, but takes a new expiry for what it has.

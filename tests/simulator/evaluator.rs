@@ -32,6 +32,8 @@ pub struct State {
     pub tenants: Tenants,
     /// Each with its last good spec.
     pub resources: BTreeMap<Key, (Declared, Option<Spec>)>,
+    /// An entry that starts after this gives nothing. Expiries are left to the caller.
+    pub second: i64,
 }
 
 /// Who may run which workflow.
@@ -89,6 +91,7 @@ impl State {
         match &mut spec.body {
             Body::Role(role) => {
                 let empowers = self.empowers(role);
+                role.exclusive = false;
                 role.subjects.retain(|(subject, _)| self.allows_subject(key, subject, empowers));
                 role.builtin.take_if(|builtin| !limits.builtins.contains(builtin));
                 role.includes.take_if(|included| included.namespace != key.namespace);
@@ -147,9 +150,31 @@ impl State {
         (roles, false)
     }
 
-    /// The Roles whose holders hold this one too, one step away.
+    /// The subjects of a resource whose entries have started.
+    fn started(&self, key: &Key) -> Vec<(Subject, Expiry)> {
+        let Some(spec) = self.in_force(key) else { return Vec::new() };
+        let has_started = |entry: &&(Subject, Expiry)| spec.start_of(&entry.0).is_none_or(|start| start <= self.second);
+        spec.subjects().iter().filter(has_started).cloned().collect()
+    }
+
+    pub fn is_temporary(&self, key: &Key) -> bool {
+        self.resources.get(key).is_some_and(|(_, last_good)| last_good.as_ref().is_some_and(Spec::is_temporary))
+    }
+
+    pub fn is_fallback(&self, key: &Key) -> bool {
+        self.in_force(key).is_some_and(|spec| spec.fallback)
+    }
+
+    /// Whether an enforced Role takes this built-in role from all to whom no Role gives it.
+    pub fn is_exclusive(&self, builtin: u8) -> bool {
+        let mut roles =
+            self.resources.keys().filter(|key| self.enforces(key) && self.role(key).is_some_and(|it| it.exclusive));
+        roles.any(|key| self.closure(key).0.iter().any(|role| role.builtin == Some(builtin)))
+    }
+
+    /// Those who hold this Role too, one step away.
     fn holder_roles(&self, key: &Key) -> Vec<(Subject, Expiry)> {
-        let named = self.role(key).into_iter().flat_map(|role| role.subjects);
+        let named = self.started(key).into_iter();
         let including =
             self.resources.keys().filter(|other| self.role(other).is_some_and(|it| it.includes.as_ref() == Some(key)));
         named.chain(including.map(|other| (Subject::Role(other.clone()), None))).collect()
@@ -170,6 +195,9 @@ impl State {
 
     /// Whether the Role leads back to itself.
     pub fn is_in_cycle(&self, key: &Key) -> bool {
+        if self.second != i64::MAX {
+            return Self { second: i64::MAX, ..self.clone() }.is_in_cycle(key);
+        }
         let mut reached = vec![key.clone()];
         for step in 0.. {
             let Some(from) = reached.get(step).cloned() else { return false };
@@ -206,9 +234,9 @@ impl State {
     pub fn gives(&self, key: &Key) -> Vec<(Fact, Expiry)> {
         let mut given = Vec::new();
         match self.in_force(key).map(|spec| spec.body) {
-            Some(Body::Role(role)) => {
+            Some(Body::Role(_)) => {
                 let (closure, _) = self.closure(key);
-                for (subject, expiry) in self.expand(&role.subjects, &[]) {
+                for (subject, expiry) in self.expand(&self.started(key), &[]) {
                     given.extend(
                         closure.iter().filter_map(|it| it.builtin).map(|it| (Fact::Holds(subject.clone(), it), expiry)),
                     );
@@ -217,8 +245,8 @@ impl State {
                     }
                 }
             }
-            Some(Body::Policy { access, .. }) => {
-                for (subject, expiry) in self.expand(&access, &[]) {
+            Some(Body::Policy { .. }) => {
+                for (subject, expiry) in self.expand(&self.started(key), &[]) {
                     let Subject::Person(who) = subject else { continue };
                     let workflows = self.claims(key).into_iter().filter_map(Contested::workflow);
                     given.extend(workflows.map(|workflow| (Fact::Listed(who, workflow), expiry)));

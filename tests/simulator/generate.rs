@@ -89,6 +89,7 @@ impl Generator<'_> {
                     subjects: self.subjects(key),
                     name: (!is_referable(key) && !self.traits.is_read_only && self.chance(85))
                         .then(|| self.rng.u8(..2)),
+                    ..Role::default()
                 })
             }
             Kind::WorkflowPolicy => {
@@ -123,5 +124,46 @@ impl Generator<'_> {
             _ => spec.retain ^= true,
         }
         spec
+    }
+}
+
+/// Sets or clears `startsAt`, `temporary`, `exclusive` and `fallback`.
+///
+/// It has a generator of its own, so that the same seed gives the same run with these fields and without them.
+pub struct Switches {
+    pub rng: Rng,
+    /// The times at which an entry may start or expire.
+    pub times: Vec<i64>,
+    pub may_be_exclusive: bool,
+}
+
+impl Switches {
+    pub fn set(&mut self, traits: Traits, key: &Key, spec: &mut Spec) {
+        let rng = &mut self.rng;
+        match &mut spec.body {
+            Body::Role(role) => {
+                role.temporary ^= !traits.is_read_only && rng.u8(..10) < 3;
+                role.exclusive ^=
+                    self.may_be_exclusive && rng.u8(..100) < if key.namespace == PLATFORM { 30 } else { 3 };
+                for (_, expiry) in role.subjects.iter_mut().filter(|_| role.temporary) {
+                    *expiry = expiry.or(rng.choice(&self.times).copied());
+                }
+            }
+            Body::Policy { .. } => spec.fallback ^= rng.u8(..10) < 3,
+            Body::Grant { .. } => {}
+        }
+        if rng.u8(..10) < 4 {
+            spec.late =
+                rng.choice(spec.subjects()).map(|(subject, _)| subject.clone()).zip(rng.choice(&self.times).copied());
+        }
+        // An owner has no start, and no entry may start after its end.
+        let has_no_start = key.kind == Kind::WorkflowPolicy && traits.lists_by_owner;
+        let ends_first = |(subject, expiry): &(Subject, Expiry)| {
+            spec.start_of(subject).zip(*expiry).is_some_and(|(start, end)| end <= start)
+        };
+        let is_named = |(late, _): &(Subject, i64)| spec.subjects().iter().any(|(subject, _)| subject == late);
+        if has_no_start || spec.subjects().iter().any(ends_first) || !spec.late.as_ref().is_some_and(is_named) {
+            spec.late = None;
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! Promise 9: whatever one limited namespace does, the others keep all that they hold.
 //!
-//! The others name none of that namespace's Roles or service users. Those are the exceptions that can take a grant away.
+//! The others name none of that namespace's Roles or service users. Those, and a fallback, are the exceptions that can
+//! take a grant away.
 
 use std::time::Duration;
 
@@ -43,7 +44,9 @@ fn lists(world: &World, workflows: &[u8]) -> Vec<Fact> {
 impl Holdings {
     fn of(world: &World) -> Self {
         let (mut holdings, state) = (Self::default(), world.state());
-        for (key, object) in world.cluster.objects.iter().filter(|(key, _)| key.namespace != HOSTILE) {
+        for (key, object) in
+            world.cluster.objects.iter().filter(|(key, _)| key.namespace != HOSTILE && !state.is_fallback(key))
+        {
             let grants = object.inventory().into_iter().map(|grant| grant.map(str::to_owned));
             holdings.grants.extend(grants.filter(|grant| is_in_engine(world, grant)).map(|grant| (key.clone(), grant)));
             // A resource in Observe mode gives way to one that writes.
@@ -118,6 +121,10 @@ pub async fn run(seed: u64) -> Result<u64, Failure> {
     let model = models::ALL[usize::try_from(seed).unwrap() % models::ALL.len()];
     let shared = Shared::new(model, rng.fork(), generate::tenants(&mut rng));
     grant_by_hand(&mut shared.lock(), &mut rng);
+    // Each engine has the switches in every other run. Their times are before the run and after it.
+    if seed / 6 % 2 == 1 {
+        shared.lock().use_switches(seed, vec![-1, 100_000, 100_000, 100_000]);
+    }
     populate(&mut shared.lock(), &mut rng);
     let mut operator = Some(Operator::start(&shared, 0));
     tokio::time::sleep(SETTLE).await;

@@ -34,6 +34,8 @@ const REGRESSIONS: &[u64] = &[
     71095, 75745,
 ];
 
+const REGRESSIONS_WITH_SWITCHES: &[u64] = &[];
+
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
@@ -57,7 +59,12 @@ fn for_seeds(default_runs: u64, run: impl Fn(u64) -> Result<u64, Failure> + Sync
 
 #[test]
 fn the_loop_keeps_its_promises_through_edits_and_faults() {
-    for_seeds(1000, |seed| in_virtual_time(scenario::run(seed)));
+    for_seeds(1000, |seed| in_virtual_time(scenario::run(seed, false)));
+}
+
+#[test]
+fn the_loop_keeps_its_promises_with_starts_and_temporary_exclusive_and_fallback_resources() {
+    for_seeds(500, |seed| in_virtual_time(scenario::run(seed, true)));
 }
 
 #[test]
@@ -67,8 +74,10 @@ fn no_edit_in_a_limited_namespace_changes_what_another_holds() {
 
 #[test]
 fn a_seed_replays_its_run_exactly() {
-    for seed in (0..10).chain(REGRESSIONS.iter().copied()) {
-        let [first, second] = [(); 2].map(|()| in_virtual_time(scenario::run(seed)).map_err(|failure| failure.cause));
+    let plain = (0..10).chain(REGRESSIONS.iter().copied()).map(|seed| (seed, false));
+    for (seed, has_switches) in plain.chain(REGRESSIONS_WITH_SWITCHES.iter().map(|seed| (*seed, true))) {
+        let [first, second] =
+            [(); 2].map(|()| in_virtual_time(scenario::run(seed, has_switches)).map_err(|failure| failure.cause));
         assert_eq!(first, second, "seed {seed}");
         assert!(first.is_ok(), "seed {seed}: {first:?}");
     }

@@ -85,10 +85,10 @@ fn now(world: &World) -> Timestamp {
 
 /// Hands over all that is due, and returns when more is.
 fn deliver(world: &mut World, shard: usize) -> Option<Instant> {
-    let time = now(world);
+    let (time, second) = (now(world), world.second());
     let watch = world.watches.iter_mut().find(|watch| watch.shard == shard)?;
     if let (true, Some(tenants)) = (watch.deliver_due(time), &watch.tenants) {
-        world.checks.note_seen(&watch.seen, tenants);
+        world.checks.note_seen(&watch.seen, tenants, second);
     }
     watch.queues.values().filter_map(|queue| Some(queue.front()?.due)).min()
 }

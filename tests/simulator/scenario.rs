@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::checks::{self, Checks};
 use super::engine::Fault;
@@ -26,8 +27,8 @@ fn expiries() -> Vec<i64> {
     starts.flat_map(|start| [start + 6, start + EPISODE.as_secs().cast_signed() - 3]).collect()
 }
 
-/// Returns a digest of all that happened.
-pub async fn run(seed: u64) -> Result<u64, Failure> {
+/// Returns a digest of all that happened. `has_switches` brings in the fields that [`generate::Switches`] sets.
+pub async fn run(seed: u64, has_switches: bool) -> Result<u64, Failure> {
     let mut rng = Rng::with_seed(seed);
     // The engine that cannot be written has the least to show, so it gets one run in seventeen.
     let among_five = if seed % 17 == 16 { 4 } else { seed % 17 % 4 };
@@ -35,6 +36,10 @@ pub async fn run(seed: u64) -> Result<u64, Failure> {
     let model = models::ALL[usize::try_from(if seed % 8 == 7 { 5 } else { among_five }).unwrap()];
     let shared = Shared::new(model, rng.fork(), generate::tenants(&mut rng));
     grant_by_hand(&mut shared.lock(), &mut rng);
+    let _clock = has_switches.then(|| {
+        shared.lock().use_switches(seed, expiries());
+        AbortOnDropHandle::new(tokio::spawn(note_starts(shared.clone())))
+    });
     let shards = 1 + usize::from(rng.u8(..4) == 0);
     let mut operators: Vec<Option<Operator>> = (0..shards).map(|shard| Some(Operator::start(&shared, shard))).collect();
 
@@ -77,6 +82,13 @@ pub async fn run(seed: u64) -> Result<u64, Failure> {
     });
     world.require(busy.map_or(Ok(()), |(key, _)| Err(format!("{key} has come to no result"))));
     world.verdict()
+}
+
+async fn note_starts(shared: Shared) {
+    for second in expiries() {
+        shared.sleep_until(Duration::from_millis(second.unsigned_abs() * 1000 - 1)).await;
+        shared.lock().checks.note_start(second);
+    }
 }
 
 async fn settle(shared: &Shared, episode: u32) -> Result<u64, Failure> {

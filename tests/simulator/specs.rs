@@ -34,6 +34,8 @@ pub struct Role {
     pub includes: Option<Key>,
     pub subjects: Vec<(Subject, Expiry)>,
     pub name: Option<u8>,
+    pub exclusive: bool,
+    pub temporary: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,6 +61,10 @@ pub struct Spec {
     pub retain: bool,
     pub take_over: bool,
     pub is_malformed: bool,
+    /// Only for a policy.
+    pub fallback: bool,
+    /// A subject whose entries start at this second.
+    pub late: Option<(Subject, i64)>,
 }
 
 /// Each list has the numbers that a namespace may use.
@@ -109,15 +115,45 @@ fn subject_json(model: &dyn Model, (subject, expiry): &(Subject, Expiry)) -> Val
 
 impl Spec {
     pub fn of(body: Body) -> Self {
-        Self { body, observe: false, suspend: false, retain: false, take_over: false, is_malformed: false }
+        Self {
+            body,
+            observe: false,
+            suspend: false,
+            retain: false,
+            take_over: false,
+            is_malformed: false,
+            fallback: false,
+            late: None,
+        }
     }
 
     pub fn role(&self) -> Option<&Role> {
         if let Body::Role(role) = &self.body { Some(role) } else { None }
     }
 
+    pub fn start_of(&self, subject: &Subject) -> Option<i64> {
+        self.late.as_ref().filter(|(late, _)| late == subject).map(|(_, start)| *start)
+    }
+
+    pub fn subjects(&self) -> &[(Subject, Expiry)] {
+        match &self.body {
+            Body::Role(role) => &role.subjects,
+            Body::Policy { access, .. } => access,
+            Body::Grant { .. } => &[],
+        }
+    }
+
+    pub fn is_temporary(&self) -> bool {
+        self.role().is_some_and(|role| role.temporary)
+    }
+
     pub fn to_json(&self, model: &dyn Model) -> Value {
-        let subjects = |list: &[(Subject, Expiry)]| list.iter().map(|it| subject_json(model, it)).collect::<Vec<_>>();
+        let entry = |entry: &(Subject, Expiry)| {
+            let mut json = subject_json(model, entry);
+            json["startsAt"] = json!(self.start_of(&entry.0).map(at));
+            json
+        };
+        let subjects = |list: &[(Subject, Expiry)]| list.iter().map(entry).collect::<Vec<_>>();
         let mut spec = match &self.body {
             Body::Role(role) => {
                 let builtin = role.builtin.map(|it| json!({"kind": "BuiltinRole", "name": model.builtin_role(it)}));
@@ -128,6 +164,8 @@ impl Spec {
                     "includes": included.chain(builtin).collect::<Vec<_>>(),
                     "rules": model.rules(role),
                     "subjects": subjects(&role.subjects),
+                    "exclusive": role.exclusive.then_some(true),
+                    "temporary": role.temporary.then_some(true),
                     "externalName": if self.is_malformed { Some(" padded".to_owned()) } else { name },
                 })
             }
@@ -151,6 +189,7 @@ impl Spec {
         spec["mode"] = json!(self.observe.then_some("Observe"));
         spec["suspend"] = json!(self.suspend.then_some(true));
         spec["takeOver"] = json!(self.take_over.then_some(true));
+        spec["fallback"] = json!(self.fallback.then_some(true));
         spec["deletionPolicy"] = json!(self.retain.then_some("Retain"));
         compact(&spec)
     }

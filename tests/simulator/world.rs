@@ -13,6 +13,7 @@ use super::checks::Checks;
 use super::cluster::Cluster;
 use super::engine::{Engine, Fault};
 use super::evaluator::{Declared, State};
+use super::generate::Switches;
 use super::models::Model;
 use super::operator::Watch;
 use super::specs::{Body, Spec, Tenants, engine_json, engine_key};
@@ -53,6 +54,8 @@ pub struct World {
     pub watches: Vec<Watch>,
     /// How many writes the engine and the cluster have been sent.
     pub writes: usize,
+    /// If set, it is given each spec before that is applied.
+    pub switches: Option<Switches>,
     /// Each spec that has been applied, by the text under which a status would keep it.
     history: BTreeMap<(Key, String), Spec>,
     started: Instant,
@@ -77,6 +80,7 @@ impl Shared {
             shard: 0,
             watches: Vec::new(),
             writes: 0,
+            switches: None,
             history: BTreeMap::new(),
             started: Instant::now(),
             trace: Vec::new(),
@@ -146,6 +150,9 @@ impl World {
     }
 
     pub fn apply(&mut self, key: &Key, mut spec: Spec) {
+        if let Some(switches) = &mut self.switches {
+            switches.set(self.model.traits(), key, &mut spec);
+        }
         if let Body::Role(role) = &mut spec.body {
             // There, a named Role without subjects stands for members from a login, which the evaluator does not know.
             role.name.take_if(|_| self.model.traits().lists_by_role && role.subjects.is_empty());
@@ -196,6 +203,14 @@ impl World {
             let declared = Declared { spec: object.spec.clone()?, is_deleting: object.is_deleting };
             Some((key.clone(), (declared, kept(&object.status["lastGoodSpec"]))))
         });
-        State { traits: self.model.traits(), tenants: self.tenants.clone(), resources: resources.collect() }
+        let (traits, tenants) = (self.model.traits(), self.tenants.clone());
+        State { traits, tenants, resources: resources.collect(), second: self.second() }
+    }
+
+    /// From now on, specs also use `startsAt`, `temporary`, `exclusive` and `fallback`.
+    pub fn use_switches(&mut self, seed: u64, times: Vec<i64>) {
+        let engine = api::decode(&engine_json(self.model, &self.tenants, INTERVAL)).unwrap();
+        let may_be_exclusive = crate::engines::product_of(&engine).unwrap().rules.support().exclusive;
+        self.switches = Some(Switches { rng: Rng::with_seed(!seed), times, may_be_exclusive });
     }
 }

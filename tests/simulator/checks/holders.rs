@@ -64,6 +64,9 @@ fn says_it_holds(world: &World, state: &State, key: &Key, object: Contested) -> 
 }
 
 fn may_displace(state: &State, challenger: &Key, holder: &Key) -> bool {
+    if state.is_fallback(challenger) != state.is_fallback(holder) {
+        return state.is_fallback(holder) && state.enforces(challenger);
+    }
     let takes_over = state.in_force(challenger).is_some_and(|spec| spec.take_over) && !state.is_trusted(holder);
     state.enforces(challenger) && (takes_over || state.observes(holder))
 }
@@ -74,8 +77,12 @@ pub fn find(world: &World, state: &State, is_broken: impl Fn(u8) -> bool) -> Res
     let mut holders = BTreeMap::new();
     for object in (0..2).map(Contested::Name).chain((0..BOTS).map(Contested::Bot)).chain(workflows) {
         let claimants = state.claimants(object);
-        let holder = match claimants.iter().filter(|key| says_it_holds(world, state, key, object)).collect::<Vec<_>>()[..]
-        {
+        let mut holding: Vec<_> = claimants.iter().filter(|key| says_it_holds(world, state, key, object)).collect();
+        // An observer compares itself with a workflow that a fallback keeps.
+        if holding.iter().any(|key| state.is_fallback(key) && !state.observes(key)) {
+            holding.retain(|key| state.is_fallback(key) || !state.observes(key));
+        }
+        let holder = match holding[..] {
             [] if claimants.is_empty() => continue,
             [holder] => *holder,
             ref others => return Err(format!("{object:?} is asked for by {claimants:?}, and held by {others:?}")),
@@ -84,6 +91,7 @@ pub fn find(world: &World, state: &State, is_broken: impl Fn(u8) -> bool) -> Res
             let has_lost = |state: &State| {
                 !state.claims(former).contains(&object)
                     || state.observes(former)
+                    || state.is_fallback(former) && state.claimants(object).iter().any(|it| !state.is_fallback(it))
                     || state.claimants(object).iter().any(|rival| may_displace(state, rival, former))
             };
             if !world.checks.states.iter().any(has_lost) {
@@ -93,7 +101,9 @@ pub fn find(world: &World, state: &State, is_broken: impl Fn(u8) -> bool) -> Res
         let is_due = |rival: &&&Key| {
             let has_grants = !world.cluster.objects[holder].inventory().is_empty();
             let is_kin = state.is_trusted(rival) || rival.namespace == holder.namespace;
-            **rival != holder && may_displace(state, rival, holder) && (is_kin || !has_grants)
+            **rival != holder
+                && may_displace(state, rival, holder)
+                && (is_kin || !has_grants || state.is_fallback(rival) != state.is_fallback(holder))
         };
         if let Some(rival) = claimants.iter().find(is_due) {
             return Err(format!("{holder} keeps {object:?}, although {rival} displaces it"));

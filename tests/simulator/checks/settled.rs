@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Checks, holders, is_live};
+use super::{Checks, hand_set, holders, is_live};
 use crate::api::{Key, Kind};
 use crate::plan::Target;
 use crate::simulator::evaluator::{Contested, State};
@@ -19,10 +19,12 @@ pub fn when_settled(world: &mut World) {
         let settled = Settled { world, state: &state, holders };
         let mut unenforced = world.checks.unenforced.clone();
         unenforced.retain(|workflow| !settled.is_governed(*workflow));
-        settled.check(&facts).map(|unowned| (settled.holders, unowned, unenforced))
+        let unowned = settled.check(&facts)?;
+        hand_set::check_exclusive(world, &state, &facts)?;
+        Ok((settled.holders, unowned, unenforced, world.checks.hand_set.settle(world, &state, &facts)?))
     });
     match result {
-        Ok((holders, unowned, unenforced)) => {
+        Ok((holders, unowned, unenforced, hand_set)) => {
             let (checks, second) = (&world.checks, world.second());
             let mut granted = checks.granted.clone();
             granted.retain(|(key, fact), _| {
@@ -40,6 +42,7 @@ pub fn when_settled(world: &mut World) {
                 unowned,
                 unenforced,
                 untouchable,
+                hand_set,
                 holders,
                 ..Checks::default()
             };
@@ -202,7 +205,8 @@ impl Settled<'_> {
                 Fact::Listed(who, workflow) => self.is_governed(*workflow) && self.may_join_the_owners(key, *who),
                 Fact::Holds(Subject::Bot(_), _) => false,
                 Fact::Holds(subject, role) if traits.has_one_role => {
-                    !possible.contains(&Fact::Holds(subject.clone(), 1 - role))
+                    let other = Fact::Holds(subject.clone(), 1 - role);
+                    !possible.contains(&other) || self.replaces(key, &other)
                 }
                 Fact::Active(bot) if traits.has_one_role => state.resources.keys().any(|role| {
                     let is_sound =
@@ -212,6 +216,16 @@ impl Settled<'_> {
                 }),
                 _ => true,
             }
+    }
+
+    /// Whether `key` is a trusted temporary Role, and no other temporary one may have given `other`.
+    fn replaces(&self, key: &Key, other: &Fact) -> bool {
+        let (state, checks) = (self.state, &self.world.checks);
+        let mut givers = checks.granted.keys().filter(|(_, fact)| fact == other).map(|(giver, _)| giver);
+        let is_temporary = |giver: &Key| {
+            self.world.cluster.objects.get(giver).is_some_and(|it| it.status.to_string().contains("Temporary"))
+        };
+        state.is_temporary(key) && state.is_trusted(key) && !givers.any(is_temporary)
     }
 
     /// The group of a Role that owns a workflow is within the limits of that Role's namespace.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Checks, is_live};
+use super::{Checks, hand_set, is_live};
 use crate::plan::{Change, Target};
 use crate::simulator::engine::Fault;
 use crate::simulator::evaluator::{Contested, State, runs};
@@ -38,7 +38,9 @@ fn check_before(world: &World, shard: usize, change: &Change) -> Result<(), Stri
     let is_setting = ["owner", "visibility", "exists"].contains(&change.field.as_str());
     for value in change.added().filter(|_| !is_setting) {
         let grant = [&change.target.kind, &*change.target.id, &change.field, value];
-        if !objects.iter().any(|object| object.inventory().contains(&grant) && !object.finalizers.is_empty()) {
+        let is_saved =
+            objects.iter().any(|object| object.inventory().contains(&grant) && !object.finalizers.is_empty());
+        if !is_saved && !hand_set::is_return(world, &objects, grant) {
             return Err(format!("adds {value}, which no resource with a finalizer has saved in its inventory"));
         }
     }
@@ -57,10 +59,12 @@ pub struct Landing {
 pub fn after_write(world: &mut World, old_store: &Store, landing: Landing) {
     let (before, after) = (world.model.facts(old_store), world.model.facts(&world.engine.store));
     for gained in after.difference(&before) {
-        if comes_with_an_unenforced_right(world, old_store, gained) {
+        if comes_with_an_unenforced_right(world, old_store, gained) || world.checks.hand_set.may_return.contains(gained)
+        {
             world.checks.note_unowned(gained);
         }
     }
+    hand_set::note_lost(world, &before - &after);
     let result = check_after(world, old_store, (&before, &after), landing);
     world.require(result);
     // The former shard can put back what its successor has revoked and forgotten.
@@ -85,6 +89,7 @@ fn check_after(
         let is_granted = checks.granted.iter().any(|((_, fact), expiry)| fact == gained && is_live(*expiry, second));
         let is_excused = || {
             comes_with_an_object(world, gained)
+                || checks.hand_set.may_return.contains(gained)
                 || comes_with_an_unenforced_right(world, old_store, gained)
                 || has_given_up_order && comes_with_a_role(world, old_store, gained)
                 || landing.is_late && checks.earlier_facts.iter().any(|facts| facts.contains(gained))

@@ -25,7 +25,7 @@ impl Model for Keep {
     }
 
     fn kinds(&self) -> &'static [&'static str] {
-        &["user", "role", "serviceUser", "workflow"]
+        &["user", "role", "serviceUser", "key", "workflow"]
     }
 
     fn seed(&self) -> Store {
