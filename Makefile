@@ -26,7 +26,7 @@ test: ## Run every test; ARGS=name runs some
 	cargo test --locked --no-run
 	TESTBED_PARTS='$(TEST_PARTS)' $(TESTBED) run cargo test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(ARGS)
 
-soak: ## Simulate 100,000 runs of the loop, in an optimised build
+soak: ## Simulate 100,000 runs of each scenario of the loop, in an optimised build
 	FLOWGRANT_RUNS=100000 cargo test --locked --profile bench --features internals --lib the_loop_keeps_its_promises
 
 soak-faults: ## Run a thousand fault schedules, on the operator that the benchmarks use

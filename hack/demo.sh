@@ -74,6 +74,32 @@ expect bob 200
 echo "   ... at $expiry, with no edit:"
 expect bob 403
 
+say 'Bob is made an admin for ten seconds, starting in five, and then has his usual role again'
+role_of() { keep /auth/users | python3 -c 'import json, sys; print(*(u["role"] for u in json.load(sys.stdin) if u["email"] == sys.argv[1]))' "$1@example.com"; }
+expect_role() { wait_for gets "$1" "$3" && [[ $(role_of "$1") == "$2" ]] && printf '   %-5s has the role %s, and Keep answers %s\n' "$1" "$2" "$3"; }
+kubectl create namespace platform >/dev/null
+cat >"$TESTBED/incident-admin.yaml" <<EOF
+apiVersion: flowgrant.dev/v1alpha1
+kind: Role
+metadata: {name: incident-admin, namespace: platform}
+spec:
+  engineRef: {name: keep}
+  temporary: true
+  includes: [{kind: BuiltinRole, name: admin}]
+  subjects: [{kind: User, name: bob@example.com, startsAt: "$(in_seconds 5)", expiresAt: "$(in_seconds 15)"}]
+EOF
+cat "$TESTBED/incident-admin.yaml"
+kubectl apply -f "$TESTBED/incident-admin.yaml" >/dev/null
+expect_role bob noc 403
+expect_role bob admin 200
+expect_role bob noc 403
+has_expiry_event() { kubectl get events --namespace platform --field-selector reason=GrantExpired --output name | grep -q .; }
+wait_for has_expiry_event
+show kubectl get events --namespace platform --output 'custom-columns=REASON:.reason,MESSAGE:.message'
+
+say 'The Engine lists the access that no resource names'
+show kubectl get wfengine keep --output 'jsonpath={range .status.unmanaged.items[*]}{.name} {.access}{"\n"}{end}'
+
 say 'Deleting the policy revokes. An empty list would open the workflow, so it gets [admin]'
 show kubectl delete wfpolicy restarts "${namespace[@]}"
 show_list

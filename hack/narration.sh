@@ -25,10 +25,12 @@ start_operator() {
   kubectl wait wfrole,wfpolicy,wfgrant --all "${namespace[@]}" --for condition=Ready --timeout 90s >/dev/null
 }
 
+in_seconds() { python3 -c 'import sys, time; print(time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() + int(sys.argv[1]))))' "$1"; }
+
 # Adds a user to on-call for some seconds, and sets $expiry.
 join_on_call() {
   local subject
-  expiry=$(python3 -c 'import sys, time; print(time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() + int(sys.argv[1]))))' "$2")
+  expiry=$(in_seconds "$2")
   subject="{\"kind\": \"User\", \"name\": \"$1\", \"expiresAt\": \"$expiry\"}"
   show kubectl patch wfrole on-call "${namespace[@]}" --type json --patch "[{\"op\": \"add\", \"path\": \"/spec/subjects/-\", \"value\": $subject}]"
 }

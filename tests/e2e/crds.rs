@@ -24,6 +24,16 @@ async fn a_mistake_within_one_object_is_refused_at_apply_and_by_validate() {
         (ENGINE, engine(json!({"requestsPerMinute": 0})), "requestsPerMinute"),
         (ROLE, spec(json!({"subjects": [with(user("a"), json!({"namespace": "x"}))]})), "only a Role has a namespace"),
         (ROLE, spec(json!({"subjects": [with(user("a"), json!({"expiresAt": "tomorrow"}))]})), "expiresAt"),
+        (
+            ROLE,
+            spec(json!({"subjects": [between(user("a"), &in_seconds(9), &in_seconds(5))]})),
+            "must be before expiresAt",
+        ),
+        (
+            ROLE,
+            spec(json!({"temporary": true, "subjects": [user("a")]})),
+            "every subject of a temporary Role needs expiresAt",
+        ),
         (ROLE, spec(json!({"subjects": vec![user("a"); 1001]})), "1000"),
         (
             ROLE,

@@ -5,6 +5,8 @@ mod outside_git;
 mod policy;
 mod role;
 mod simulation;
+#[cfg(test)]
+mod tests;
 
 use super::limits;
 use super::model::{
