@@ -167,9 +167,14 @@ impl State {
 
     /// Whether an enforced Role takes this built-in role from all to whom no Role gives it.
     pub fn is_exclusive(&self, builtin: u8) -> bool {
-        let mut roles =
+        self.excluders(builtin).next().is_some()
+    }
+
+    /// The exclusive Roles that cover a built-in role.
+    pub fn excluders(&self, builtin: u8) -> impl Iterator<Item = &Key> {
+        let roles =
             self.resources.keys().filter(|key| self.enforces(key) && self.role(key).is_some_and(|it| it.exclusive));
-        roles.any(|key| self.closure(key).0.iter().any(|role| role.builtin == Some(builtin)))
+        roles.filter(move |key| self.closure(key).0.iter().any(|role| role.builtin == Some(builtin)))
     }
 
     /// Those who hold this Role too, one step away.

@@ -34,7 +34,7 @@ const REGRESSIONS: &[u64] = &[
     71095, 75745,
 ];
 
-const REGRESSIONS_WITH_SWITCHES: &[u64] = &[];
+const REGRESSIONS_WITH_SWITCHES: &[u64] = &[431];
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())

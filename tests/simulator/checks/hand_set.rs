@@ -129,8 +129,11 @@ pub fn check_exclusive(world: &World, state: &State, facts: &Facts) -> Result<()
                     && super::settled::may_keep(&world.checks, state, key)
             })
     };
+    // A Role whose name is held by another is not in force, and says so.
+    let has_its_name = |key: &Key| world.cluster.objects.get(key).is_some_and(|it| it.status["awaiting"].is_null());
     let is_stray = |fact: &&Fact| {
-        matches!(fact, Fact::Holds(Subject::Person(_), role) if state.is_exclusive(*role)) && !is_given(fact)
+        matches!(fact, Fact::Holds(Subject::Person(_), role) if state.excluders(*role).any(has_its_name))
+            && !is_given(fact)
     };
     let stray = facts.iter().find(is_stray).filter(|_| world.broken.is_empty());
     stray.map_or(Ok(()), |fact| Err(format!("the engine still has {fact:?}, although that role is exclusive")))

@@ -59,7 +59,9 @@ pub struct Landing {
 pub fn after_write(world: &mut World, old_store: &Store, landing: Landing) {
     let (before, after) = (world.model.facts(old_store), world.model.facts(&world.engine.store));
     for gained in after.difference(&before) {
-        if comes_with_an_unenforced_right(world, old_store, gained) || world.checks.hand_set.may_return.contains(gained)
+        if comes_with_an_unenforced_right(world, old_store, gained)
+            || comes_with_a_left_binding(world, old_store, gained)
+            || world.checks.hand_set.may_return.contains(gained)
         {
             world.checks.note_unowned(gained);
         }
@@ -91,6 +93,7 @@ fn check_after(
             comes_with_an_object(world, gained)
                 || checks.hand_set.may_return.contains(gained)
                 || comes_with_an_unenforced_right(world, old_store, gained)
+                || comes_with_a_left_binding(world, old_store, gained)
                 || has_given_up_order && comes_with_a_role(world, old_store, gained)
                 || landing.is_late && checks.earlier_facts.iter().any(|facts| facts.contains(gained))
         };
@@ -149,6 +152,17 @@ fn comes_with_a_role(world: &World, old_store: &Store, gained: &Fact) -> bool {
 fn comes_with_an_unenforced_right(world: &World, old_store: &Store, gained: &Fact) -> bool {
     let (Fact::Listed(who, workflow), true) = (gained, world.model.traits().lists_by_role) else { return false };
     world.checks.unenforced.contains(workflow) && has_other_roles(world, old_store, *who) == Some(true)
+}
+
+/// Where policies are bound to groups, a new member gets a binding that a Role has left on its group.
+fn comes_with_a_left_binding(world: &World, old_store: &Store, gained: &Fact) -> bool {
+    let Fact::Holds(_, role) = gained else { return false };
+    let policy = world.model.builtin_role(*role);
+    old_store.get("policy", policy, "groups").iter().any(|group| {
+        let binding = ["policy", policy, "groups", group.as_str()];
+        old_store.get("group", group, "members") != world.engine.store.get("group", group, "members")
+            && world.cluster.objects.values().all(|object| !object.inventory().contains(&binding))
+    })
 }
 
 /// An owner outlasts the policy that set it, until the workflow's next policy has been served.
