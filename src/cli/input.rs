@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use rayon::prelude::*;
 
 use super::diagnostic::Diagnostic;
-use crate::api::Key;
+use crate::api::{Key, Unmanaged};
 use crate::engines::Product;
 use crate::grants::{Catalog, Findings, View, listing};
 use crate::manifests::Origin;
@@ -24,6 +24,8 @@ pub struct EngineInput {
     pub from_file: bool,
     /// The drift that the resources' statuses report, if the cluster was read.
     pub published_drift: Option<Vec<DriftRow>>,
+    /// The unmanaged access in the Engine's status, if the cluster was read.
+    pub published_unmanaged: Option<Unmanaged>,
 }
 
 impl EngineInput {

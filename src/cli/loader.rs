@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::diagnostic::Diagnostic;
 use super::input::{EngineInput, Input};
 use crate::api::Stored;
-use crate::api::{self, Declared, DriftItem, EngineSpec, Key, Kind, Reason, SavedState};
+use crate::api::{self, Declared, DriftItem, EngineSpec, Key, Kind, Reason, SavedState, Unmanaged};
 use crate::cluster::Cluster;
 use crate::engines;
 use crate::grants::{Catalog, Findings, did_you_mean};
@@ -25,6 +25,8 @@ pub struct Loader {
     resources: Vec<(Declared, SavedState)>,
     /// The drift in the resources' statuses, by Engine. `None` until the cluster has been read.
     drift: Option<BTreeMap<String, Vec<DriftRow>>>,
+    /// The unmanaged access in each Engine's status.
+    unmanaged: BTreeMap<String, Unmanaged>,
 }
 
 /// A manifest without its tree of JSON, which takes many times the memory.
@@ -97,6 +99,7 @@ impl Loader {
             for object in list(cluster, kind).await? {
                 let key = object.key(kind);
                 if kind == Kind::Engine {
+                    self.add_unmanaged(&key, &object.status()["unmanaged"]);
                     if !self.engines.contains_key(&key.name) {
                         let last_good =
                             object.status()["lastGoodSpec"].as_str().and_then(|json| serde_json::from_str(json).ok());
@@ -140,6 +143,16 @@ impl Loader {
         });
         let rows = drift.items.into_iter().chain(more).map(|item| DriftRow { resource: declared.key.clone(), item });
         self.drift.get_or_insert_default().entry(declared.engine.clone()).or_default().extend(rows);
+    }
+
+    fn add_unmanaged(&mut self, engine: &Key, published: &Value) {
+        let Ok(mut unmanaged) = api::decode::<Unmanaged>(published) else { return };
+        let shown = unmanaged.items.iter().filter(|item| item.exempt.is_none()).count();
+        let more = usize::try_from(unmanaged.count).unwrap_or_default().saturating_sub(shown);
+        unmanaged
+            .unseen
+            .extend((more > 0).then(|| format!("the Engine's status leaves out {more} more, which --live shows")));
+        self.unmanaged.insert(engine.name.clone(), unmanaged);
     }
 
     fn add_manifest(&mut self, Decoded { key, body, mut findings, origin }: Decoded) {
@@ -186,6 +199,7 @@ impl Loader {
                     product,
                     catalog: Catalog::new(spec.clone(), product.rules),
                     from_file: self.input.origins.contains_key(&Key::engine(name)),
+                    published_unmanaged: self.unmanaged.remove(name),
                     published_drift: self.drift.as_mut().map(|drift| drift.remove(name).unwrap_or_default()),
                 };
                 self.input.engine_inputs.insert(name.clone(), engine_input);

@@ -12,9 +12,9 @@ use super::input_args::InputArgs;
 use super::output::{self, DOUBTFUL, FAINT, Format, GOOD, STRONG, paint, plain};
 use crate::api::{Key, Kind, WORKFLOW};
 use crate::engines::PRODUCTS;
-use crate::grants::{View, listing};
+use crate::grants::{Entry, View, listing};
 use crate::manifests;
-use crate::review::{Definitions, settings};
+use crate::review::{Definitions, next_start, settings};
 
 const BYTE_ORDER_MARK: &str = "\u{feff}";
 
@@ -71,6 +71,8 @@ struct Rendered {
     state: State,
     /// When the file must be rendered again, since a grant in it lapses.
     expires_at: Option<Timestamp>,
+    /// When it must be rendered again, since a grant starts.
+    starts_at: Option<Timestamp>,
     #[serde(skip)]
     edit: Option<(PathBuf, String)>,
 }
@@ -127,11 +129,10 @@ fn render(
     let (mark, text) = whole.split_at(if whole.starts_with(BYTE_ORDER_MARK) { BYTE_ORDER_MARK.len() } else { 0 });
     let Some(workflow) = definitions.name(text).map_err(|cause| anyhow!(cause))? else { return Ok(None) };
     // The engine makes up the id when it loads the file.
-    let policies: BTreeSet<_> = engine_input
-        .catalog
-        .policies_selecting(WORKFLOW, "", &workflow, &[])
-        .map(|entry| entry.declared.seniority())
-        .collect();
+    let selecting = || engine_input.catalog.policies_selecting(WORKFLOW, "", &workflow, &[]);
+    let is_fallback = selecting().all(Entry::is_fallback);
+    let rivals = selecting().filter(|entry| entry.is_fallback() == is_fallback);
+    let policies: BTreeSet<_> = rivals.map(|entry| entry.declared.seniority()).collect();
     let is_settled = policies.len() < 2 || policies.first().is_some_and(|(created, _)| *created < Timestamp::MAX);
     ensure!(is_settled, "{workflow:?} has several policies: {}", listing(policies.iter().map(|(_, key)| key), 5));
     let policy = engine_input.catalog.policy_of(WORKFLOW, "", &workflow, &[]).map(|entry| entry.declared.key.clone());
@@ -148,6 +149,7 @@ fn render(
     Ok(Some(Rendered {
         file: path.display().to_string(),
         expires_at: wanted.iter().filter_map(|setting| setting.expires_at).min(),
+        starts_at: policy.as_ref().and_then(|key| next_start(View::of(&engine_input.catalog, now), key)),
         edit: (state == State::Stale).then(|| (path.to_owned(), format!("{mark}{edited}"))),
         workflow,
         policy,
@@ -168,7 +170,7 @@ fn replace(path: &Path, text: &str) -> std::io::Result<()> {
     written.inspect_err(|_| _ = std::fs::remove_file(&draft))
 }
 
-fn describe(Rendered { file, workflow, policy, state, expires_at, .. }: &Rendered) -> String {
+fn describe(Rendered { file, workflow, policy, state, expires_at, starts_at, .. }: &Rendered) -> String {
     let state = match state {
         State::Current => paint(GOOD, "current   "),
         State::Updated => paint(DOUBTFUL, "updated   "),
@@ -176,8 +178,9 @@ fn describe(Rendered { file, workflow, policy, state, expires_at, .. }: &Rendere
         State::Ungoverned => paint(FAINT, "ungoverned"),
     };
     let source = policy.as_ref().map_or_else(|| format!("no policy selects {workflow:?} by name"), Key::to_string);
-    let lapse = expires_at.map(|at| format!("; render it again at {at}, when a grant lapses")).unwrap_or_default();
-    format!("{state} {}", plain(format!("{file}: {source}{lapse}")))
+    let next = expires_at.map(|at| (at, "lapses")).into_iter().chain(starts_at.map(|at| (at, "starts"))).min();
+    let again = next.map(|(at, event)| format!("; render it again at {at}, when a grant {event}")).unwrap_or_default();
+    format!("{state} {}", plain(format!("{file}: {source}{again}")))
 }
 
 fn print_settings(engine_input: &EngineInput, now: Timestamp, format: Format) -> anyhow::Result<()> {

@@ -46,7 +46,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     args.question.inquire(|inquiry| {
         let mut unseen = inquiry.unseen(None);
         let rows = rows(inquiry, &mut unseen);
-        if matches!(inquiry.question, Question::Workflow { policy: None, .. }) && unseen.is_complete() {
+        if matches!(inquiry.question, Question::Workflow { policy: None, .. }) && unseen.is_live {
             output::note("note: no policy governs this workflow");
         }
         match args.output {

@@ -29,6 +29,6 @@ pub use live::{Live, anyone, gaps_in_workflows, workflow_kinds};
 pub use member_index::MemberIndex;
 pub use question::{Basis, Question, Ruling};
 pub use reading::{Reading, Seen};
-pub use render::{Setting, settings};
+pub use render::{Setting, next_start, settings};
 pub use report::{DriftRow, Report};
 pub use unseen::Unseen;

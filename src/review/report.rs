@@ -10,7 +10,7 @@ use super::matrix::Matrix;
 use super::member_index::{MemberIndex, label};
 use super::timeline::{self, Expiry, Start};
 use super::{AccessReader, Ask, Live, Unknown, Unseen, anyone, gaps_in_workflows, workflow_kinds};
-use crate::api::{ConsentState, ConsentStatus, DriftItem, IncludeKind, Key, Kind, SubjectKind, Verb};
+use crate::api::{ConsentState, ConsentStatus, DriftItem, IncludeKind, Key, Kind, SubjectKind, Unmanaged, Verb};
 use crate::grants::{Asker, SubjectId, View};
 use crate::plan::Plan;
 
@@ -27,6 +27,8 @@ pub struct Report {
     pub roles: RoleGraph,
     /// How the engine differs from the resources. `None` if neither the engine nor the cluster was asked.
     pub drift: Option<Vec<DriftRow>>,
+    /// The access that no resource names. `None` if the engine was not asked, and its Engine's status has no list.
+    pub unmanaged: Option<Unmanaged>,
     pub consent_gaps: Vec<ConsentGap>,
     pub starts: Vec<Start>,
     pub expiries: Vec<Expiry>,
@@ -100,6 +102,7 @@ impl Report {
             matrix,
             roles: RoleGraph::of(view),
             drift: live.map(|_| drift.collect()),
+            unmanaged: None,
             consent_gaps: gaps
                 .map(|(key, verdict)| ConsentGap {
                     resource: key.clone(),

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use super::member_index::label;
-use crate::api::{Key, PolicySpec, RoleSpec, Subject, SubjectKind};
+use crate::api::{Key, PolicySpec, Subject, SubjectKind};
 use crate::grants::{Entry, SubjectId, View, listing};
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -30,7 +30,7 @@ pub struct Expiry {
 pub(super) fn upcoming(view: View<'_>) -> (Vec<Start>, Vec<Expiry>) {
     let (mut starts, mut expiries) = (Vec::new(), Vec::new());
     for entry in view.catalog.entries() {
-        let (key, temporary) = (&entry.declared.key, entry.role().is_some_and(RoleSpec::is_temporary));
+        let (key, temporary) = (&entry.declared.key, entry.is_temporary());
         each_grant(entry, |named, given| {
             let subject = || label(&SubjectId::named_by(key, named));
             if let Some(at) = named.starts_at.filter(|at| *at > view.now) {

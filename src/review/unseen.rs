@@ -49,7 +49,8 @@ impl Unseen {
         holder: Option<&Holdings<'_>>,
     ) -> Self {
         let Some(way) = access_reader.outside_git(question.ask()) else { return Self::default() };
-        let mut caveats = vec![format!("the engine may still allow it through {way}; add --live to ask it")];
+        let still = if holder.is_some() { "still" } else { "also" };
+        let mut caveats = vec![format!("the engine may {still} allow it through {way}; add --live to ask it")];
         let deciding = match question {
             Question::Workflow { policy, .. } => {
                 caveats.extend(loose_ends(view, policy.as_ref()));
@@ -58,7 +59,8 @@ impl Unseen {
             Question::Use(service_user) => view.catalog.grant_of(service_user),
             Question::Permission(..) => None,
         };
-        let bears_on_it = |entry: &&Entry| holder.is_none_or(|holder| bears_on(entry, holder));
+        let bears_on_it =
+            |entry: &&Entry| why_unenforced(entry).is_some() && holder.is_none_or(|holder| bears_on(entry, holder));
         let roles = view.catalog.entries_of(Kind::Role).into_iter().filter(bears_on_it);
         caveats.extend(unenforced(deciding.into_iter().chain(roles)));
         Self { caveats, ..Self::default() }

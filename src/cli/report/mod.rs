@@ -1,3 +1,5 @@
+mod table;
+
 use std::io::IsTerminal;
 
 use anyhow::{bail, ensure};
@@ -5,11 +7,11 @@ use clap::ValueEnum;
 
 use super::Answer;
 use super::input_args::InputArgs;
-use super::output::{self, plain};
+use super::output;
 use super::progress::Progress;
 use super::remote::RemoteArgs;
 use crate::grants::View;
-use crate::plan::Observed;
+use crate::plan::{Observed, unmanaged};
 use crate::review::{Live, Report};
 
 /// Write an access review: one HTML page that works offline, or CSV
@@ -60,7 +62,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
         })?
     } else {
         ensure!(
-            engine_input.catalog.entries().next().is_some(),
+            engine_input.catalog.entries().next().is_some() || engine_input.published_unmanaged.is_some(),
             "Engine {} has no resources; use --live",
             engine_input.name
         );
@@ -73,9 +75,13 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     let mut report =
         Report::new(&engine_input.name, View::of(&engine_input.catalog, now), access_reader, &plan, live.as_ref());
     report.drift = report.drift.or_else(|| engine_input.published_drift.clone());
+    report.unmanaged = match observed.as_ref().map(|observed| engine_input.planner(observed, now)) {
+        Some(planner) => Some(unmanaged(planner.cx, planner.engine)),
+        None => engine_input.published_unmanaged.clone(),
+    };
     let text = match args.output {
         Format::Html => html(&report)?,
-        Format::Csv => csv(&report)?,
+        Format::Csv => table::csv(&report)?,
         Format::Json => serde_json::to_string(&report)?,
     };
     drop(progress);
@@ -90,51 +96,4 @@ fn html(report: &Report) -> anyhow::Result<String> {
     let page = include_str!("page.html").replacen("/*STYLE*/", include_str!("page.css"), 1);
     let data = serde_json::to_string(report)?.replace('<', "\\u003c");
     Ok(page.replacen("/*SCRIPT*/", &script, 1).replacen("/*DATA*/", &data, 1))
-}
-
-fn csv(report: &Report) -> anyhow::Result<String> {
-    // Without a byte-order mark, Excel reads UTF-8 as the local code page.
-    let mut table =
-        csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer("\u{feff}".as_bytes().to_vec());
-    table.write_record([
-        "engine",
-        "subject_kind",
-        "subject",
-        "workflow_kind",
-        "workflow",
-        "workflow_id",
-        "verb",
-        "basis",
-        "policy",
-        "runs_as",
-        "because",
-    ])?;
-    for grant in report.matrix.grants() {
-        let (subject, workflow) = (grant.subject, grant.workflow);
-        let fields = [
-            &report.engine,
-            &subject.kind.to_string(),
-            &subject.name,
-            workflow.kind,
-            &workflow.name,
-            workflow.id.as_deref().unwrap_or_default(),
-            grant.verb.as_str(),
-            grant.basis.mark().unwrap_or("declared"),
-            &workflow.policy.as_ref().map(ToString::to_string).unwrap_or_default(),
-            workflow.runs_as.as_deref().unwrap_or_default(),
-            &grant.because.join("; "),
-        ];
-        table.write_record(fields.map(inert))?;
-    }
-    let gaps = report.unseen.gaps.iter().map(|gap| ("not seen", gap.to_string()));
-    for (basis, text) in gaps.chain(report.unseen.caveats.iter().map(|caveat| ("caveat", caveat.clone()))) {
-        table.write_record([&report.engine, "", "", "", "", "", "", basis, "", "", &text].map(inert))?;
-    }
-    Ok(String::from_utf8(table.into_inner()?)?)
-}
-
-/// Puts an apostrophe before text that starts like a formula, which a spreadsheet would otherwise run, even in quotes.
-fn inert(text: &str) -> String {
-    let is_formula = text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-    format!("{}{}", if is_formula { "'" } else { "" }, plain(text))
 }

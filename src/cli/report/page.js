@@ -49,7 +49,7 @@ function showList(id, title, whenEmpty, headings, rows) {
 }
 
 function showHeader() {
-  const { matrix, drift } = report;
+  const { matrix, drift, unmanaged } = report;
   const source = report.live ? 'from the live engine' : 'from the resources alone, without asking the engine';
   document.title = `Access review: ${report.engine}`;
   byId('engine').textContent = report.engine;
@@ -58,6 +58,7 @@ function showHeader() {
     ['access', 'Subjects', matrix.subjects.length],
     ['access', report.live ? 'Workflows' : 'Workflow selectors', matrix.workflows.length],
     ['roles', 'Roles', report.roles.nodes.filter((node) => node.kind === 'Role').length],
+    ['unmanaged', unmanaged ? 'Unmanaged' : 'Unmanaged not checked', unmanaged?.count, true],
     ['escalations', 'Escalation paths', report.escalations.length, true],
     ['drift', drift ? 'Drifted settings' : 'Drift not checked', drift?.length, true],
     ['consent', 'Consent gaps', report.consentGaps.length, true],
@@ -81,6 +82,19 @@ function showUnseen() {
   byId('unseen').append(element('h2', {}, title), list([...gaps.slice(0, MOST), ...report.caveats]), gaps.length > MOST ? more : '');
 }
 
+function showUnmanaged() {
+  const { items = [], unseen = [] } = report.unmanaged ?? {};
+  const kinds = { RoleHolder: 'Role holder', Key: 'Key', Workflow: 'Open workflow' };
+  showList(
+    'unmanaged',
+    report.unmanaged && !report.live ? 'Unmanaged access, as the operator last saw it' : 'Unmanaged access',
+    report.unmanaged ? 'None is known.' : 'Not checked: use --live.',
+    ['Kind', 'Who or what', 'Access', 'Not counted, since it'],
+    items.map((it) => [kinds[it.kind], it.name, it.access, it.exempt ?? '']),
+  );
+  byId('unmanaged').append(...unseen.map((gap) => element('p', { className: 'muted' }, `Not seen: ${gap}`)));
+}
+
 function minute(time) {
   return `${time.slice(0, 10)} ${time.slice(11, 16)} UTC`;
 }
@@ -94,6 +108,7 @@ const marked = (what, { temporary }) => (temporary ? `${what} (temporary)` : wha
 
 showHeader();
 showUnseen();
+showUnmanaged();
 showList(
   'escalations',
   'Escalation paths',

@@ -49,12 +49,14 @@ impl AccessReader for Airflow {
     }
 
     fn blind_spots(&self, reading: Reading<'_>) -> Vec<String> {
-        let server = model::seen(reading.unchecked(), SERVER, SERVER);
-        let logins =
-            "logins set the roles, so Airflow shows each person as of their last login, and nobody before their first";
-        let public = "Airflow does not show whether auth_role_public opens a role to those who have not logged in";
-        let logins = server.is_some_and(|server| server.is(LOGINS_SET_ROLES)).then_some(logins);
-        logins.into_iter().chain([public]).map(str::to_owned).collect()
+        let mut blind_spots = vec![
+            "Airflow does not show the roles that come through FAB's groups",
+            "Airflow does not show whether auth_role_public gives a role to those who have not logged in",
+        ];
+        if model::seen(reading.unchecked(), SERVER, SERVER).is_some_and(|server| server.is(LOGINS_SET_ROLES)) {
+            blind_spots.push("logins set the roles, so Airflow shows each person only as of their last login");
+        }
+        blind_spots.into_iter().map(str::to_owned).collect()
     }
 
     fn outside_git(&self, ask: Ask<'_>) -> Option<&'static str> {

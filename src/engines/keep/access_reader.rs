@@ -78,7 +78,7 @@ impl AccessReader for Keep {
 
     fn blind_spots(&self, _: Reading<'_>) -> Vec<String> {
         vec![
-            "Keep does not list the keys from KEEP_DEFAULT_API_KEYS".to_owned(),
+            "Keep does not list the keys from KEEP_DEFAULT_API_KEYS, or those that it makes for webhooks".to_owned(),
             "Keep does not list sessions, and one keeps the role that its user had at sign-in".to_owned(),
         ]
     }

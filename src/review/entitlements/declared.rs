@@ -8,9 +8,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use jiff::Timestamp;
 
 use super::{Declaration, Thing};
-use crate::api::{
-    IncludeKind, Key, PolicySpec, RoleSpec, Rule, Selector, Span, Subject, SubjectKind, Verb, Visibility, WORKFLOW,
-};
+use crate::api::{IncludeKind, Key, RoleSpec, Rule, Selector, Span, Subject, SubjectKind, Verb, Visibility, WORKFLOW};
 use crate::grants::{Asker, Entry, Findings, Holdings, Reach, SubjectId, View};
 use crate::review::question::is_account;
 use crate::review::unseen::why_unenforced;
@@ -52,7 +50,7 @@ pub(super) fn list(view: View<'_>, asker: &Asker) -> Vec<Declaration> {
         found.add_open_workflows(view, &holder);
     }
     let mut all: Vec<Declaration> = found.all.into_values().flatten().collect();
-    all.sort_by_key(|it| (it.starts_at.filter(|_| it.upcoming), it.kind));
+    all.sort_by_key(|it| (it.starts_at.filter(|_| it.upcoming), it.kind, it.through.len()));
     all
 }
 
@@ -114,9 +112,8 @@ struct Found {
 
 impl Found {
     fn declaration(&self, entry: &Entry, kind: Thing, field: String, through: &[String], span: Span) -> Declaration {
-        let temporary = entry.role().is_some_and(RoleSpec::is_temporary).then_some("temporary");
-        let fallback =
-            entry.policy().is_some_and(PolicySpec::is_fallback).then_some("unless another policy selects it");
+        let temporary = entry.is_temporary().then_some("temporary");
+        let fallback = entry.is_fallback().then_some("unless another policy selects it");
         let selectors = entry.policy().into_iter().flat_map(|policy| &policy.workflows).map(Selector::label);
         Declaration {
             kind,
@@ -133,24 +130,27 @@ impl Found {
     }
 
     /// Times come in order, so what lasts no longer than an earlier find is the same grant seen again.
-    fn add(&mut self, new: Declaration) {
-        let known = self.all.entry((new.resource.clone(), new.field.clone())).or_default();
+    fn has(&self, new: &Declaration) -> bool {
+        let mut known = self.all.get(&(new.resource.clone(), new.field.clone())).into_iter().flatten();
         let until = |it: &Declaration| it.expires_at.unwrap_or(Timestamp::MAX);
-        if !known.iter().any(|old| until(old) >= until(&new) && new.verbs.iter().all(|it| old.verbs.contains(it))) {
-            known.push(new);
+        known.any(|old| until(old) >= until(new) && new.verbs.iter().all(|verb| old.verbs.contains(verb)))
+    }
+
+    fn add(&mut self, new: Declaration) {
+        if !self.has(&new) {
+            self.all.entry((new.resource.clone(), new.field.clone())).or_default().push(new);
         }
     }
 
     fn add_named(&mut self, view: View<'_>, holder: &Holdings<'_>, naming: &Naming<'_>, standing: &Standing) {
         let Naming { entry, kind, field, span, verbs } = naming;
-        if !reaches(view, holder, naming) {
-            return;
-        }
         let mut new = self.declaration(entry, *kind, field.clone(), &standing.through, standing.span.within(*span));
         new.verbs = verbs.to_vec();
-        new.names.extend((*kind == Thing::Role).then(|| SubjectId::of_role(&entry.declared.key).name));
-        new.notes.extend(lacking(view, holder, entry, verbs));
-        self.add(new);
+        if !self.has(&new) && reaches(view, holder, naming) {
+            new.names.extend((*kind == Thing::Role).then(|| SubjectId::of_role(&entry.declared.key).name));
+            new.notes.extend(lacking(view, holder, entry, verbs));
+            self.add(new);
+        }
     }
 
     /// What a held Role includes and gives.

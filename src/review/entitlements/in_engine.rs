@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Holding, Thing};
-use crate::api::{Kind, SubjectKind, Verb};
+use crate::api::{Key, Kind, SubjectKind, Verb};
 use crate::grants::{Asker, Decision, Findings, Holdings, View};
 use crate::review::question::as_declared;
 use crate::review::{Ask, Basis, Live, Ruling, Tie, Unseen, gaps_in_workflows, workflow_kinds};
@@ -47,28 +47,27 @@ fn holding(kind: Thing, name: &str, basis: Option<Basis>) -> Holding {
 impl Survey<'_> {
     fn memberships(&mut self, account: &Asker) {
         self.found.push(holding(Thing::Account, &account.subject.name, None));
-        let roles = self.view.catalog.entries_of(Kind::Role).into_iter();
-        let roles = roles.filter_map(|it| self.view.role_without_audience(&it.declared.key, &mut Findings::default()));
-        let by_name: BTreeMap<String, _> = roles.map(|role| (role.external_name, role.key)).collect();
         for also in &account.also {
             let kind = match also.kind {
                 SubjectKind::Group => Thing::Group,
                 SubjectKind::BuiltinRole => Thing::BuiltinRole,
                 _ => continue,
             };
-            let basis = match by_name.get(&also.name) {
-                _ if kind == Thing::BuiltinRole && self.holder.builtin_roles.contains_key(&also.name) => {
-                    Some(Basis::Declared)
-                }
-                Some(key) if self.holder.roles.iter().any(|held| held.entry.declared.key == **key) => {
-                    Some(Basis::Declared)
-                }
-                // It carries a policy's access, and each workflow's row tells whether that is declared.
-                None if also.name.starts_with(OUR_PREFIX) => None,
-                _ => Some(Basis::Unmanaged),
-            };
-            self.found.push(holding(kind, &also.name, basis));
+            self.found.push(holding(kind, &also.name, self.basis_of_membership(kind, &also.name)));
         }
+    }
+
+    fn basis_of_membership(&self, kind: Thing, name: &str) -> Option<Basis> {
+        let catalog = self.view.catalog;
+        let derived = name.strip_prefix(OUR_PREFIX).map(|rest| rest.split_once('.').unwrap_or_default());
+        let by_default = derived.and_then(|(namespace, role)| catalog.get(&Key::new(Kind::Role, namespace, role)));
+        let role = by_default.or_else(|| catalog.roles_called(name).next());
+        let is_given = kind == Thing::BuiltinRole && self.holder.builtin_roles.contains_key(name);
+        if is_given || role.is_some_and(|role| self.holder.roles.iter().any(|held| std::ptr::eq(held.entry, role))) {
+            return Some(Basis::Declared);
+        }
+        // Any other of our roles carries a policy's access, and each workflow's row tells whether that is declared.
+        (role.is_some() || derived.is_none()).then_some(Basis::Unmanaged)
     }
 
     fn ties(&mut self, account: &Asker) {

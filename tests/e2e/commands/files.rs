@@ -73,7 +73,7 @@ User alice
   WorkflowPolicy ns/p lists User alice through on-call
   has execute:workflows from the role noc through all
 1 subject
-Caveat: the engine may still allow it through a role that was set by hand, or an API key; add --live to ask it
+Caveat: the engine may also allow it through a role that was set by hand, or an API key; add --live to ask it
 
 Named for it, but lacking something:
 User zed
@@ -114,6 +114,27 @@ async fn render_writes_the_list_once_and_check_only_tells() {
     folder.write("flows/z.yaml", "");
     render("2030-01-01T00:00:00Z").await.succeeded();
     assert_eq!(folder.read("flows/rotate.yaml"), file("  permissions: [alice]\r\n"));
+}
+
+#[tokio::test]
+async fn render_knows_of_fallbacks_and_of_a_start_in_a_nested_role() {
+    let folder = Folder::new();
+    let starting = |at: &str| json!({"subjects": [with(user("bob"), json!({"startsAt": at}))]});
+    let resources = [
+        resource(ROLE, "unrelated", starting("2029-06-01T00:00:00Z")),
+        resource(ROLE, "rota", starting("2030-01-01T00:00:00Z")),
+        resource(ROLE, "team", json!({"subjects": [user("alice"), role("rota")]})),
+        policy("p", "Rotate", [role("team")]),
+        with(policy("rest", "*", []), json!({"spec": {"fallback": true}})),
+    ];
+    folder.write("access.yaml", manifests(resources));
+    folder.write("flows/rotate.yaml", "workflow:\n  name: Rotate\n");
+    folder.write("flows/other.yaml", "workflow:\n  name: Other\n");
+    let said = folder.run("render flows -f access.yaml --at 2029-01-01T00:00:00Z").await.succeeded().stdout;
+    assert!(said.contains("ns/p; render it again at 2030-01-01T00:00:00Z, when a grant starts"), "{said}");
+    assert!(
+        folder.read("flows/rotate.yaml").contains("[alice]") && folder.read("flows/other.yaml").contains("[admin]")
+    );
 }
 
 #[tokio::test]

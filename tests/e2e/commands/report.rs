@@ -1,5 +1,7 @@
 use super::browser::Browser;
 use super::*;
+use crate::airflow::Airflow;
+use crate::contract::{RESOURCES, Scene};
 
 const MARKUP: &str = "</script><img src=x onerror=\"window.hit=1\"><!--";
 const FORMULA: &str = "=sum(1,2)";
@@ -98,4 +100,48 @@ async fn starts_and_temporary_roles_are_shown_as_of_any_time() {
     let during = folder.run("report -f all.yaml --at 2030-01-02T00:00:00Z -o json").await.succeeded().json();
     assert_eq!((&during["starts"], &during["expiries"][0]["temporary"]), (&json!([]), &json!(true)));
     assert_ne!(during["matrix"]["grid"], json!([[0]]));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn unmanaged_access_has_a_section_from_the_engine_or_from_its_status() {
+    let ((scene, _operator), folder) = (Scene::<Airflow>::converged().await, Folder::new());
+    scene.engine.add_membership(&scene.bob, "Op").await;
+    scene.bed.scan().await;
+    scene
+        .bed
+        .until(ENGINE, &scene.bed.id, "aware", |it| it["status"]["unmanaged"].to_string().contains("role Op"))
+        .await;
+    for flag in ["", " --live"] {
+        let report =
+            async |format: &str| scene.command(&folder, &format!("report -o {format}{flag}")).await.succeeded();
+        let json = report("json").await.json();
+        let items = json["unmanaged"]["items"].as_array().unwrap();
+        assert!(items.iter().any(|it| it["name"] == "User bob" && it["access"] == "has the role Op"), "{items:#?}");
+        assert_eq!(json["complete"], !flag.is_empty(), "{:#}", json["unseen"]);
+        let table = report("csv").await.stdout;
+        assert!(table.contains(r#""","unmanaged","","","User bob has the role Op""#), "{table}");
+        let mut page = Browser::open(&folder.write("review.html", report("html").await.stdout)).await;
+        assert!(page.texts("#unmanaged td").await.windows(2).any(|cells| cells == ["User bob", "has the role Op"]));
+    }
+    let list = scene.command(&folder, "can-i --list --as bob --live").await.succeeded().stdout;
+    let declared = format!("holds the engine's role flowgrant.{}.runners\n", scene.bed.id);
+    assert!(list.contains("holds the engine's role Op (unmanaged)\n") && list.contains(&declared), "{list}");
+
+    let mut files = Vec::new();
+    for (kind, name) in RESOURCES {
+        files.push(scene.bed.get(kind, name).await.unwrap());
+    }
+    folder.write("all.json", json!({"kind": "List", "items": files}).to_string());
+    let from_files = scene.command_alone(&folder, "report -f all.json -o json").await.succeeded().json();
+    assert_eq!(from_files["unmanaged"], Value::Null, "not checked is not the same as none");
+}
+
+#[tokio::test]
+async fn a_status_that_lists_only_the_first_says_how_many_more_there_are() {
+    let (bed, folder) = (Bed::new().await, Folder::new());
+    bed.engine(json!({"keep": {"url": "http://127.0.0.1:1"}})).await;
+    let item = json!({"kind": "Workflow", "name": FORMULA, "access": "has no list"});
+    bed.patch_status(ENGINE, &bed.id, json!({"unmanaged": {"count": 60, "items": [item]}})).await;
+    let table = folder.run(&format!("report -o csv --engine {}", bed.id)).await.succeeded().stdout;
+    assert!(table.contains("leaves out 59 more") && table.contains("\"'=sum(1,2) has no list\""), "{table}");
 }
