@@ -1,5 +1,8 @@
 //! An engine as it was just read, and its last word on a question.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::question::{Basis, Ruling, is_account};
