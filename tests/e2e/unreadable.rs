@@ -222,7 +222,9 @@ impl Fault {
             Self::Foreign => return json_reply(200, &json!({"message": "the service has moved"})),
             Self::Without(fields) => {
                 let mut reply: Value = serde_json::from_slice(&body).unwrap_or_default();
-                fields.iter().for_each(|field| remove_field(&mut reply, field));
+                for field in fields {
+                    remove_field(&mut reply, field);
+                }
                 reply.to_string().into()
             }
         };
