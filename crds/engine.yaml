@@ -172,7 +172,7 @@ spec:
                 description: A ServiceNow instance. The Secret holds `clientId` and `clientSecret`, or `username` and `password`.
                 properties:
                   requiredRoles:
-                    description: Where activity definitions keep their Required Roles. By default it is looked up in `sys_dictionary`.
+                    description: Where activity definitions keep their Required Roles. By default that is `required_roles`, which holds names, unless `sys_dictionary` says otherwise.
                     properties:
                       column:
                         description: The column's name in `sys_pd_activity_definition`.
@@ -180,7 +180,7 @@ spec:
                         minLength: 1
                         type: string
                       stores:
-                        description: '`Ids` for a column of type List, `Names` for one of type User Roles.'
+                        description: Whether it holds the roles' `Names` or their `Ids`.
                         enum:
                         - Ids
                         - Names

@@ -169,7 +169,7 @@ spec:
                             minLength: 1
                             type: string
                           operator:
-                            description: How the attribute is compared with `values`. In a `Match` pattern only `*` is special.
+                            description: How the attribute is compared with `values`. In a `Match` pattern only `*` is special. `Contains`, `NotContains` and `EndsWith` are for content filters only.
                             enum:
                             - Equals
                             - NotEquals
@@ -180,6 +180,9 @@ spec:
                             - Match
                             - LessThan
                             - GreaterThan
+                            - Contains
+                            - NotContains
+                            - EndsWith
                             type: string
                           values:
                             description: What the attribute is compared with.
@@ -235,8 +238,8 @@ spec:
                     items:
                       description: A content definition, and the filtering rule that opens it to the Role.
                       properties:
-                        conditions:
-                          description: Only the records for which all of these hold. A key is a column, and the operators are `Equals`, `NotEquals`, `In`, `NotIn` and `StartsWith`.
+                        anyOf:
+                          description: Only the records for which at least one of these holds, as well as all of `conditions`.
                           items:
                             description: A test on one attribute of a request.
                             properties:
@@ -246,7 +249,7 @@ spec:
                                 minLength: 1
                                 type: string
                               operator:
-                                description: How the attribute is compared with `values`. In a `Match` pattern only `*` is special.
+                                description: How the attribute is compared with `values`. In a `Match` pattern only `*` is special. `Contains`, `NotContains` and `EndsWith` are for content filters only.
                                 enum:
                                 - Equals
                                 - NotEquals
@@ -257,6 +260,54 @@ spec:
                                 - Match
                                 - LessThan
                                 - GreaterThan
+                                - Contains
+                                - NotContains
+                                - EndsWith
+                                type: string
+                              values:
+                                description: What the attribute is compared with.
+                                items:
+                                  maxLength: 1024
+                                  type: string
+                                maxItems: 100
+                                minItems: 1
+                                type: array
+                            required:
+                            - key
+                            - operator
+                            - values
+                            type: object
+                            x-kubernetes-validations:
+                            - message: this operator takes exactly one value; In, NotIn and Match take several
+                              rule: self.operator in ['In', 'NotIn', 'Match'] || size(self.values) == 1
+                          maxItems: 10
+                          minItems: 1
+                          type: array
+                        conditions:
+                          description: Only the records for which all of these hold. A key is a column, and the operators are `Equals`, `NotEquals`, `In`, `NotIn`, `StartsWith`, `EndsWith`, `Contains` and `NotContains`.
+                          items:
+                            description: A test on one attribute of a request.
+                            properties:
+                              key:
+                                description: The engine's name for the attribute, such as `automation:workflow-type`.
+                                maxLength: 256
+                                minLength: 1
+                                type: string
+                              operator:
+                                description: How the attribute is compared with `values`. In a `Match` pattern only `*` is special. `Contains`, `NotContains` and `EndsWith` are for content filters only.
+                                enum:
+                                - Equals
+                                - NotEquals
+                                - In
+                                - NotIn
+                                - StartsWith
+                                - NotStartsWith
+                                - Match
+                                - LessThan
+                                - GreaterThan
+                                - Contains
+                                - NotContains
+                                - EndsWith
                                 type: string
                               values:
                                 description: What the attribute is compared with.
@@ -292,6 +343,20 @@ spec:
                       type: object
                     maxItems: 20
                     type: array
+                  group:
+                    description: Give the roles to this group and make the subjects its members, instead of giving each subject the roles.
+                    properties:
+                      create:
+                        description: Make the group if the instance has none of this name.
+                        type: boolean
+                      name:
+                        description: The group's name, in its exact case.
+                        maxLength: 80
+                        minLength: 1
+                        type: string
+                    required:
+                    - name
+                    type: object
                 type: object
               subjects:
                 description: Who holds this Role.

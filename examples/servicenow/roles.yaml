@@ -33,3 +33,18 @@ spec:
         table: sys_pd_activity_definition
         conditions:
           - {key: label, operator: StartsWith, values: [Payments]}
+---
+# Through a group: the group gets the role, and the subjects join it.
+apiVersion: flowgrant.dev/v1alpha1
+kind: Role
+metadata:
+  name: flow-readers
+  namespace: payments
+spec:
+  engineRef: {name: servicenow}
+  includes:
+    - {kind: BuiltinRole, name: fd_read}
+  subjects:
+    - {kind: User, name: bob@example.com}
+  serviceNow:
+    group: {name: Payments flow readers, create: true}

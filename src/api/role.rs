@@ -171,7 +171,8 @@ pub struct RuleCondition {
     /// The engine's name for the attribute, such as `automation:workflow-type`.
     #[schemars(length(min = 1, max = 256))]
     pub key: String,
-    /// How the attribute is compared with `values`. In a `Match` pattern only `*` is special.
+    /// How the attribute is compared with `values`. In a `Match` pattern only `*` is special. `Contains`,
+    /// `NotContains` and `EndsWith` are for content filters only.
     pub operator: Operator,
     /// What the attribute is compared with.
     #[schemars(length(min = 1, max = 100), inner(length(max = 1024)))]
@@ -189,9 +190,17 @@ pub enum Operator {
     Match,
     LessThan,
     GreaterThan,
+    Contains,
+    NotContains,
+    EndsWith,
 }
 
 impl Operator {
+    /// Whether only a content filter takes it, and no engine's rules.
+    pub fn is_for_filters(self) -> bool {
+        matches!(self, Self::Contains | Self::NotContains | Self::EndsWith)
+    }
+
     pub fn takes_list(self) -> bool {
         matches!(self, Self::In | Self::NotIn | Self::Match)
     }

@@ -48,9 +48,14 @@ pub fn is_met(condition: &RuleCondition, value: &str) -> bool {
     let any = condition.values.iter().any(|given| match condition.operator {
         Operator::Equals | Operator::NotEquals | Operator::In | Operator::NotIn => value == given,
         Operator::StartsWith | Operator::NotStartsWith => value.starts_with(given),
+        Operator::Contains | Operator::NotContains => value.contains(given),
+        Operator::EndsWith => value.ends_with(given),
         Operator::Match => glob::matches(given, value),
         Operator::LessThan => compare(given) == Some(Ordering::Less),
         Operator::GreaterThan => compare(given) == Some(Ordering::Greater),
     });
-    any != matches!(condition.operator, Operator::NotEquals | Operator::NotIn | Operator::NotStartsWith)
+    any != matches!(
+        condition.operator,
+        Operator::NotEquals | Operator::NotIn | Operator::NotStartsWith | Operator::NotContains
+    )
 }

@@ -61,6 +61,13 @@ impl Check<'_> {
                     self.refuse(format!("spec.rules[{i}].{field}"), field, what);
                 }
             }
+            let operators = rule.conditions.iter().map(|condition| condition.operator).enumerate();
+            for (j, operator) in operators.filter(|(_, operator)| support.conditions && operator.is_for_filters()) {
+                let message = format!("{} does not support the operator {operator:?}", support.product);
+                self.findings
+                    .problem(Reason::Unsupported, format!("spec.rules[{i}].conditions[{j}].operator"), message)
+                    .help("use Match, in whose pattern * stands for any text");
+            }
         }
         for (i, subject) in role.subjects.iter().enumerate() {
             self.value("subjects", &subject.kind, support.role_subjects, || format!("spec.subjects[{i}].kind"));

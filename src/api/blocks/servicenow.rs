@@ -12,7 +12,8 @@ pub struct ServiceNowConnection {
     /// Write playbooks' runtime permissions, whose format ServiceNow does not publish. Without this they are only
     /// compared.
     pub write_playbook_permissions: Option<bool>,
-    /// Where activity definitions keep their Required Roles. By default it is looked up in `sys_dictionary`.
+    /// Where activity definitions keep their Required Roles. By default that is `required_roles`, which holds names,
+    /// unless `sys_dictionary` says otherwise.
     pub required_roles: Option<RoleListColumn>,
 }
 
@@ -23,7 +24,7 @@ pub struct RoleListColumn {
     /// The column's name in `sys_pd_activity_definition`.
     #[schemars(length(min = 1, max = 80))]
     pub column: String,
-    /// `Ids` for a column of type List, `Names` for one of type User Roles.
+    /// Whether it holds the roles' `Names` or their `Ids`.
     pub stores: RoleListForm,
 }
 
@@ -41,11 +42,24 @@ pub struct ServiceNowRole {
     #[serde(default)]
     #[schemars(length(max = 20))]
     pub content_filters: Vec<ContentFilter>,
+    /// Give the roles to this group and make the subjects its members, instead of giving each subject the roles.
+    pub group: Option<RoleGroup>,
+}
+
+/// The group through which a Role's subjects get its roles.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RoleGroup {
+    /// The group's name, in its exact case.
+    #[schemars(length(min = 1, max = 80))]
+    pub name: String,
+    /// Make the group if the instance has none of this name.
+    pub create: Option<bool>,
 }
 
 /// A content definition, and the filtering rule that opens it to the Role.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct ContentFilter {
     /// Tells this filter from the Role's others.
     #[schemars(length(min = 1, max = 40))]
@@ -54,8 +68,11 @@ pub struct ContentFilter {
     #[schemars(length(min = 1, max = 80))]
     pub table: String,
     /// Only the records for which all of these hold. A key is a column, and the operators are `Equals`, `NotEquals`,
-    /// `In`, `NotIn` and `StartsWith`.
+    /// `In`, `NotIn`, `StartsWith`, `EndsWith`, `Contains` and `NotContains`.
     #[serde(default)]
     #[schemars(length(max = 10))]
     pub conditions: Vec<RuleCondition>,
+    /// Only the records for which at least one of these holds, as well as all of `conditions`.
+    #[schemars(length(min = 1, max = 10))]
+    pub any_of: Option<Vec<RuleCondition>>,
 }

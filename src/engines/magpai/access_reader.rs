@@ -24,8 +24,10 @@ impl AccessReader for Magpai {
 
     fn decide_for_anyone(&self, reading: Reading<'_>, ask: Ask<'_>) -> Option<Decision> {
         match ask {
-            Ask::Workflow(Verb::Run, workflow) if reading.require(workflow).ok()?.is(model::ARCHIVED) => {
-                Some(Decision::no("the workflow is archived"))
+            Ask::Workflow(Verb::Run, workflow) => {
+                let workflow = reading.require(workflow).ok().filter(|workflow| workflow.is(model::ARCHIVED))?;
+                let archived = model::describe_archiving(workflow.unchecked());
+                Some(Decision::no(format!("the workflow is {}", archived.as_deref().unwrap_or("archived"))))
             }
             Ask::Use(_) => Some(Decision::no("Magpai has no service users")),
             Ask::Workflow(..) | Ask::Permission(..) => None,
@@ -33,10 +35,17 @@ impl AccessReader for Magpai {
     }
 
     fn keys(&self, _: Reading<'_>) -> Listing<ApiKey> {
-        Listing::unknown("keys and tokens are not read from Magpai")
+        Listing::unknown("Magpai has no API that lists its team keys or personal keys")
     }
 
     fn ties(&self, _: Reading<'_>, _: &Asker) -> Listing<Tie> {
-        Listing::unknown("what an account owns and what runs as it are not read from Magpai")
+        Listing::unknown("Magpai has no API that lists workflows or shows who created one")
+    }
+
+    fn outside_git(&self, ask: Ask<'_>) -> Option<&'static str> {
+        match ask {
+            Ask::Use(_) => None,
+            Ask::Workflow(..) | Ask::Permission(..) => Some("a membership, a key or a setting that Git does not show"),
+        }
     }
 }

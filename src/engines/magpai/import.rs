@@ -10,6 +10,9 @@ pub fn import(observed: &Observed) -> Imported {
     imported.left_out.push("no API lists Magpai's workflows or members: declare each by hand".to_owned());
     for (workflow, object) in observed.all(WORKFLOW) {
         let spec = model::shown_by(object);
+        if let Some(archived) = model::describe_archiving(object) {
+            imported.left_out.push(format!("{} was {archived}, which no spec records", observed.describe(&workflow)));
+        }
         if model::settings(&spec).next().is_some() {
             imported.policies.push(ImportedPolicy { workflow, spec });
         } else {

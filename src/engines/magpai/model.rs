@@ -7,6 +7,9 @@ pub const VISIBILITY: &str = "visibility";
 pub const RUN_AS: &str = "runAsContext";
 pub const ON_HOME_PAGE: &str = "showOnHomePage";
 pub const ARCHIVED: &str = "archived";
+/// Facts beside [`ARCHIVED`], and never settings.
+pub const ARCHIVED_AT: &str = "archivedAt";
+pub const ARCHIVED_BY: &str = "archivedBy";
 /// No documented reply has it.
 pub const CREATOR: &str = "creator";
 
@@ -44,4 +47,12 @@ pub fn shown_by(workflow: &Object) -> PolicySpec {
         archived: workflow.scalar(ARCHIVED).and_then(|text| text.parse().ok()),
         ..PolicySpec::default()
     }
+}
+
+/// `archived by u-7 at 2027-01-01T00:00:00Z`, if the workflow is archived and the reply says either.
+pub fn describe_archiving(workflow: &Object) -> Option<String> {
+    let facts = [("by", ARCHIVED_BY), ("at", ARCHIVED_AT)];
+    let facts: Vec<_> =
+        facts.iter().filter_map(|(word, fact)| Some(format!("{word} {}", workflow.scalar(fact)?))).collect();
+    (workflow.is(ARCHIVED) && !facts.is_empty()).then(|| format!("archived {}", facts.join(" ")))
 }

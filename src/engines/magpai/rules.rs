@@ -31,6 +31,8 @@ impl Rules for Magpai {
             "subjects" => "name the users, or a Role that holds them",
             "owner" => "a workflow's owner is the User who created it",
             "runAs" | "requires" => "a workflow runs as its Owner or as the Initiator",
+            "exclusive" => "no API lists or removes a team's members; compare them with the Roles by hand",
+            "temporary" => "give the subjects startsAt and expiresAt, and have a person change the team at those times",
             "serviceUser" => "Magpai has no service users, only the team's key",
             _ => "remove it",
         }
@@ -82,7 +84,7 @@ impl Rules for Magpai {
             return Decision::no(format!("{key} archives it"));
         }
         let (audience, member) = match policy.spec.visibility {
-            None => return Decision::no(format!("{key} does not set its visibility")),
+            None => ("the team by Magpai's default, since it sets no visibility", has_role(holder, MEMBER)),
             Some(Visibility::Team) => ("the team", has_role(holder, MEMBER)),
             Some(Visibility::Admin) => ("admins", has_role(holder, ADMIN)),
             Some(Visibility::Owner) if policy.owning(holder).is_some() => ("its creator", Decision::yes("created it")),

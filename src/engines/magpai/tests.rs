@@ -37,10 +37,11 @@ fn what_magpai_lacks_is_refused_at_its_field() {
 #[test]
 fn visibility_decides_who_runs_and_nobody_runs_what_is_archived() {
     for (visibility, archived, expected) in [
-        ("Team", false, &["creator", "member", "admin"][..]),
-        ("Owner", false, &["creator"]),
-        ("Admin", false, &["admin"]),
-        ("Team", true, &[]),
+        (Some("Team"), false, &["creator", "member", "admin"][..]),
+        (None, false, &["creator", "member", "admin"]),
+        (Some("Owner"), false, &["creator"]),
+        (Some("Admin"), false, &["admin"]),
+        (Some("Team"), true, &[]),
     ] {
         let mut catalog = trusting(&Magpai);
         for (user, role) in [("creator", "member"), ("member", "member"), ("admin", "admin")] {

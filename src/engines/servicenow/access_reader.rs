@@ -1,18 +1,17 @@
 //! ServiceNow's present access.
 
-use super::containment::{groups_above, origin};
+use super::decision;
 use super::model::{
-    self, ADMIN, DEFAULTS, DEFINITION, DELEGATION, EVERY_USER, FLOW, GROUP, INHERITED, IS_DISABLED, IS_ELEVATED,
-    MALFORMED, PERMISSION, REQUIRED_ROLES, ROLE, ROLES, SCOPE, USER, describe_delegation, items,
+    self, EVERY_USER, GROUP, GROUPS, HAS_PUBLIC_ACCESS, INHERITED, IS_DISABLED, KEY, PERMISSION, PUBLIC, ROLE, ROLES,
+    TIME_LIMITED, USER, items,
 };
-use super::permission::parse_entry;
-use super::rules::{self, NO_ACTOR, ServiceNow};
-use crate::api::{SubjectKind, Verb, WORKFLOW};
+use super::permission::entry;
+use super::person::{Person, Visit};
+use super::rules::{NO_ACTOR, ServiceNow};
+use crate::api::{SubjectKind, Verb};
 use crate::grants::{Asker, Decision, SubjectId};
 use crate::plan::{Object, Observed, Query, Target};
-use crate::review::{AccessReader, ApiKey, Ask, Imported, Known, Listing, Reading, Tie, Unknown};
-
-const DEVELOPER: &str = "delegated_developer";
+use crate::review::{AccessReader, ApiKey, Ask, Imported, Known, Listing, Reading, Seen, Tie, Unknown};
 
 impl AccessReader for ServiceNow {
     fn wanted(&self, observed: &Observed) -> Query {
@@ -25,28 +24,68 @@ impl AccessReader for ServiceNow {
     }
 
     fn people(&self, reading: Reading<'_>) -> Listing<Asker> {
-        let observed = reading.unchecked();
-        let asker = |user: &Object| {
-            let groups = items(user, model::GROUPS).filter_map(|id| observed.get(&Target::new(GROUP, id)).found());
-            let groups = groups.map(|group| SubjectId::new(SubjectKind::Group, &group.name));
-            let roles = items(user, ROLES).chain(items(user, INHERITED));
-            let also = groups.chain(roles.map(|role| SubjectId::new(SubjectKind::BuiltinRole, role))).collect();
-            Asker { subject: SubjectId::new(model::kind_of_user(user), &user.name), also }
-        };
-        reading.list(USER).map(|user| asker(user.unchecked()))
+        let (_, gaps) =
+            reading.list(USER).try_flat_map(|user| gap_in(reading, &user).map_or(Ok([(); 0]), Err)).into_parts();
+        reading.list(USER).map(|user| asker(reading.unchecked(), user.unchecked())).with_gaps(gaps)
+    }
+
+    fn decide_for_anyone(&self, reading: Reading<'_>, ask: Ask<'_>) -> Option<Decision> {
+        match ask {
+            Ask::Use(_) => Some(Decision::no(NO_ACTOR)),
+            Ask::Permission(role, _) => decision::for_anyone(role),
+            Ask::Workflow(verb, target) => open_to_anyone(&reading.require(target).ok()?, verb).map(Decision::yes),
+        }
     }
 
     fn decide(&self, reading: Reading<'_>, asker: &Asker, ask: Ask<'_>) -> Known<Decision> {
-        decide(reading.unchecked(), asker, ask)
-            .ok_or_else(|| Unknown::because("ServiceNow does not show enough to tell"))
+        let person = Person::find(reading, asker)?;
+        if person.user.is(IS_DISABLED) {
+            return Ok(Decision::no(format!("{} is inactive or locked out", asker.subject.name)));
+        }
+        match ask {
+            Ask::Use(_) => Ok(Decision::no(NO_ACTOR)),
+            Ask::Permission(role, _) => match reading.get(&Target::new(ROLE, role)) {
+                Ok(None) => Ok(Decision::no(format!("the instance has no role {role}"))),
+                _ => decision::passes(&person, role),
+            },
+            Ask::Workflow(verb, target) => {
+                decision::may(&Visit { person, workflow: reading.require(target)? }, verb, &target.kind)
+            }
+        }
     }
 
-    fn keys(&self, _: Reading<'_>) -> Listing<ApiKey> {
-        Listing::unknown("keys and tokens are not read from ServiceNow")
+    /// A key acts with the roles that its user has at the time.
+    fn keys(&self, reading: Reading<'_>) -> Listing<ApiKey> {
+        reading.list(KEY).try_flat_map(|key| {
+            let user = reading.get(&Target::new(USER, key.scalar(USER)?.unwrap_or_default()))?;
+            let acts_as = user.map(|user| asker(reading.unchecked(), user.unchecked()));
+            Ok(acts_as.map(|acts_as| ApiKey { name: key.name().to_owned(), acts_as, has_own_rights: false }))
+        })
     }
 
+    /// Nothing in Workflow Studio has an owner, and a flow runs as its initiator or as the system.
     fn ties(&self, _: Reading<'_>, _: &Asker) -> Listing<Tie> {
-        Listing::unknown("what an account owns and what runs as it are not read from ServiceNow")
+        Listing::none_exist()
+    }
+
+    fn blind_spots(&self, _: Reading<'_>) -> Vec<String> {
+        [
+            "open sessions and users' OAuth tokens are not read",
+            "ACLs and system properties are taken to be the stock ones, and impersonation is not followed",
+        ]
+        .map(str::to_owned)
+        .to_vec()
+    }
+
+    fn outside_git(&self, ask: Ask<'_>) -> Option<&'static str> {
+        match ask {
+            Ask::Use(_) | Ask::Permission(model::NOBODY, _) => None,
+            Ask::Permission(..) => Some("a role that was given by hand, through a group or for a limited time"),
+            Ask::Workflow(Verb::View | Verb::Run | Verb::Cancel | Verb::Restart | Verb::Edit | Verb::Delete, _) => {
+                Some("a role, a group, a list entry or a delegated developer permission that was given by hand")
+            }
+            Ask::Workflow(..) => None,
+        }
     }
 
     fn restriction_editors(&self) -> &'static [&'static str] {
@@ -54,107 +93,31 @@ impl AccessReader for ServiceNow {
     }
 }
 
-fn decide(observed: &Observed, asker: &Asker, ask: Ask<'_>) -> Option<Decision> {
-    let name = &asker.subject.name;
-    let (_, user) = observed.matching(USER, name).find(|(_, user)| user.name == *name)?;
-    if user.is(IS_DISABLED) {
-        return Some(Decision::no(format!("{name} is inactive or locked out")));
-    }
-    let person = Person { observed, asker, user };
-    let decision = match ask {
-        Ask::Use(_) => return Some(Decision::no(NO_ACTOR)),
-        Ask::Permission(role, _) => person.holds(role),
-        Ask::Workflow(verb, target) => {
-            let workflow = observed.get(target).found()?;
-            person.as_developer(verb, &target.kind, workflow).or_else(|| {
-                let listed = || person.listed(verb, &target.kind, workflow);
-                rules::decide(&target.kind, verb, &|role| person.holds(role), listed)
-            })?
-        }
-    };
-    // A no needs all that could give a yes to have been seen.
-    let may_develop = matches!(ask, Ask::Workflow(..)) && person.is(SubjectKind::BuiltinRole, DEVELOPER);
-    let is_seen = user.field(ROLES).and(user.field(INHERITED)).is_some()
-        && (!may_develop || observed.has_searched(DELEGATION, ""));
-    Some(decision).filter(|decision| decision.allowed || is_seen)
+/// With the groups and roles that have been read.
+fn asker(observed: &Observed, user: &Object) -> Asker {
+    let groups = items(user, GROUPS).filter_map(|id| observed.get(&Target::new(GROUP, id)).found());
+    let groups = groups.map(|group| SubjectId::new(SubjectKind::Group, &group.name));
+    let roles = [ROLES, INHERITED, TIME_LIMITED].into_iter().flat_map(|field| items(user, field));
+    let also = groups.chain(roles.map(|role| SubjectId::new(SubjectKind::BuiltinRole, role))).collect();
+    Asker { subject: SubjectId::new(model::kind_of_user(user), &user.name), also }
 }
 
-struct Person<'a> {
-    observed: &'a Observed,
-    asker: &'a Asker,
-    user: &'a Object,
-}
-
-impl Person<'_> {
-    fn is(&self, kind: SubjectKind, name: &str) -> bool {
-        self.asker.also.iter().any(|also| also.kind == kind && also.name == name)
-    }
-
-    fn delegations(&self) -> impl Iterator<Item = &Object> {
-        let all = self.observed.all(DELEGATION).map(|(_, delegation)| delegation);
-        all.filter(|delegation| items(delegation, ROLE).any(|role| self.is(SubjectKind::BuiltinRole, role)))
-    }
-
-    fn holds(&self, role: &str) -> Decision {
-        if self.is(SubjectKind::BuiltinRole, role) {
-            let origin = origin(self.observed, self.user, role).unwrap_or_else(|| "by an inherited row".to_owned());
-            let mut decision = Decision::yes(format!("holds {role} {origin}"));
-            decision.because.extend(self.delegations().filter(|_| role == DEVELOPER).map(as_developer));
-            decision
-        } else if self.is(SubjectKind::BuiltinRole, ADMIN)
-            && model::role(self.observed, role).is_some_and(|role| !role.is(IS_ELEVATED))
-        {
-            Decision::yes("is an admin, and admins pass every check for a role")
-        } else {
-            Decision::no(format!("{} does not hold {role}", self.user.name))
-        }
-    }
-
-    /// The permission sets' names are not published, so they are told apart by the words of the vendor's docs.
-    fn as_developer(&self, verb: Verb, kind: &str, workflow: &Object) -> Option<Decision> {
-        let words: &[&str] = match (kind, verb) {
-            (WORKFLOW, Verb::Edit | Verb::Delete) => &["all file types", "playbook", "process automation"],
-            (FLOW, Verb::View | Verb::Edit | Verb::Delete) => &["all file types", "workflow studio", "flow designer"],
-            _ => return None,
-        };
-        let scope = workflow.scalar(SCOPE)?;
-        let covers = |delegation: &&Object| {
-            delegation.scalar(SCOPE) == Some(scope)
-                && words.iter().any(|it| delegation.name.to_lowercase().contains(it))
-        };
-        self.delegations().find(covers).map(as_developer).map(Decision::yes)
-    }
-
-    fn listed(&self, verb: Verb, kind: &str, workflow: &Object) -> Option<Decision> {
-        let list = workflow.field(if kind == DEFINITION { REQUIRED_ROLES } else { PERMISSION })?;
-        if list.contains(DEFAULTS) || list.contains(MALFORMED) {
-            return None;
-        }
-        if kind == DEFINITION {
-            let held = list.iter().map(|role| self.holds(role)).find(|decision| decision.allowed);
-            return held.or_else(|| Some(Decision::no(format!("{} has none of its Required Roles", self.user.name))));
-        }
-        let entries = list.iter().filter_map(|entry| parse_entry(entry)).filter(|(of, ..)| *of == verb);
-        let viewing = |kind, name| list.contains(&super::permission::entry(Verb::View, kind, name));
-        let found = entries.filter(|(_, kind, name)| viewing(*kind, *name)).find(|(_, kind, name)| match *kind {
-            USER => *name == self.user.name,
-            GROUP => self.is(SubjectKind::Group, name),
-            _ => self.is(SubjectKind::BuiltinRole, name),
-        });
-        if let Some((_, kind, name)) = found {
-            return Some(Decision::yes(format!("the playbook gives {verb} to the {kind} {name}")));
-        }
-        // Criteria and data pills are evaluated at run time, and whether a parent group counts is not documented.
-        let parents = groups_above(self.observed, self.user);
-        let may_match = |entry: &String| match parse_entry(entry) {
-            Some((_, kind, name)) => kind == GROUP && parents.iter().any(|group| group.name == name),
-            None => true,
-        };
-        let open = list.iter().filter(|entry| entry.starts_with(verb.as_str())).any(may_match);
-        (!open).then(|| Decision::no(format!("the playbook does not give {verb} to {}", self.user.name)))
+/// Why a user's roles or groups may be more than [`asker`] gives.
+fn gap_in(reading: Reading<'_>, user: &Seen<'_>) -> Option<Unknown> {
+    let parts =
+        [(ROLES, "roles"), (INHERITED, "inherited roles"), (TIME_LIMITED, "time-limited roles"), (GROUPS, "groups")];
+    match parts.into_iter().find(|(field, _)| user.field(field).is_err()) {
+        Some((_, part)) => Some(Unknown::because(format!("the {part} of some users cannot be read"))),
+        None => items(user.unchecked(), GROUPS).find_map(|id| reading.get(&Target::new(GROUP, id)).err()),
     }
 }
 
-fn as_developer(delegation: &Object) -> String {
-    format!("is a delegated developer of {}", describe_delegation(delegation))
+fn open_to_anyone(playbook: &Seen<'_>, verb: Verb) -> Option<String> {
+    let is_listed = |verb| playbook.field(PERMISSION).is_ok_and(|list| list.contains(&entry(verb, ROLE, PUBLIC)));
+    if is_listed(verb) && is_listed(Verb::View) {
+        return Some(format!("the playbook gives {verb} to the role public, and everyone passes a check for that"));
+    }
+    (verb == Verb::Run && playbook.is(HAS_PUBLIC_ACCESS)).then(|| {
+        "the playbook has public access, so it starts without a sign-in; its list is not known to limit that".to_owned()
+    })
 }

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::containment::published_roles;
-use super::model::{ADMIN, DEFINITION, FLOW, SECURITY_ADMIN, listed_verbs};
+use super::containment::{Reached, published_roles};
+use super::model::{self, ADMIN, DEFINITION, FLOW, PLAYBOOK_ADMIN, PUBLIC, SECURITY_ADMIN, listed_verbs};
 use super::query;
 use crate::api::blocks::ContentFilter;
 use crate::api::{Access, EngineSpec, IncludeKind, PolicySpec, Reason, RoleSpec, SubjectKind, Verb, WORKFLOW};
@@ -35,6 +35,13 @@ pub fn elevated(path: &str, what: &str) -> Problem {
     problem
 }
 
+pub fn group_as_member(path: &str, group: &str) -> Problem {
+    let message = format!("only users can join serviceNow.group, and {group} is a group");
+    let mut problem = Problem::new(Reason::Unsupported, path, message);
+    problem.help("name it in a Role without serviceNow.group, which gives it the roles directly");
+    problem
+}
+
 pub fn role(role: &RoleSpec, findings: &mut Findings) {
     for (i, subject) in role.subjects.iter().enumerate() {
         name(&subject.name, format!("spec.subjects[{i}].name"), findings);
@@ -46,10 +53,16 @@ pub fn role(role: &RoleSpec, findings: &mut Findings) {
         Some(name) if !query::is_word(name) => findings
             .problem(Reason::InvalidSpec, "spec.externalName", not_a("role", name))
             .help("use letters, digits, dots, - and _"),
-        Some(name) if published_roles().chain([ADMIN, SECURITY_ADMIN]).any(|known| known == name) => findings
+        Some(name) if Reached::as_published([PLAYBOOK_ADMIN, ADMIN, SECURITY_ADMIN]).has(name) => findings
             .problem(Reason::Conflict, "spec.externalName", "ServiceNow has a role of this name already")
             .help("to grant that role, include it"),
         _ => {}
+    }
+    if let Some(group) = model::group_of(role) {
+        name(&group.name, "spec.serviceNow.group.name".to_owned(), findings);
+        for (i, _) in role.subjects.iter().enumerate().filter(|(_, subject)| subject.kind == SubjectKind::Group) {
+            findings.problems.push(group_as_member(&format!("spec.subjects[{i}].kind"), &role.subjects[i].name));
+        }
     }
     let mut names = BTreeSet::new();
     for (i, filter) in role.service_now.iter().flat_map(|block| &block.content_filters).enumerate() {
@@ -66,10 +79,10 @@ fn builtin_role(role: &str, path: String, findings: &mut Findings) {
     let bare = |name: &str| name.replace('_', "").to_lowercase();
     if role == SECURITY_ADMIN {
         findings.problems.push(elevated(&path, role));
-    } else if role == "flow_designer" {
-        findings.warn(path, "flow_designer amounts to admin, since its holders can make a flow run as the system");
+    } else if Reached::as_published([role]).has("flow_designer") {
+        findings.warn(path, format!("{role} amounts to admin, since its holders can make a flow run as the system"));
     } else if let Some(meant) = published_roles().find(|known| *known != role && bare(known) == bare(role)) {
-        findings.warn(path, format!("{role} is not one of the published playbook roles; did you mean {meant}?"));
+        findings.warn(path, format!("{role} is not one of Workflow Studio's published roles; did you mean {meant}?"));
     } else {
         name(role, path, findings);
     }
@@ -86,8 +99,12 @@ fn content_filter(filter: &ContentFilter, path: &str, findings: &mut Findings) {
             .problem(Reason::InvalidSpec, format!("{path}.table"), not_a("table", &filter.table))
             .help("write it like sys_pd_activity_definition");
     }
-    for (i, cause) in filter.conditions.iter().enumerate().filter_map(|(i, it)| Some((i, query::term(it).err()?))) {
-        findings.problem(Reason::InvalidSpec, format!("{path}.conditions[{i}]"), cause);
+    for (field, conditions) in
+        [("conditions", &filter.conditions[..]), ("anyOf", filter.any_of.as_deref().unwrap_or_default())]
+    {
+        for (i, cause) in conditions.iter().enumerate().filter_map(|(i, it)| Some((i, query::term(it).err()?))) {
+            findings.problem(Reason::InvalidSpec, format!("{path}.{field}[{i}]"), cause);
+        }
     }
 }
 
@@ -107,6 +124,9 @@ pub fn policy(policy: &PolicySpec, findings: &mut Findings) {
     for (i, entry) in access.iter().enumerate() {
         let path = format!("spec.access[{i}]");
         name(&entry.name, format!("{path}.name"), findings);
+        if entry.kind == SubjectKind::BuiltinRole && entry.name == PUBLIC {
+            findings.warn(format!("{path}.name"), "everyone passes a check for public, even without signing in");
+        }
         for kind in kinds.iter().filter(|kind| **kind != FLOW) {
             access_entry(kind, entry, access, &path, findings);
         }
@@ -123,7 +143,7 @@ fn access_entry(kind: &str, entry: &Access, access: &[Access], path: &str, findi
         let message = format!("ServiceNow does not grant {verb} on one {what}");
         return findings.problem(Reason::Unsupported, format!("{path}.verbs"), message).help(help);
     }
-    let lasts = |other: &Access| other.expires_at.is_none_or(|end| entry.expires_at.is_some_and(|own| own <= end));
+    let lasts = |other: &Access| other.span().within(entry.span()) == entry.span();
     let views = |other: &Access| {
         (other.kind, &other.name, &other.namespace) == (entry.kind, &entry.name, &entry.namespace)
             && other.verbs.contains(&Verb::View)

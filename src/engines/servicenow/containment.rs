@@ -2,20 +2,45 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::model::{CONTAINS, GROUP, GROUPS, ROLE, ROLES, items};
+use super::model::{CONTAINS, GROUP, GROUPS, INHERITED, ROLE, ROLES, items};
 use crate::plan::{Lookup, Object, Observed, Target};
 
-/// The tree on the vendor's page "User access to playbooks in Workflow Studio" (Xanadu). The table on that page gives
-/// less, and later releases differ, so it stands in only where no instance can be asked.
-const PUBLISHED: [(&str, &[&str]); 5] = [
+/// The release whose pages "User access to Playbooks in Workflow Studio" and "User access to Workflow Studio flows"
+/// give [`PUBLISHED`].
+pub const RELEASE: &str = "Australia";
+
+/// Other releases differ, so this stands in only where no instance can be asked.
+const PUBLISHED: [(&str, &[&str]); 11] = [
     (
         "playbook.admin",
         &["pd_content_author", "pd_operator", "pd_cancel", "pd_restarter", "pd_author", "pd_shared.admin"],
     ),
     ("pd_content_author", &["playbook.activity_def_read", "pd_shared.user", "pd_trigger_author"]),
     ("pd_author", &["playbook.write", "playbook.activity_def_read"]),
-    ("playbook.write", &["pd_shared.user", "sn_workflow_studio.workflow_studio_read", "sn_diagram_builder.db_read"]),
+    ("playbook.write", &["playbook.designer_access"]),
+    (
+        "playbook.designer_access",
+        &["pd_shared.user", "sn_workflow_studio.workflow_studio_read", "sn_diagram_builder.db_read"],
+    ),
     ("pd_shared.admin", &["pd_shared.user"]),
+    (
+        "flow_admin",
+        &[
+            "flow_designer",
+            "flow_operator",
+            "flow_write_enabled",
+            "action_designer",
+            "action_category_creator",
+            "action_write_enabled",
+            "flow_designer_scripting",
+            "connection_admin",
+            "flow_report_viewer",
+        ],
+    ),
+    ("flow_designer", &["flow_operator", "trigger_designer"]),
+    ("fd_read", &["fd_read_flows", "fd_read_actions", "fd_read_operations"]),
+    ("fd_read_flows", &["fd_read_operations"]),
+    ("fd_read_operations_all", &["fd_read_operations"]),
 ];
 
 pub fn published_roles() -> impl Iterator<Item = &'static str> {
@@ -84,11 +109,27 @@ pub fn groups_above<'a>(observed: &'a Observed, holder: &'a Object) -> Vec<&'a O
     groups
 }
 
+/// The roles that a group's members get from it, without what those contain.
+pub fn roles_of_group<'a>(observed: &'a Observed, group: &'a Object) -> impl Iterator<Item = &'a str> {
+    let sources = groups_above(observed, group).into_iter().chain([group]);
+    sources.flat_map(|group| items(group, ROLES)).chain(items(group, INHERITED))
+}
+
 /// How a user or a group comes to have a role: `through the group Desk > pd_author`.
 pub fn origin(observed: &Observed, holder: &Object, role: &str) -> Option<String> {
-    let groups = groups_above(observed, holder).into_iter().map(|group| (Some(&group.name), group));
-    [(None, holder)].into_iter().chain(groups).find_map(|(group, source)| {
-        let path = Reached::in_instance(observed, items(source, ROLES)).path(role);
+    let groups = groups_above(observed, holder).into_iter().map(|group| (Some(group.name.as_str()), group));
+    let sources = [(None, holder)].into_iter().chain(groups);
+    first_origin(observed, sources.map(|(group, source)| (group, items(source, ROLES).collect())), role)
+}
+
+/// As [`origin`], among rows that are given with the name of the group that has them.
+pub fn first_origin<'a>(
+    observed: &'a Observed,
+    mut sources: impl Iterator<Item = (Option<&'a str>, Vec<&'a str>)>,
+    role: &str,
+) -> Option<String> {
+    sources.find_map(|(group, rows)| {
+        let path = Reached::in_instance(observed, rows).path(role);
         let (_, containing) = path.split_last()?;
         let group = group.map(|name| format!("the group {name}"));
         let steps: Vec<&str> = group.as_deref().into_iter().chain(containing.iter().copied()).collect();

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::containment::{Reached, published_roles};
 use super::model::{
-    self, ADMIN, CONTAINS, DEFAULTS, DEFINITION, DELEGATION, FLOW, GROUP, INHERITED, INITIATOR, IS_AMBIGUOUS,
-    IS_ELEVATED, IS_MACHINE, IS_ON_DEMAND, MANAGED_FOR, PERMISSION, REQUIRED_ROLES, ROLE, ROLES, RUN_AS, SYSTEM, USER,
-    describe_delegation, items,
+    self, ADMIN, CONTAINS, DEFAULTS, DEFINITION, DELEGATION, FLOW, GROUP, HAS_PUBLIC_ACCESS, INHERITED, INITIATOR,
+    IS_AMBIGUOUS, IS_ELEVATED, IS_MACHINE, IS_ON_DEMAND, MANAGED_FOR, NEEDS_ZURICH, PERMISSION, PUBLIC, REQUIRED_ROLES,
+    ROLE, ROLES, RUN_AS, SYSTEM, USER, describe_delegation, items,
 };
 use super::permission::parse_entry;
 use super::query;
@@ -31,10 +31,19 @@ pub fn import(observed: &Observed) -> Imported {
             format!("no API manages the delegated developers of {}: {developers}", describe_delegation(delegation))
         }));
     }
-    for (kind, what) in [(USER, "users"), (DELEGATION, "delegated developers")] {
+    let unread =
+        [USER, GROUP].into_iter().flat_map(|kind| observed.all(kind)).filter(|(_, it)| it.field(ROLES).is_none());
+    let unread = listing(unread.map(|(target, _)| observed.describe(&target)), 20);
+    imported.left_out.extend((!unread.is_empty()).then(|| format!("the roles of {unread} cannot be read")));
+    let timed = observed.all(USER).filter(|(_, user)| items(user, model::TIME_LIMITED).next().is_some());
+    let timed = listing(timed.map(|(_, user)| &user.name), 20);
+    imported.left_out.extend((!timed.is_empty()).then(|| format!("the time-limited roles of {timed}")));
+    for (kind, what) in [(USER, "users"), (GROUP, "groups"), (DELEGATION, "delegated developers")] {
         imported.left_out.extend((!observed.has_searched(kind, "")).then(|| format!("some {what} cannot be read")));
     }
-    imported.left_out.push("content filtering rules and the permissions of stages are not imported".to_owned());
+    imported.left_out.push(
+        "the members of groups, content filtering rules and the permissions of stages are not imported".to_owned(),
+    );
     imported
 }
 
@@ -111,11 +120,20 @@ fn policies(observed: &Observed, imported: &mut Imported) {
         let mut skipped = BTreeMap::<String, Vec<&str>>::new();
         for (workflow, object) in observed.all(kind) {
             let spec = match object.field(field) {
+                None if kind == WORKFLOW => Err(format!("the {field} cannot be read: {NEEDS_ZURICH}")),
                 None => Err(format!("the {field} cannot be read")),
                 Some(list) if list.contains(DEFAULTS) => Err("no list is set".to_owned()),
                 Some(_) if kind == FLOW => run_as(object),
                 Some(list) => access(observed, kind, object, list),
             };
+            if object.is(HAS_PUBLIC_ACCESS) {
+                let name = &object.name;
+                imported.left_out.push(format!("the playbook {name:?} has public access, which no policy can change"));
+            }
+            if object.field(field).is_some_and(|list| list.iter().any(|it| names_public(it))) {
+                let name = &object.name;
+                imported.left_out.push(format!("{name:?} lists the role public, so it is open to everyone"));
+            }
             match spec {
                 Ok(spec) => imported.policies.push(ImportedPolicy { workflow, spec }),
                 Err(cause) => skipped.entry(cause).or_default().push(&object.name),
@@ -126,6 +144,10 @@ fn policies(observed: &Observed, imported: &mut Imported) {
         };
         imported.left_out.extend(skipped.into_iter().map(describe));
     }
+}
+
+fn names_public(entry: &str) -> bool {
+    entry == PUBLIC || matches!(parse_entry(entry), Some((_, ROLE, PUBLIC)))
 }
 
 fn run_as(flow: &Object) -> Result<PolicySpec, String> {

@@ -1,7 +1,8 @@
 //! Tenant limits, as they apply to what ServiceNow stores.
 
 use super::model::{
-    self, ACCOUNT, CONTAINS, GROUP, MANAGED_FOR, OPENS, PERMISSION, REQUIRED_ROLES, ROLE, ROLES, SERVICE_USER, USER,
+    self, ACCOUNT, CONTAINS, GROUP, MANAGED_FOR, OPENS, PERMISSION, REQUIRED_ROLES, ROLE, ROLES, SERVICE_USER, STATE,
+    USER,
 };
 use super::permission;
 use crate::api::SubjectKind;
@@ -29,7 +30,7 @@ pub fn allow(cx: Context<'_>, holder: &Entry, StoredGrant { target, field, value
                 }
         }
         CONTAINS => may_give(value),
-        MANAGED_FOR => may_give(&target.id),
+        MANAGED_FOR => target.kind == ROLE && may_give(&target.id),
         ACCOUNT => tenancy.allows_actor(&target.id),
         PERMISSION => match permission::parse_entry(value) {
             Some((_, USER, name)) => {
@@ -40,8 +41,8 @@ pub fn allow(cx: Context<'_>, holder: &Entry, StoredGrant { target, field, value
             None => true,
         },
         REQUIRED_ROLES => may_list_role(value),
-        // This comes from the `serviceNow` block.
-        OPENS => false,
+        // These come from the `serviceNow` block.
+        OPENS | STATE => false,
         _ => true,
     }
 }

@@ -5,10 +5,14 @@ mod checks;
 mod claims;
 mod client;
 mod containment;
+mod decision;
+mod declared;
+mod delegation;
 mod import;
 mod limits;
 mod model;
 mod permission;
+mod person;
 mod query;
 mod rules;
 #[cfg(test)]

@@ -1,6 +1,20 @@
 //! Encoded queries. Nothing else builds one, so this is where users' text is kept from becoming an operator or a script.
 
+use std::collections::BTreeSet;
+
+use crate::api::blocks::ContentFilter;
 use crate::api::{Operator, RuleCondition};
+
+const SPELLINGS: [(Operator, &str); 8] = [
+    (Operator::Equals, "="),
+    (Operator::NotEquals, "!="),
+    (Operator::In, "IN"),
+    (Operator::NotIn, "NOT IN"),
+    (Operator::StartsWith, "STARTSWITH"),
+    (Operator::EndsWith, "ENDSWITH"),
+    (Operator::Contains, "LIKE"),
+    (Operator::NotContains, "NOT LIKE"),
+];
 
 /// Why `text` cannot be a value in a query. Doubling a caret is documented only for scripts, so it is not relied on.
 pub fn objection(text: &str) -> Option<&'static str> {
@@ -40,13 +54,9 @@ pub fn any_of(column: &str, values: &[&str]) -> Option<String> {
 
 /// One condition of a content definition.
 pub fn term(RuleCondition { key, operator, values }: &RuleCondition) -> Result<String, String> {
-    let spelling = match operator {
-        Operator::Equals => "=",
-        Operator::NotEquals => "!=",
-        Operator::In => "IN",
-        Operator::NotIn => "NOT IN",
-        Operator::StartsWith => "STARTSWITH",
-        other => return Err(format!("use Equals, NotEquals, In, NotIn or StartsWith, not {other:?}")),
+    let Some((_, spelling)) = SPELLINGS.iter().find(|(known, _)| known == operator) else {
+        let known = SPELLINGS.map(|(known, _)| format!("{known:?}"));
+        return Err(format!("{operator:?} is not one of {}", known.join(", ")));
     };
     if !key.split('.').all(is_identifier) {
         return Err(format!("{key:?} is not a column's name"));
@@ -63,12 +73,43 @@ pub fn term(RuleCondition { key, operator, values }: &RuleCondition) -> Result<S
     Ok(format!("{key}{spelling}{}", values.join(",")))
 }
 
-pub fn all_of(conditions: &[RuleCondition]) -> Result<String, String> {
-    Ok(conditions.iter().map(term).collect::<Result<Vec<_>, _>>()?.join("^"))
+/// The conditions of a content definition. Each alternative is a whole query, since how `^OR` binds beside `^` is not
+/// documented.
+pub fn of_filter(filter: &ContentFilter) -> Result<String, String> {
+    let all = |alternative: Option<&RuleCondition>| {
+        Ok(filter.conditions.iter().chain(alternative).map(term).collect::<Result<Vec<_>, String>>()?.join("^"))
+    };
+    match filter.any_of.as_deref() {
+        None => all(None),
+        Some([]) => Err("anyOf needs at least one condition".to_owned()),
+        Some(any) => Ok(any.iter().map(|it| all(Some(it))).collect::<Result<Vec<_>, String>>()?.join("^NQ")),
+    }
 }
 
-/// The columns that the result of [`all_of`] tests.
-pub fn columns_of(query: &str) -> impl Iterator<Item = &str> {
+/// The alternatives of a query that [`of_filter`] could have made, and `None` for any other.
+pub fn parse(query: &str) -> Option<Vec<Vec<RuleCondition>>> {
+    // The form adds this end mark when it is saved.
+    let query = query.trim_end_matches("^EQ");
+    if query.is_empty() {
+        return Some(vec![Vec::new()]);
+    }
+    query.split("^NQ").map(|alternative| alternative.split('^').map(parse_term).collect()).collect()
+}
+
+fn parse_term(text: &str) -> Option<RuleCondition> {
+    let (key, test) = text.split_at(text.find(|c: char| c.is_ascii_uppercase() || "=!".contains(c))?);
+    // The platform's INSTANCEOF would pass for IN.
+    let mut spellings = SPELLINGS.into_iter().filter(|_| !test.starts_with("INSTANCEOF"));
+    let (operator, value) =
+        spellings.find_map(|(operator, spelling)| Some((operator, test.strip_prefix(spelling)?)))?;
+    let values =
+        if operator.takes_list() { value.split(',').map(str::to_owned).collect() } else { vec![value.to_owned()] };
+    Some(RuleCondition { key: key.to_owned(), operator, values }).filter(|condition| term(condition).is_ok())
+}
+
+/// The columns that the result of [`of_filter`] tests.
+pub fn columns_of(query: &str) -> BTreeSet<&str> {
     let ends = |c: char| c.is_ascii_uppercase() || "=!".contains(c);
-    query.split('^').filter_map(move |term| term.split(ends).next()).filter(|column| !column.is_empty())
+    let terms = query.split("^NQ").flat_map(|alternative| alternative.split('^'));
+    terms.filter_map(|term| term.split(ends).next()).filter(|column| !column.is_empty()).collect()
 }

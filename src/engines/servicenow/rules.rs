@@ -1,10 +1,9 @@
-//! What ServiceNow can express, and how it decides.
+//! What ServiceNow can express.
 
-use super::checks;
-use super::containment::Reached;
-use super::model::{self, ADMIN, DEFINITION, FLOW, SECURITY_ADMIN, listed_verbs};
-use crate::api::{ActorKind, EngineSpec, GrantSpec, PolicySpec, RoleSpec, SubjectKind, Verb, WORKFLOW, WorkflowType};
-use crate::grants::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Rules, SubjectId, Support, View};
+use super::declared::{Declared, settle};
+use super::{checks, decision};
+use crate::api::{ActorKind, EngineSpec, GrantSpec, PolicySpec, RoleSpec, SubjectKind, Verb, WorkflowType};
+use crate::grants::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Rules, Support, View};
 
 pub struct ServiceNow;
 
@@ -15,6 +14,7 @@ static SUPPORT: Support = Support {
     observed_only: &["runAs"],
     caveat: Some("ServiceNow's playbooks are\nwritten only with `writePlaybookPermissions`."),
     role_subjects: &[SubjectKind::User, SubjectKind::Group, SubjectKind::ServiceUser, SubjectKind::Role],
+    exclusive: true,
     workflow_types: &[WorkflowType::Flow, WorkflowType::ActivityDefinition],
     access: &[
         SubjectKind::User,
@@ -76,28 +76,7 @@ impl Rules for ServiceNow {
     }
 
     fn holds(&self, view: View<'_>, holder: &Holdings<'_>, role: &str, _: &Attributes) -> Decision {
-        if let Some((_, reach)) = holder.builtin_roles.get_key_value(role) {
-            return Decision::yes(format!("holds {role}{}", reach.explain()));
-        }
-        let path = Reached::as_published(holder.builtin_roles.keys().map(String::as_str)).path(role);
-        if let Some(reach) = path.first().and_then(|root| holder.builtin_roles.get(*root)) {
-            let containment = format!("in ServiceNow's published tree, {}", path.join(" contains "));
-            return Decision {
-                allowed: true,
-                because: vec![format!("holds {}{}", path[0], reach.explain()), containment],
-            };
-        }
-        let custom = holder.roles.iter().filter(|held| model::is_custom(held.spec)).find(|held| {
-            let resolved = view.role_without_audience(&held.entry.declared.key, &mut Findings::default());
-            resolved.is_some_and(|resolved| resolved.external_name == role)
-        });
-        match (custom, holder.builtin_roles.get(ADMIN)) {
-            (Some(held), _) => Decision::yes(format!("holds {role}{}", held.reach.explain())),
-            (None, Some(reach)) if role != SECURITY_ADMIN => {
-                Decision::yes(format!("is an admin{}, and admins pass every check for a role", reach.explain()))
-            }
-            _ => Decision::no(format!("no Role gives {} {role}, or a role that contains it", holder.subject.name)),
-        }
+        settle(decision::passes(&Declared { view, holder, policy: None }, role))
     }
 
     fn may(
@@ -108,52 +87,10 @@ impl Rules for ServiceNow {
         kind: &str,
         policy: Option<&ResolvedPolicy<'_>>,
     ) -> Decision {
-        let holds = |role: &str| self.holds(view, holder, role, &Attributes::new());
-        let unlisted = || Decision::no("no policy sets this workflow's access");
-        decide(kind, verb, &holds, || listed(holder, verb, policy?, &holds)).unwrap_or_else(unlisted)
+        settle(decision::may(&Declared { view, holder, policy }, verb, kind))
     }
 
     fn may_use(&self, _: View<'_>, _: &Holdings<'_>, _: &str) -> Decision {
         Decision::no(NO_ACTOR)
     }
-}
-
-fn listed(
-    holder: &Holdings<'_>,
-    verb: Verb,
-    policy: &ResolvedPolicy<'_>,
-    holds: &dyn Fn(&str) -> Decision,
-) -> Option<Decision> {
-    let is_held = |subject: &SubjectId| {
-        holder.identities.contains(subject) || subject.kind == SubjectKind::BuiltinRole && holds(&subject.name).allowed
-    };
-    let mut entries = policy.access.as_ref()?.iter().filter_map(|(subject, verbs)| Some((subject, verbs.get(&verb)?)));
-    Some(match entries.find(|(subject, _)| is_held(subject)) {
-        Some((subject, reach)) => Decision::yes(format!("{} gives {verb} to {subject}{}", policy.key, reach.explain())),
-        None => Decision::no(format!("{} does not give {verb} to {}", policy.key, holder.subject.name)),
-    })
-}
-
-/// One decision for manifests and for a live instance. `listed` asks the workflow's own list, and gives `None` if that
-/// does not settle it.
-pub fn decide(
-    kind: &str,
-    verb: Verb,
-    holds: &dyn Fn(&str) -> Decision,
-    listed: impl FnOnce() -> Option<Decision>,
-) -> Option<Decision> {
-    let general = match (kind, verb) {
-        (WORKFLOW, Verb::Edit | Verb::Delete) => Some("playbook.write"),
-        (WORKFLOW, Verb::Cancel) => Some("pd_cancel"),
-        (WORKFLOW, Verb::Restart) => Some("pd_restarter"),
-        (DEFINITION, Verb::View) => Some("playbook.activity_def_read"),
-        (DEFINITION, Verb::Delete) => Some("pd_content_author"),
-        (FLOW, Verb::View | Verb::Edit | Verb::Delete) => Some("flow_designer"),
-        _ => None,
-    };
-    let by_role = general.map(holds);
-    if !listed_verbs(kind).contains(&verb) {
-        return by_role.or_else(|| Some(Decision::no(format!("ServiceNow does not grant {verb} on a {kind}"))));
-    }
-    by_role.into_iter().chain([holds(ADMIN)]).find(|decision| decision.allowed).or_else(listed)
 }

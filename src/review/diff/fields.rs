@@ -84,6 +84,11 @@ const ROLE: &[(&str, Weight)] = &[
     ("BLOCK.contentFilters.conditions.key", Compared),
     ("BLOCK.contentFilters.conditions.operator", Compared),
     ("BLOCK.contentFilters.conditions.values", Compared),
+    ("BLOCK.contentFilters.anyOf.key", Compared),
+    ("BLOCK.contentFilters.anyOf.operator", Compared),
+    ("BLOCK.contentFilters.anyOf.values", Compared),
+    ("BLOCK.group.name", Widens("so the subjects get all that a group has, and its other members get the Role")),
+    ("BLOCK.group.create", WidensInPlace("which decides whether the group is made")),
 ];
 
 const POLICY: &[(&str, Weight)] = &[

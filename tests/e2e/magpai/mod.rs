@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use crate::contract::{Fixture, RESOURCES, Scene};
 use crate::support::*;
+use crate::unreadable::Trial;
 
 // The rest of the contract is about writes.
 contract!(
@@ -129,4 +130,60 @@ async fn lending_the_owners_access_to_the_team_is_warned_of() {
     assert!(lends(json!({"visibility": "Team"})).await, "the context is the one that Magpai shows");
     assert!(lends(json!({"runAs": {"kind": "Owner"}})).await);
     assert!(!lends(json!({"runAs": {"kind": "Initiator"}})).await);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nobody_runs_what_is_archived_and_the_commands_say_who_archived_it() {
+    let scene = Scene::<Magpai>::bare(Bed::new().await).await;
+    scene.declare(json!({})).await;
+    scene.bed.edit(POLICY, "policy", json!({"visibility": "Team", "archived": false})).await;
+    let archived = json!({"archived": true, "archivedAt": "2026-05-04T03:02:01Z", "archivedBy": "user-7"});
+    scene.engine.set(&scene.workflow, &archived);
+    for (arguments, code) in [
+        (&["can-i", "run", &scene.workflow, "--as", &scene.bob, "--live"][..], 1),
+        (&["plan"], 0),
+        (&["import", "-n", &scene.bed.id], 0),
+    ] {
+        let usual = ["--engine", &scene.bed.id, "--operator-namespace", &scene.bed.id, "-o", "json"];
+        let output = flowgrant(&[arguments, &usual].concat(), "").await;
+        assert!(output.stdout.contains("archived by user-7 at 2026-05-04T03:02:01Z"), "{output:?}");
+        assert_eq!(output.code, code, "{output:?}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_would_need_a_write_or_a_list_is_refused_or_said_to_be_unseen() {
+    let (scene, _operator) = Scene::<Magpai>::converged().await;
+    let bed = &scene.bed;
+    let engine = bed.until_unmanaged(&[]).await;
+    assert!(engine["status"]["unmanaged"]["unseen"].to_string().contains("members, admins"), "{engine:#}");
+
+    let later = between(user(&scene.bob), "2098-01-01T00:00:00Z", "2099-01-01T00:00:00Z");
+    bed.edit(ROLE, "runners", json!({"subjects": [user(&scene.alice), later]})).await;
+    let runners = bed.ready(ROLE, "runners").await;
+    assert_eq!(drift(&runners), ["members: unknown -> [alice@example.com]"]);
+    assert!(runners["status"]["warnings"].to_string().contains("a start grants nothing"));
+    for (field, instead) in [("exclusive", "by hand"), ("temporary", "startsAt and expiresAt")] {
+        bed.apply(ROLE, field, json!({"mode": "Observe", "includes": [builtin("admin")], field: true})).await;
+        assert!(ready_message(&bed.failing(ROLE, field, "Unsupported").await).contains(instead));
+    }
+
+    let rest =
+        json!({"mode": "Observe", "fallback": true, "workflows": [{"id": scene.workflow}], "visibility": "Admin"});
+    bed.apply(POLICY, "rest", rest).await;
+    assert!(drift(&bed.ready(POLICY, "rest").await).is_empty());
+    bed.delete(POLICY, "policy").await;
+    bed.until(POLICY, "rest", "in charge", |rest| drift(rest) == ["visibility: [owner] -> [admin]"]).await;
+}
+
+#[tokio::test]
+async fn the_example_answers_the_manuals_questions_and_has_no_escalation() {
+    assert_eq!(crate::servicenow::example::ask_as_the_manual_does("magpai").await, [""; 0]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_failed_read_hides_anybody() {
+    let scene = Scene::<Magpai>::with_bob_let_in().await;
+    let policy = scene.bed.get(POLICY, "policy").await.unwrap();
+    Trial::new(&scene, &[&scene.bob]).with_manifest(policy).run().await;
 }

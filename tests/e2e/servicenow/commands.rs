@@ -1,11 +1,10 @@
 //! The command line, on an instance whose access was all set by hand.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::fixture::*;
 use super::standin::*;
 use crate::contract::Scene;
-use crate::support::*;
 
 /// Alice is an author through her group, Bob may launch the playbook, and Dana is its application's developer.
 async fn set_by_hand() -> Scene<ServiceNow> {
@@ -24,7 +23,7 @@ async fn set_by_hand() -> Scene<ServiceNow> {
             PLAYBOOKS,
             &[("label", "By criteria"), ("permission", r#"{"VIEW":[{"source":"USER_CRITERIA","id":"c"}]}"#)],
         );
-        db.insert(DEFINITIONS, &[("label", "Refund"), (REQUIRED_ROLES, &db.id(ROLES, "itil").unwrap())]);
+        db.insert(DEFINITIONS, &[("label", "Refund"), (REQUIRED_ROLES, "itil")]);
         let snapshot = db.insert(SNAPSHOTS, &[("run_as", "system")]);
         db.insert(FLOWS, &[("name", "Nightly"), ("master_snapshot", &snapshot)]);
 
@@ -35,15 +34,6 @@ async fn set_by_hand() -> Scene<ServiceNow> {
         db.grant("dana", "sn_dd_ledger_playbooks");
     }
     scene
-}
-
-async fn command(scene: &Scene<ServiceNow>, arguments: &[&str], stdin: &str) -> Output {
-    let usual = ["--engine", &scene.bed.id, "--operator-namespace", &scene.bed.id, "-o", "json"];
-    flowgrant(&[arguments, &usual].concat(), stdin).await
-}
-
-fn names(list: &Value, pointer: &str) -> Vec<String> {
-    list.as_array().unwrap().iter().map(|item| item.pointer(pointer).unwrap().as_str().unwrap().to_owned()).collect()
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -59,7 +49,6 @@ async fn who_can_and_the_report_follow_the_instance_and_show_delegated_developer
     assert_eq!(editors[2]["because"], json!(["is a delegated developer of Ledger with the permission Playbooks"]));
     assert_eq!(names(&who_can(&["edit", "By criteria"]).await, "/name"), ["alice", "bystander", ACCOUNT]);
     assert_eq!(names(&who_can(&["run", "Restart ledger"]).await, "/name"), ["bob", ACCOUNT]);
-    // Only this instance has this role, and not the published tree.
     assert_eq!(names(&who_can(&["playbook.designer_access"]).await, "/name"), ["alice", "bystander", ACCOUNT]);
 
     let report = command(&scene, &["report", "--live"], "").await.succeeded();

@@ -9,19 +9,20 @@ use super::standin::*;
 use crate::contract::{Fixture, Scene};
 use crate::support::*;
 
-/// With `CUSTOM`, it signs in with a password, and the runners' Role is a custom role with a content filter.
-pub struct ServiceNow<const CUSTOM: bool = false> {
+/// With `CUSTOM`, it signs in with a password, and the runners' Role is a custom role with a content filter. With
+/// `GROUPED`, that Role is given through a group that it makes.
+pub struct ServiceNow<const CUSTOM: bool = false, const GROUPED: bool = false> {
     standin: StandIn,
     proxied_url: String,
 }
 
-impl<const CUSTOM: bool> ServiceNow<CUSTOM> {
+impl<const CUSTOM: bool, const GROUPED: bool> ServiceNow<CUSTOM, GROUPED> {
     pub fn lock(&self) -> MutexGuard<'_, Instance> {
         self.standin.lock()
     }
 }
 
-impl<const CUSTOM: bool> Fixture for ServiceNow<CUSTOM> {
+impl<const CUSTOM: bool, const GROUPED: bool> Fixture for ServiceNow<CUSTOM, GROUPED> {
     async fn start(bed: &Bed) -> Self {
         let standin = StandIn::start().await;
         {
@@ -60,8 +61,11 @@ impl<const CUSTOM: bool> Fixture for ServiceNow<CUSTOM> {
     }
 
     fn runner_role(&self) -> Value {
-        let filters = CUSTOM.then(|| json!({"contentFilters": [{"name": "playbooks", "table": PLAYBOOKS}]}));
-        with(json!({"includes": [builtin("snc_internal")]}), json!({"serviceNow": filters}))
+        let any_of = ["Contains", "EndsWith"].map(|it| json!({"key": "label", "operator": it, "values": ["ledger"]}));
+        let filters = CUSTOM.then(|| json!([{"name": "playbooks", "table": PLAYBOOKS, "anyOf": any_of}]));
+        let group = GROUPED.then(|| json!({"name": "Runners", "create": true}));
+        let block = (CUSTOM || GROUPED).then(|| json!({"contentFilters": filters, "group": group}));
+        with(json!({"includes": [builtin("snc_internal")]}), json!({"serviceNow": block}))
     }
 
     fn policy(&self, workflow: &str, team: &str) -> Value {
@@ -83,12 +87,12 @@ impl<const CUSTOM: bool> Fixture for ServiceNow<CUSTOM> {
         db.update(PLAYBOOKS, workflow, &[("permission", &permission.to_string())]);
     }
 
-    /// Every row, apart from the two lists that a policy leaves closed and the accounts that a grant leaves disabled.
+    /// Every row, apart from the two lists that a policy leaves closed and the accounts and groups that are left inactive.
     async fn unmanaged(&self) -> Value {
         let db = &self.lock().db;
         let rows = |table: &str| {
             let mut rows = db.rows(table);
-            rows.retain(|row| table != USERS || row["source"].is_empty() || row["active"] == "true");
+            rows.retain(|row| ![USERS, GROUPS].contains(&table) || row["source"].is_empty() || row["active"] == "true");
             for row in &mut rows {
                 row.retain(|column, _| !["permission", REQUIRED_ROLES].contains(&column.as_str()));
             }
@@ -113,4 +117,19 @@ pub fn giving(roles: &[&str], subjects: &[Value]) -> Value {
 
 pub fn warnings(object: &Value) -> String {
     object["status"]["warnings"].to_string()
+}
+
+pub fn remaining(object: &Value) -> Vec<&str> {
+    let revoked = object["status"]["remainingAccess"].as_array().into_iter().flatten();
+    revoked.flat_map(|it| it["waysIn"].as_array().into_iter().flatten()).map(|way| way.as_str().unwrap()).collect()
+}
+
+/// Runs a command that answers in JSON, with the Engine and its Secret from the cluster.
+pub async fn command(scene: &Scene<ServiceNow>, arguments: &[&str], stdin: &str) -> Output {
+    let usual = ["--engine", &scene.bed.id, "--operator-namespace", &scene.bed.id, "-o", "json"];
+    flowgrant(&[arguments, &usual].concat(), stdin).await
+}
+
+pub fn names(list: &Value, pointer: &str) -> Vec<String> {
+    list.as_array().unwrap().iter().map(|item| item.pointer(pointer).unwrap().as_str().unwrap().to_owned()).collect()
 }

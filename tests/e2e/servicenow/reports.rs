@@ -114,26 +114,20 @@ async fn only_direct_rows_are_written_and_what_remains_is_named_while_it_lasts()
 
     scene.take_writes();
     bed.edit(ROLE, "authors", json!({"subjects": []})).await;
-    let remains = json!([
-        r#"pd_author was revoked, but user "alice" still has pd_author through the group Desk > playbook.admin"#
-    ]);
-    assert_eq!(bed.ready(ROLE, "authors").await["status"]["warnings"], remains);
+    let remains = [r#"user "alice" still has pd_author through the group Desk > playbook.admin"#];
+    assert_eq!(remaining(&bed.ready(ROLE, "authors").await), remains);
     assert_eq!(scene.take_writes().len(), 2);
     assert!(engine.lock().db.direct_roles("alice").is_empty());
 
     drop(operator);
     let _operator = bed.operator();
     bed.scan().await;
-    assert_eq!(bed.ready(ROLE, "authors").await["status"]["warnings"], remains);
+    assert_eq!(remaining(&bed.ready(ROLE, "authors").await), remains);
 
-    {
-        let db = &mut engine.lock().db;
-        let membership = db.tables[MEMBERS].find("group", &desk).next().unwrap()["sys_id"].clone();
-        db.delete(MEMBERS, &membership);
-    }
+    engine.lock().db.delete_where(MEMBERS, "group", &desk);
     bed.scan().await;
     let role = bed.ready(ROLE, "authors").await;
-    assert!(role["status"]["warnings"].is_null() && role["status"]["inventory"].is_null(), "{role:#}");
+    assert!(remaining(&role).is_empty() && role["status"]["inventory"].is_null(), "{role:#}");
     scene.assert_no_writes();
 }
 

@@ -119,9 +119,8 @@ async fn a_content_filter_is_made_mended_and_replaced() {
     engine.lock().db.insert(DEFINITIONS, &[("label", "Payments refund")]);
     let stored = || {
         let db = &engine.lock().db;
-        let role = db.id(ROLES, &format!("flowgrant.{}.authors", bed.id));
-        let opened =
-            db.rows(RULES).into_iter().filter(|rule| Some(&rule["role"]) == role.as_ref() && rule["active"] == "true");
+        let role = format!("flowgrant.{}.authors", bed.id);
+        let opened = db.rows(RULES).into_iter().filter(|rule| rule["role"] == role && rule["active"] == "true");
         (
             opened.map(|rule| db.column(CONTENT, &rule["resource"], "conditions")).collect::<Vec<_>>(),
             db.rows(CONTENT).len(),
@@ -145,4 +144,63 @@ async fn a_content_filter_is_made_mended_and_replaced() {
     bed.edit(ROLE, "authors", filter("lable", "Payments")).await;
     assert!(ready_message(&bed.failing(ROLE, "authors", "InvalidSpec").await).contains("no column lable"));
     assert_eq!(stored(), (Vec::new(), 0));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_filter_opens_what_meets_all_conditions_and_one_alternative() {
+    let scene = scene().await;
+    let (bed, engine) = (&scene.bed, &scene.engine);
+    let labels = ["A guided step", "Card refund", "Refund card", "Old guided step", "Old refund"];
+    let ids = labels.map(|label| engine.lock().db.insert(DEFINITIONS, &[("label", label)]));
+    let label = |operator, text| json!({"key": "label", "operator": operator, "values": [text]});
+    let spec = |any_of: Value| {
+        let filter =
+            json!({"name": "ours", "table": DEFINITIONS, "conditions": [label("NotContains", "Old")], "anyOf": any_of});
+        with(giving(&["playbook.write"], &[user("alice")]), json!({"serviceNow": {"contentFilters": [filter]}}))
+    };
+    bed.apply(ROLE, "authors", spec(json!([label("Contains", "guided"), label("EndsWith", "refund")]))).await;
+    let _operator = bed.operator();
+    bed.ready(ROLE, "authors").await;
+    let opened = || ids.each_ref().map(|id| engine.lock().db.may_use_definition("alice", id));
+    assert_eq!(opened(), [true, true, false, false, false]);
+    for (label, expected) in labels.into_iter().zip(opened()) {
+        let answer = command(&scene, &["can-i", "view", label, "--as", "alice", "--live"], "").await.json();
+        assert_eq!(answer["allowed"], expected, "{label}: {answer:#}");
+        assert_ne!(answer["basis"], "unverified", "{label}: {answer:#}");
+    }
+
+    // The instance would ignore the second alternative's condition, and open everything.
+    let misspelt = json!({"key": "lable", "operator": "Contains", "values": ["refund"]});
+    bed.apply(ROLE, "authors", spec(json!([label("Contains", "guided"), misspelt]))).await;
+    assert!(ready_message(&bed.failing(ROLE, "authors", "InvalidSpec").await).contains("no column lable"));
+    assert_eq!(opened(), [false; 5]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_protected_role_takes_its_applications_admin_to_assign() {
+    let scene = scene().await;
+    let (bed, engine) = (&scene.bed, &scene.engine);
+    {
+        let db = &mut engine.lock().db;
+        let scope = db.insert(SCOPES, &[("name", "HR"), ("scoped_administration", "true")]);
+        db.insert(ROLES, &[("name", "sn_hr_core.basic"), ("sys_scope", &scope)]);
+        db.insert(ROLES, &[("name", "sn_hr_core.admin"), ("sys_scope", &scope), ("scoped_admin", "true")]);
+        db.add_role("hr_desk", &["sn_hr_core.basic"]);
+        db.grant("bob", "sn_hr_core.basic");
+    }
+    bed.apply(ROLE, "desk", giving(&["hr_desk"], &[user("alice")])).await;
+    bed.apply(ROLE, "in-place", giving(&["sn_hr_core.basic"], &[user("bob")])).await;
+    assert!(command(&scene, &["plan"], "").await.stdout.contains("only a holder of sn_hr_core.admin"));
+    let as_admin = command(&scene, &["can-i", "sn_hr_core.admin", "--as", ACCOUNT, "--live"], "").await;
+    assert_eq!(as_admin.json()["allowed"], false);
+    let _operator = bed.operator();
+    let refused = bed.failing(ROLE, "desk", "Forbidden").await;
+    assert!(ready_message(&refused).contains("sn_hr_core.admin may assign hr_desk > sn_hr_core.basic"), "{refused:#}");
+    bed.ready(ROLE, "in-place").await;
+    scene.assert_no_writes();
+
+    engine.lock().db.grant(ACCOUNT, "sn_hr_core.admin");
+    bed.scan().await;
+    bed.ready(ROLE, "desk").await;
+    assert!(engine.lock().db.holds("alice", "sn_hr_core.basic"));
 }

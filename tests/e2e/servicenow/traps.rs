@@ -153,3 +153,25 @@ async fn a_scan_of_5000_assignments_takes_at_most_100_calls() {
     println!("a scan and one correction took {calls} calls");
     assert!(calls <= 100, "{calls}");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_page_that_is_cancelled_in_any_status_shrinks_at_once_and_stays_small() {
+    for status in [None, Some(400), Some(500)] {
+        let scene = scene().await;
+        let (bed, engine) = (&scene.bed, &scene.engine);
+        {
+            let mut instance = engine.lock();
+            for i in 0..450 {
+                instance.db.insert(PLAYBOOKS, &[("sys_id", &format!("-{i}")), ("label", "Other")]);
+            }
+            instance.traps = Traps { largest_page: Some(400), cancels_with: status, ..Traps::default() };
+        }
+        let _operator = bed.operator();
+        bed.scan().await;
+        let status = bed.ready(ENGINE, &bed.id).await["status"].take();
+        assert!(status["lastScanFailure"].is_null() && status["warnings"].is_null(), "{status:#}");
+        let calls = bed.proxy.take_calls();
+        let is_large = |call: &&Call| call.path.contains(&format!("{PLAYBOOKS}?")) && call.path.contains("limit=2000");
+        assert_eq!(calls.iter().filter(is_large).count(), 1);
+    }
+}

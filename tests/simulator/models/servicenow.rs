@@ -18,7 +18,8 @@ fn entry(who: u8) -> String {
 }
 
 fn account(name: &str) -> Object {
-    Object::named(name).with("roles", NONE).with("inheritedRoles", NONE).with("remainsByInheritance", NONE)
+    let fields = ["roles", "inheritedRoles", "groups", "remainsByInheritance"];
+    fields.into_iter().fold(Object::named(name), |account, field| account.with(field, NONE))
 }
 
 impl Model for ServiceNow {
@@ -40,6 +41,7 @@ impl Model for ServiceNow {
 
     fn seed(&self) -> Store {
         let mut store = Store::default();
+        store.add("operator", "operator", Object::named("integration").with("roles", ["admin"]).with("groups", NONE));
         for who in 0..=BYSTANDER {
             store.0.insert(user(who), account(&person(who)));
         }

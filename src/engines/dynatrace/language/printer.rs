@@ -40,6 +40,7 @@ fn condition(RuleCondition { key, operator, values }: &RuleCondition) -> Result<
         Operator::Match => "MATCH",
         Operator::LessThan => "<",
         Operator::GreaterThan => ">",
+        Operator::Contains | Operator::NotContains | Operator::EndsWith => return Err(Unprintable(key.clone())),
     };
     let (open, close) = if operator.takes_list() { ("(", ")") } else { ("", "") };
     Ok(format!("{key} {symbol} {open}\"{}\"{close}", values.join("\", \"")))

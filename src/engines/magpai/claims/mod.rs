@@ -5,7 +5,7 @@ mod role;
 
 use super::rules::Magpai;
 use crate::grants::{Entry, ResolvedRole};
-use crate::plan::{Context, Desired, Governed, StoredGrant, Translate};
+use crate::plan::{Assignments, Context, Desired, Governed, StoredGrant, Translate};
 
 impl Translate for Magpai {
     fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
@@ -15,6 +15,12 @@ impl Translate for Magpai {
     /// Nothing is ever written, so no inventory has a grant.
     fn is_within_limits(&self, _: Context<'_>, _: &Entry, _: StoredGrant<'_>) -> bool {
         true
+    }
+
+    /// A scan reads only the workflows that policies name, so there is no `exposure` to tell either.
+    fn assignments(&self, _: Context<'_>) -> Assignments {
+        let unlisted = "no API lists a Magpai team's members, admins, keys or workflows".to_owned();
+        Assignments { unlisted: vec![unlisted], ..Assignments::default() }
     }
 
     fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {

@@ -13,6 +13,11 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
         desired.claim(claim.manual(instruction));
     }
     for workflow in &governed.workflows {
+        if let Some(archived) = model::describe_archiving(workflow.object).filter(|_| declared.archived != Some(true)) {
+            desired
+                .findings
+                .warn("spec.archived", format!("{} was {archived}", cx.observed.describe(&workflow.target)));
+        }
         if let Some(visibility) = lends_owner(declared, &model::shown_by(workflow.object)) {
             let message = format!(
                 "{} runs as its owner and {visibility}, so every member acts with the owner's access and \

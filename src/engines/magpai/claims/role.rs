@@ -15,4 +15,7 @@ pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
     if role.spec.subjects.iter().any(|subject| subject.expires_at.is_some()) {
         desired.findings.warn("spec.subjects", "an expiry revokes nothing in Magpai: a person must do that");
     }
+    if role.spec.subjects.iter().any(|subject| subject.starts_at.is_some()) {
+        desired.findings.warn("spec.subjects", "a start grants nothing in Magpai: a person must do that");
+    }
 }

@@ -7,7 +7,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use reqwest::StatusCode;
 use serde_json::{Map, Value};
 
-use super::model::{ARCHIVED, ON_HOME_PAGE, RUN_AS, TEAM, VISIBILITY};
+use super::model::{ARCHIVED, ARCHIVED_AT, ARCHIVED_BY, ON_HOME_PAGE, RUN_AS, TEAM, VISIBILITY};
 use crate::api::{Reason, WORKFLOW};
 use crate::engines::http::{Auth, Budget, Http};
 use crate::engines::{Adapter, Connection, EngineError, Preflight, Result};
@@ -69,7 +69,8 @@ impl Client {
 fn settings_in(id: &str, reply: &Map<String, Value>) -> Object {
     let word = |field| Some((field, reply.get(field)?.as_str()?.to_owned()));
     let switch = |field| Some((field, reply.get(field)?.as_bool()?.to_string()));
-    let settings = [word(VISIBILITY), word(RUN_AS), switch(ON_HOME_PAGE), switch(ARCHIVED)].into_iter().flatten();
+    let words = [VISIBILITY, RUN_AS, ARCHIVED_AT, ARCHIVED_BY].map(word);
+    let settings = words.into_iter().chain([ON_HOME_PAGE, ARCHIVED].map(switch)).flatten();
     let name = reply.get("name").and_then(Value::as_str).unwrap_or(id);
     settings.fold(Object::named(name), |object, (field, value)| object.with(field, [value]))
 }

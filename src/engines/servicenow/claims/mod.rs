@@ -1,22 +1,29 @@
 //! Resources as claims on ServiceNow's users, groups, roles, content filters and workflows.
 
+mod assignments;
+mod exposure;
 mod grant;
-mod lingering;
+mod grantable;
 mod lookup;
+mod membership;
 mod policy;
 mod role;
 mod simulation;
+mod ways_in;
 
-use super::containment::{Reached, groups_above};
+use super::containment::{Reached, groups_above, roles_of_group};
 use super::limits;
 use super::model::{
-    self, ACCOUNT, ADMIN, DEFINITION, GROUP, MANAGED_FOR, PLAYBOOK_ADMIN, ROLES, SERVICE_USER, SYS_ID, USER,
-    USER_ADMIN, items,
+    self, ACCOUNT, ADMIN, DEFINITION, GROUP, MANAGED_FOR, MEMBERSHIP, PLAYBOOK_ADMIN, ROLES, SERVICE_USER, STATE,
+    SYS_ID, USER, USER_ADMIN, items,
 };
 use super::rules::ServiceNow;
 use crate::api::Reason;
 use crate::grants::{Entry, Problem, ResolvedGrant, ResolvedRole};
-use crate::plan::{Change, Context, Desired, Direction, Governed, Object, Observed, StoredGrant, Translate};
+use crate::plan::{
+    Assignments, Change, Context, Desired, Direction, Exposure, Governed, Object, Observed, StoredGrant, Target,
+    Translate, WayIn, Workflow,
+};
 
 /// The roles that the operator's own work may rest on.
 const VITAL_ROLES: [&str; 5] =
@@ -25,10 +32,12 @@ const VITAL_ROLES: [&str; 5] =
 impl Translate for ServiceNow {
     fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
         role::claim(cx, role, desired);
+        ways_in::read_groups(cx, role.key, desired);
     }
 
     fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
         policy::claim(cx, governed, desired);
+        ways_in::read_groups(cx, governed.policy.key, desired);
     }
 
     fn grant(&self, cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) {
@@ -39,6 +48,26 @@ impl Translate for ServiceNow {
         limits::allow(cx, holder, grant)
     }
 
+    fn assignments(&self, cx: Context<'_>) -> Assignments {
+        assignments::list(cx)
+    }
+
+    fn read_holders(&self, cx: Context<'_>, role: &str, desired: &mut Desired) {
+        assignments::read_holders(cx, role, desired);
+    }
+
+    fn admin_role(&self) -> Option<&'static str> {
+        Some(ADMIN)
+    }
+
+    fn ways_in(&self, cx: Context<'_>, revoked: StoredGrant<'_>) -> Vec<WayIn> {
+        ways_in::after(cx, revoked)
+    }
+
+    fn exposure(&self, _: Context<'_>, workflow: &Workflow<'_>) -> Exposure {
+        exposure::of(workflow)
+    }
+
     fn bears_our_marker(&self, cx: Context<'_>, grant: StoredGrant<'_>) -> bool {
         limits::bears_our_marker(cx, grant)
     }
@@ -47,7 +76,7 @@ impl Translate for ServiceNow {
     fn stage(&self, change: &Change) -> u8 {
         let stage = match change.field.as_str() {
             MANAGED_FOR | ACCOUNT => 0,
-            ROLES => 2,
+            ROLES | STATE => 2,
             _ => 1,
         };
         if change.direction == Direction::Narrows { 2 - stage } else { stage }
@@ -85,6 +114,12 @@ impl Translate for ServiceNow {
 
 fn locks_out(observed: &Observed, operator: &Object, change: &Change) -> bool {
     let Some(object) = observed.get(&change.target).found() else { return false };
+    if change.target.kind == MEMBERSHIP {
+        let (group, user) = model::parse_membership(&change.target.id);
+        let group = observed.get(&Target::new(GROUP, group)).seen().filter(|_| operator.scalar(SYS_ID) == Some(user));
+        let lost = Reached::in_instance(observed, group.into_iter().flat_map(|it| roles_of_group(observed, it)));
+        return change.after.is_empty() && VITAL_ROLES.iter().any(|role| lost.has(role));
+    }
     let affects_operator = match &*change.target.kind {
         USER => operator.scalar(SYS_ID) == Some(&change.target.id),
         SERVICE_USER => operator.name == change.target.id,

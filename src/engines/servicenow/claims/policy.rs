@@ -5,12 +5,12 @@ use jiff::Timestamp;
 use super::lookup::{self, Fit};
 use crate::api::{Access, ActorKind, Key, Ownership, Reason, SubjectKind, WORKFLOW};
 use crate::engines::servicenow::model::{
-    self, ADMIN, DEFINITION, DRAFT_RUN_AS, FLOW, GROUP, INITIATOR, IS_ON_DEMAND, IS_PROTECTED, NO_COLUMN, OPEN_STAGES,
-    PERMISSION, REQUIRED_ROLES, ROLE, RUN_AS, RUNS_WITH_ROLES, SYSTEM, USER,
+    self, ADMIN, DEFINITION, DRAFT_RUN_AS, FLOW, GROUP, HAS_PUBLIC_ACCESS, INITIATOR, IS_ON_DEMAND, IS_PROTECTED,
+    NEEDS_ZURICH, NO_COLUMN, OPEN_STAGES, PERMISSION, REQUIRED_ROLES, ROLE, RUN_AS, RUNS_WITH_ROLES, SYSTEM, USER,
 };
 use crate::engines::servicenow::permission;
 use crate::grants::{Entry, Findings, SubjectId, Terms, listing};
-use crate::plan::{Claim, Context, Desired, Governed, Workflow};
+use crate::plan::{Claim, Context, Desired, Governed, Target, Workflow};
 
 const ACCESS: &str = "spec.access";
 const AS_A_ROLE: &str = "name a Role that has an externalName, which makes it a role in ServiceNow";
@@ -36,17 +36,31 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {
     if selects(WORKFLOW) {
         playbooks(cx, governed, &grantees, desired);
     }
-    for playbook in &governed.workflows {
-        let stages = listing(model::items(playbook.object, OPEN_STAGES), 5);
-        if !stages.is_empty() {
-            let playbook = cx.observed.describe(&playbook.target);
-            desired
-                .findings
-                .warn(ACCESS, format!("stages of {playbook} have permissions that no policy governs: {stages}"));
-        }
+    for playbook in governed.workflows.iter().filter(|workflow| workflow.target.kind == WORKFLOW) {
+        warn_of_ungoverned_access(cx, &playbook.target, desired);
     }
     if selects(DEFINITION) {
         definitions(governed, &grantees, desired);
+    }
+}
+
+fn warn_of_ungoverned_access(cx: Context<'_>, target: &Target, desired: &mut Desired) {
+    let Some(playbook) = cx.observed.get(target).seen() else { return };
+    let (name, stages) = (|| cx.observed.describe(target), listing(model::items(playbook, OPEN_STAGES), 5));
+    if !stages.is_empty() {
+        desired
+            .findings
+            .warn(ACCESS, format!("stages of {} have permissions that no policy governs: {stages}", name()));
+    }
+    if playbook.is(HAS_PUBLIC_ACCESS) {
+        let message = format!(
+            "{} was made with public access, so anyone may be able to start it without signing in, whatever access says",
+            name()
+        );
+        desired.findings.warn(ACCESS, message);
+    }
+    if playbook.field(PERMISSION).is_none() {
+        desired.findings.warn(ACCESS, format!("{} shows no permission column: {NEEDS_ZURICH}", name()));
     }
 }
 
@@ -60,7 +74,7 @@ fn mind_hidden_workflows(cx: Context<'_>, governed: &Governed<'_>, desired: &mut
         if cx.observed.matching(kind, text).next().is_none() {
             desired.unknown.names.insert((kind, text.to_owned()));
         } else if selector.is_glob() {
-            let message = format!("ACLs hide some of the instance's rows, so {text:?} may miss a {kind}");
+            let message = format!("ACLs hide some of the instance's rows, so {text:?} may miss {}", model::noun(kind));
             desired.findings.warn(format!("spec.workflows[{i}]"), message);
         }
     }

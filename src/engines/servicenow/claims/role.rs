@@ -2,50 +2,74 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::lingering;
+use jiff::Timestamp;
+
 use super::lookup::{self, Fit};
+use super::{grantable, membership};
 use crate::api::{Key, Ownership, Reason};
 use crate::engines::servicenow::containment::Reached;
-use crate::engines::servicenow::model::{self, ADMIN, CONTAINS, FILTER, IS_ELEVATED, MANAGED_FOR, OPENS, ROLE, ROLES};
-use crate::engines::servicenow::{checks, query};
+use crate::engines::servicenow::model::{self, ADMIN, CONTAINS, FILTER, MANAGED_FOR, OPENS, ROLE, ROLES};
+use crate::engines::servicenow::query;
 use crate::grants::{Entry, Findings, ResolvedRole};
 use crate::plan::{Claim, Context, Desired, Target};
 
-const INCLUDES: &str = "spec.includes";
+pub const INCLUDES: &str = "spec.includes";
+
+/// A user, a service user or a group that is to have the Role.
+pub struct Holder {
+    pub target: Target,
+    pub expires_at: Option<Timestamp>,
+    pub fit: Fit,
+}
 
 pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
     let (contents, mut blocked) = contents(cx, role, desired);
-    let reached = Reached::in_instance(cx.observed, contents.iter().map(String::as_str));
-    blocked |= !is_grantable(cx, &reached, desired);
+    let (mut claims, mut roots) = (Vec::new(), contents.clone());
     let given = if model::is_custom(role.spec) {
         blocked |= lookup::custom_role(cx, role, "spec.externalName", desired) == Fit::Unusable;
-        for claim in custom_role(role, &contents) {
-            desired.claim(blocked_if(blocked, claim));
-        }
-        warn_of_pointless_filters(role, &reached, desired);
+        claims.extend(custom_role(role, &contents));
         BTreeSet::from([role.external_name.clone()])
     } else {
-        contents.clone()
+        contents
     };
-
-    let mut holders = BTreeMap::<_, Vec<String>>::new();
-    for (subject, reach) in role.audience.iter().filter(|_| !given.is_empty()) {
-        if let Some((target, fit)) = lookup::identity(cx, subject, "spec.subjects", desired) {
-            holders
-                .entry((target.kind, reach.expires_at, blocked || fit == Fit::Unusable))
-                .or_default()
-                .push(target.id);
-        }
+    let group = model::group_of(role.spec);
+    let subjects = role.audience.iter().filter(|_| !given.is_empty() || group.is_some());
+    let holders = subjects.filter_map(|(subject, reach)| {
+        let (target, fit) = lookup::identity(cx, subject, "spec.subjects", desired)?;
+        Some(Holder { target, expires_at: reach.expires_at, fit })
+    });
+    let holders: Vec<Holder> = holders.collect();
+    let joined = group.and_then(|group| membership::find_group(cx, role, group, desired));
+    if let Some(joined) = &joined {
+        roots.extend(joined.other_roles(cx, &given, desired));
+        blocked |= joined.fit == Fit::Unusable;
+        claims.extend(joined.claims(cx, &given, &holders, desired));
     }
-    let assigned = holders.iter().flat_map(|((kind, ..), ids)| ids.iter().map(move |id| (&**kind, id.as_str())));
-    lingering::note(cx, role.key, &assigned.collect(), &given, desired);
-    for ((kind, expires_at, blocked), ids) in holders {
-        let roles = given.iter().map(|role| (role.clone(), expires_at));
-        desired.claim(blocked_if(blocked, Claim::on_each(&kind, ids, ROLES, Ownership::Shared).values(roles)));
+    if joined.as_ref().is_none_or(|joined| joined.fit != Fit::Usable) {
+        // Until the group can take over, those who have direct rows keep them.
+        claims.extend(direct_rows(&given, &holders).map(|claim| blocked_if(group.is_some(), claim)));
+    }
+
+    let reached = Reached::in_instance(cx.observed, roots.iter().map(String::as_str));
+    warn_of_pointless_filters(role, &reached, desired);
+    blocked |= !grantable::check(cx, &reached, &claims, desired);
+    for claim in claims {
+        desired.claim(blocked_if(blocked, claim));
     }
 }
 
-fn blocked_if(blocked: bool, claim: Claim) -> Claim {
+fn direct_rows(given: &BTreeSet<String>, holders: &[Holder]) -> impl Iterator<Item = Claim> {
+    let mut alike = BTreeMap::<_, Vec<String>>::new();
+    for Holder { target, expires_at, fit } in holders.iter().filter(|_| !given.is_empty()) {
+        alike.entry((&*target.kind, *expires_at, *fit == Fit::Unusable)).or_default().push(target.id.clone());
+    }
+    alike.into_iter().map(move |((kind, expires_at, blocked), ids)| {
+        let roles = given.iter().map(|role| (role.clone(), expires_at));
+        blocked_if(blocked, Claim::on_each(kind, ids, ROLES, Ownership::Shared).values(roles))
+    })
+}
+
+pub fn blocked_if(blocked: bool, claim: Claim) -> Claim {
     if blocked { claim.blocked() } else { claim }
 }
 
@@ -82,33 +106,6 @@ fn contents(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) -> 
     (contents, blocked)
 }
 
-/// Judges all that comes with the roles, as the instance has them.
-fn is_grantable(cx: Context<'_>, reached: &Reached<'_>, desired: &mut Desired) -> bool {
-    let mut grantable = true;
-    for name in reached.roles() {
-        let target = Target::new(ROLE, name);
-        let Some(role) = desired.object(cx, &target).seen() else { continue };
-        if role.is(IS_ELEVATED) {
-            desired.findings.problems.push(checks::elevated(INCLUDES, &reached.path(name).join(" > ")));
-            grantable = false;
-        } else if role.field(CONTAINS).is_none() {
-            desired.unknown.targets.insert(target);
-            grantable = false;
-        }
-    }
-    if reached.has("snc_internal") && reached.has("snc_external") {
-        let message = "this Role gives both snc_internal and snc_external, which exclude each other";
-        desired.findings.problem(Reason::Conflict, INCLUDES, message).help("include only one of them");
-        grantable = false;
-    }
-    if reached.has("flow_designer") && reached.roles().any(|role| role.starts_with("fd_read")) {
-        desired
-            .findings
-            .warn(INCLUDES, "ServiceNow advises against giving an fd_read role together with flow_designer");
-    }
-    grantable
-}
-
 fn custom_role(role: &ResolvedRole<'_>, contents: &BTreeSet<String>) -> Vec<Claim> {
     let target = Target::new(ROLE, &role.external_name);
     let mut claims = vec![
@@ -117,7 +114,7 @@ fn custom_role(role: &ResolvedRole<'_>, contents: &BTreeSet<String>) -> Vec<Clai
     ];
     for filter in role.spec.service_now.iter().flat_map(|block| &block.content_filters) {
         let target = Target::new(FILTER, model::filter_id(&role.external_name, &filter.name));
-        let content = query::all_of(&filter.conditions).map(|query| (model::content(&filter.table, &query), None));
+        let content = query::of_filter(filter).map(|query| (model::content(&filter.table, &query), None));
         claims.push(Claim::on(&target, OPENS, Ownership::Whole).values(content));
     }
     claims

@@ -1,4 +1,4 @@
-//! Reads and writes the Required Roles of activity definitions, whose column ServiceNow does not name anywhere.
+//! Reads and writes the Required Roles of activity definitions.
 
 use super::playbooks::names_of;
 use super::reading::Wanted;
@@ -6,15 +6,18 @@ use super::role_table;
 use super::table::{ID, Row, Select, Tables};
 use crate::api::Reason;
 use crate::api::blocks::{RoleListColumn, RoleListForm};
-use crate::engines::servicenow::model::{ADMIN, DEFAULTS, DEFINITION, IS_PROTECTED, NO_COLUMN, REQUIRED_ROLES, ROLE};
+use crate::engines::servicenow::model::{
+    ADMIN, CREATOR, DEFAULTS, DEFINITION, IS_PROTECTED, NO_COLUMN, REQUIRED_ROLES, ROLE,
+};
 use crate::engines::servicenow::permission::Names;
 use crate::engines::servicenow::query;
 use crate::engines::{EngineError, Result};
 use crate::plan::{Change, Object, Observed, Target, Values, values};
 
-const TABLE: &str = "sys_pd_activity_definition";
+pub const TABLE: &str = "sys_pd_activity_definition";
+const USUAL_COLUMN: &str = "required_roles";
 const DICTIONARY: Select<'static> =
-    Select::of("sys_dictionary", &["name", "element", "column_label", "internal_type"]).only("name", TABLE);
+    Select::of("sys_dictionary", &["name", "element", "column_label"]).wanting(&["reference_key"]).only("name", TABLE);
 
 pub struct Definitions {
     pub tables: Tables,
@@ -23,33 +26,15 @@ pub struct Definitions {
 }
 
 impl Definitions {
-    /// The column, or why none can be trusted. It is never guessed.
+    /// The column, or why none can be trusted.
     async fn column(&self) -> Result<std::result::Result<RoleListColumn, String>> {
         if let Some(column) = &self.column {
             return Ok(Ok(column.clone()));
         }
-        let rows = match self.tables.list(DICTIONARY).await {
-            Err(EngineError::Rejected(..)) => {
-                return Ok(Err(
-                    "the Engine's account may not look for the Required Roles column in sys_dictionary".into()
-                ));
-            }
-            listing => listing?.rows,
-        };
-        let labelled = rows.iter().filter(|row| row.text("column_label").eq_ignore_ascii_case("Required Roles"));
-        let labelled: Vec<&Row> = labelled.filter(|row| query::is_identifier(row.text("element"))).collect();
-        let [row] = labelled[..] else {
-            return Ok(Err(format!(
-                "sys_dictionary shows {} columns labelled Required Roles, not one",
-                labelled.len()
-            )));
-        };
-        let column = row.text("element").to_owned();
-        Ok(match row.text("internal_type") {
-            "glide_list" => Ok(RoleListColumn { column, stores: RoleListForm::Ids }),
-            "user_roles" => Ok(RoleListColumn { column, stores: RoleListForm::Names }),
-            _ => Err(format!("the type of the Required Roles column {column} does not tell how it stores roles")),
-        })
+        match self.tables.list(DICTIONARY).await {
+            Err(EngineError::Rejected(..)) => Ok(column_in(&[])),
+            listing => Ok(column_in(&listing?.rows)),
+        }
     }
 
     async fn names(&self, list: &RoleListColumn, rows: &[Row]) -> Result<Names> {
@@ -60,12 +45,15 @@ impl Definitions {
 
     pub async fn read(&self, wanted: Wanted<'_>, observed: &mut Observed) -> Result<()> {
         let list = self.column().await?;
-        let wants: Vec<&str> = list.iter().map(|list| list.column.as_str()).chain(["sys_policy"]).collect();
+        let wants: Vec<&str> =
+            list.iter().map(|list| list.column.as_str()).chain(["sys_policy", "sys_created_by"]).collect();
         let select = Select::of(TABLE, &["label"]).wanting(&wants);
         let rows = wanted.rows(&self.tables, select, DEFINITION, "label", observed).await?;
         let names = if let Ok(list) = &list { self.names(list, &rows).await? } else { Names::new() };
         for row in &rows {
-            let definition = Object::named(row.text("label")).flag(IS_PROTECTED, !row.text("sys_policy").is_empty());
+            let definition = Object::named(row.text("label"))
+                .flag(IS_PROTECTED, !row.text("sys_policy").is_empty())
+                .with(CREATOR, row.get("sys_created_by"));
             let text = list.as_ref().map_err(String::clone).and_then(|RoleListColumn { column, .. }| {
                 row.get(column).ok_or_else(|| format!("{TABLE} does not show a column {column} for Required Roles"))
             });
@@ -102,12 +90,32 @@ impl Definitions {
     }
 }
 
+/// The platform compares the list with names, and a column of type List can hold those, so its type does not tell.
+fn column_in(dictionary: &[Row]) -> std::result::Result<RoleListColumn, String> {
+    let is_labelled = |row: &&Row| {
+        row.text("column_label").eq_ignore_ascii_case("Required Roles") && query::is_identifier(row.text("element"))
+    };
+    let usual = dictionary.iter().find(|row| row.text("element") == USUAL_COLUMN);
+    let found = usual.map_or_else(|| dictionary.iter().filter(is_labelled).collect(), |row| vec![row]);
+    let (column, key) = match found[..] {
+        [] => (USUAL_COLUMN, ""),
+        [row] => (row.text("element"), row.text("reference_key")),
+        _ => return Err(format!("sys_dictionary shows {} columns labelled Required Roles, not one", found.len())),
+    };
+    let stores = match key {
+        "" | "name" => RoleListForm::Names,
+        ID => RoleListForm::Ids,
+        _ => return Err(format!("the Required Roles column {column} refers to roles by neither name nor id")),
+    };
+    Ok(RoleListColumn { column: column.to_owned(), stores })
+}
+
 pub fn items(list: &str) -> impl Iterator<Item = &str> {
     list.split(',').map(str::trim).filter(|item| !item.is_empty())
 }
 
 /// An item is a name already, or the id of a role that is gone, unless `names` has it.
-pub fn name_of<'a>(item: &'a str, names: &'a Names) -> &'a str {
+fn name_of<'a>(item: &'a str, names: &'a Names) -> &'a str {
     names.get(&(ROLE, item.to_owned())).map_or(item, String::as_str)
 }
 

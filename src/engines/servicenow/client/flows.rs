@@ -25,7 +25,10 @@ pub async fn read(tables: &Tables, wanted: Wanted<'_>, observed: &mut Observed) 
     let ids = rows.iter().filter_map(|row| row.get(SNAPSHOT)).collect();
     let snapshots = wanted.related(tables, SNAPSHOTS, ID, &ids).await?;
     for row in &rows {
-        let flow = Object::named(row.text("name")).with(DRAFT_RUN_AS, run_as(row)).with(SCOPE, row.get("sys_scope"));
+        let mut flow = Object::named(row.text("name")).with(DRAFT_RUN_AS, run_as(row));
+        if let Some(scope) = row.get("sys_scope") {
+            flow = flow.with(SCOPE, [scope]);
+        }
         let flow = match row.get(SNAPSHOT).map(|id| (id, snapshots.get(id).map(Vec::as_slice))) {
             Some(("", _) | (_, Some([]))) => flow.with(RUN_AS, [UNPUBLISHED]),
             Some((_, Some([snapshot, ..]))) => {

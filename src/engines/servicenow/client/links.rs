@@ -6,6 +6,9 @@ use crate::api::Reason;
 use crate::engines::{EngineError, Result};
 use crate::plan::{Change, Values};
 
+/// On a group's row: the parent group from which the platform has copied it.
+pub const GRANTED_BY: &str = "granted_by";
+
 pub struct Link {
     /// The direct rows.
     pub select: Select<'static>,
@@ -27,7 +30,7 @@ pub const USER_ROLES: Link = Link {
 };
 
 pub const GROUP_ROLES: Link = Link {
-    select: Select::of("sys_group_has_role", &["group", "role.name"]).wanting(&["inherits"]),
+    select: Select::of("sys_group_has_role", &["group", "role.name"]).wanting(&["inherits", GRANTED_BY]),
     holder: "group",
     role: "role",
     role_name: "role.name",
@@ -42,20 +45,35 @@ pub const CONTAINMENT: Link = Link {
     effective: None,
 };
 
+fn is_copy(row: &Row) -> bool {
+    !row.text(GRANTED_BY).is_empty()
+}
+
 impl Link {
     fn is_effective(&self, row: &Row) -> bool {
         self.effective.is_none_or(|(column, value)| row.get(column).is_none_or(|it| it.is_empty() || it == value))
     }
 
-    /// The roles that a holder's rows give, if all its rows are known. A row whose role is gone gives none.
+    /// The roles that a holder's own rows give, if all its rows are known.
     pub fn roles(&self, rows: &Keyed, holder: &str) -> Option<Values> {
-        let names = rows.get(holder)?.iter().filter(|row| self.is_effective(row)).map(|row| row.text(self.role_name));
-        Some(names.filter(|name| !name.is_empty()).map(str::to_owned).collect())
+        Some(self.names(rows.get(holder)?.iter().filter(|row| !is_copy(row))))
+    }
+
+    /// The roles that the platform has copied to a group from its parent.
+    pub fn copied_roles(&self, rows: &[Row]) -> Values {
+        self.names(rows.iter().filter(|row| is_copy(row)))
+    }
+
+    /// A row whose role is gone gives none.
+    fn names<'r>(&self, rows: impl Iterator<Item = &'r Row>) -> Values {
+        let names = rows.filter(|row| self.is_effective(row)).map(|row| row.text(self.role_name));
+        names.filter(|name| !name.is_empty()).map(str::to_owned).collect()
     }
 
     /// Reads the rows first: nothing keeps ServiceNow from storing the same pair twice.
     pub async fn apply(&self, tables: &Tables, holder: &str, change: &Change) -> Result<()> {
-        let rows = tables.all_for(self.select, self.holder, holder).await?;
+        let mut rows = tables.all_for(self.select, self.holder, holder).await?;
+        rows.retain(|row| !is_copy(row));
         for row in rows.iter().filter(|row| change.removed().any(|role| role == row.text(self.role_name))) {
             tables.delete(self.select.table, row.text(ID)).await?;
         }

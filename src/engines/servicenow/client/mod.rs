@@ -4,12 +4,17 @@ mod definitions;
 mod filters;
 mod flows;
 mod groups;
+mod keys;
 mod links;
+mod memberships;
+mod openings;
+mod paging;
 mod playbooks;
 mod reading;
 mod role_table;
 mod roles;
 mod table;
+mod time_limited;
 mod users;
 
 use std::collections::BTreeSet;
@@ -25,8 +30,9 @@ use self::links::{GROUP_ROLES, USER_ROLES};
 use self::reading::{Wanted, note_listing};
 use self::table::{ID, Select, Tables};
 use super::model::{
-    ACCOUNT, ADMIN, APPLICATION, CONTAINS, DEFINITION, DELEGATION, EVERY_USER, FILTER, FLOW, GROUP, MANAGED_FOR, OPENS,
-    PERMISSION, REQUIRED_ROLES, ROLE, ROLES, SCOPE, SERVICE_USER, USER, USER_ADMIN, items,
+    self, ACCOUNT, ADMIN, APPLICATION, CONTAINS, DEFINITION, DELEGATION, EVERY_USER, FILTER, FLOW, GROUP, MANAGED_FOR,
+    MEMBERSHIP, OPENS, OWN_GROUP, PERMISSION, REQUIRED_ROLES, ROLE, ROLES, ROSTER, SCOPE, SERVICE_USER, STATE, USER,
+    USER_ADMIN, items,
 };
 use crate::api::{Reason, WORKFLOW};
 use crate::engines::http::{Auth, Budget, ClientCredentials, ClientProof, Http};
@@ -45,7 +51,7 @@ struct Client {
     username: Option<String>,
     writes_playbooks: bool,
     /// ServiceNow counts the ways in which a user inherits each role, and concurrent changes corrupt that count. A
-    /// change to one user shares this lock; one that reaches many users has it alone.
+    /// change to one user's roles shares this lock; any other that may reach a user has it alone.
     inheritance: RwLock<()>,
 }
 
@@ -55,7 +61,7 @@ pub fn connect(connection: &Connection) -> Result<Box<dyn Adapter>> {
     let auth = auth(url, &connection.credentials)?;
     let username = if let Auth::Basic { username, .. } = &auth { Some(username.expose_secret().into()) } else { None };
     // An instance has no quota until its admins write a rule, and then says so with 429.
-    let tables = Tables(Http::new(connection, url, auth, Budget::of(url, connection.spec.requests_per_minute))?);
+    let tables = Tables::new(Http::new(connection, url, auth, Budget::of(url, connection.spec.requests_per_minute))?);
     Ok(Box::new(Client {
         definitions: Definitions { tables: tables.clone(), column: instance.required_roles },
         tables,
@@ -81,7 +87,7 @@ fn auth(url: &str, credentials: &Credentials) -> Result<Auth> {
 impl Client {
     /// `None` if the instance does not say who we are. The call for that is not documented, so it may be missing.
     async fn operator(&self) -> Result<Option<(Target, Object)>> {
-        let http = &self.tables.0;
+        let http = &self.tables.http;
         let reply = http.read(http.get(&["api", "now", "ui", "user", "current_user"])).await?;
         let current: Value =
             if reply.status.is_server_error() { reply.json()? } else { reply.json().unwrap_or_default() };
@@ -139,6 +145,10 @@ impl Client {
         }
         let filters = managed.iter().filter(|target| target.kind == FILTER).map(|target| target.id.as_str()).collect();
         tolerate(filters::read(&self.tables, &filters, &mut observed).await, &mut observed)?;
+        let memberships = managed.iter().filter(|target| target.kind == MEMBERSHIP);
+        let rosters = memberships.map(|target| Target::new(ROSTER, model::parse_membership(&target.id).0));
+        memberships::read(&self.tables, &Query { targets: rosters.collect(), ..Query::default() }, &mut observed)
+            .await?;
         Ok(observed)
     }
 
@@ -147,9 +157,12 @@ impl Client {
         if query.names.contains(&(USER, EVERY_USER.to_owned())) {
             users::read_everyone(&self.tables, &mut observed).await?;
             tolerate(self.read_delegations(&mut observed).await, &mut observed)?;
+            tolerate(openings::read(&self.tables, &mut observed).await, &mut observed)?;
+            keys::read(&self.tables, &mut observed).await?;
         }
         users::read(&self.tables, query, &mut observed).await?;
         groups::read(&self.tables, query, &mut observed).await?;
+        memberships::read(&self.tables, query, &mut observed).await?;
         roles::read(&self.tables, &query.ids(ROLE).collect(), &mut observed).await?;
         for kind in [WORKFLOW, DEFINITION, FLOW, FILTER].into_iter().filter(|kind| query.wants(kind)) {
             let result = match kind {
@@ -167,7 +180,7 @@ impl Client {
         let (tables, Target { kind, id }) = (&self.tables, &change.target);
         let _shared;
         let _alone;
-        if [GROUP, ROLE].contains(&&**kind) {
+        if [GROUP, ROLE, MEMBERSHIP].contains(&&**kind) {
             _alone = self.inheritance.write().await;
         } else {
             _shared = self.inheritance.read().await;
@@ -177,6 +190,8 @@ impl Client {
             (GROUP, ROLES) => GROUP_ROLES.apply(tables, id, change).await,
             (SERVICE_USER, ROLES) => users::set_roles_of_service_user(tables, change).await,
             (SERVICE_USER, ACCOUNT) => users::set_account(tables, change).await,
+            (MEMBERSHIP, STATE) => memberships::set(tables, change).await,
+            (OWN_GROUP, MANAGED_FOR) => groups::create_or_deactivate(tables, change).await,
             (ROLE, MANAGED_FOR) => roles::create_or_delete(tables, change).await,
             (ROLE, CONTAINS) => roles::set_containment(tables, change).await,
             (FILTER, OPENS) => filters::set(tables, change).await,

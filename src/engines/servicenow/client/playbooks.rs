@@ -7,14 +7,18 @@ use super::table::{ID, Keyed, Row, Select, Tables};
 use super::{role_table, users};
 use crate::api::WORKFLOW;
 use crate::engines::servicenow::model::{
-    ADMIN, DEFAULTS, GROUP, IS_ON_DEMAND, OPEN_STAGES, PERMISSION, ROLE, SCOPE, USER,
+    ADMIN, DEFAULTS, GROUP, HAS_PUBLIC_ACCESS, IS_ON_DEMAND, NEEDS_ZURICH, OPEN_STAGES, PERMISSION, ROLE, SCOPE, USER,
 };
 use crate::engines::servicenow::permission::{Document, Names, parse_entry};
 use crate::engines::{EngineError, Result};
 use crate::plan::{Change, Object, Observed, Target};
 
-const PLAYBOOKS: Select<'static> =
-    Select::of("sys_pd_process_definition", &["label"]).wanting(&["permission", "execution_type", "sys_scope"]);
+const PLAYBOOKS: Select<'static> = Select::of("sys_pd_process_definition", &["label"]).wanting(&[
+    "permission",
+    "execution_type",
+    "sys_scope",
+    "public_access",
+]);
 const STAGES: Select<'static> = Select::of("sys_pd_lane", &["process_definition", "label", "permission"]);
 const GROUPS: Select<'static> = Select::of("sys_user_group", &["name"]);
 
@@ -38,19 +42,26 @@ fn document(row: &Row) -> Option<Document> {
 pub async fn read(tables: &Tables, wanted: Wanted<'_>, observed: &mut Observed) -> Result<()> {
     let rows = wanted.rows(tables, PLAYBOOKS, WORKFLOW, "label", observed).await?;
     let documents: Vec<Option<Document>> = rows.iter().map(document).collect();
+    if !documents.is_empty() && documents.iter().all(Option::is_none) {
+        observed.warnings.push(format!("no playbook shows its permission column: {NEEDS_ZURICH}"));
+    }
     let names = names_of(tables, documents.iter().flatten().flat_map(Document::references).collect()).await?;
-    // Stages only inform a warning, so their table may be closed to us.
+    // Stages are never written, so their table may be closed to us.
     let stages = match wanted.related(tables, STAGES, "process_definition", &ids_of(&rows)).await {
         Err(EngineError::Rejected(..)) => Keyed::new(),
         stages => stages?,
     };
     let has_entries = |stage: &&Row| !Document::parse(stage.text("permission")).entries(&names).contains(DEFAULTS);
     for (row, document) in rows.iter().zip(documents) {
-        let stages = stages.get(row.text(ID)).into_iter().flatten().filter(has_entries);
         let mut playbook = Object::named(row.text("label"))
-            .with(SCOPE, row.get("sys_scope"))
-            .with(OPEN_STAGES, stages.map(|stage| stage.text("label")))
+            .flag(HAS_PUBLIC_ACCESS, row.is("public_access"))
             .flag(IS_ON_DEMAND, row.get("execution_type") == Some("on_demand"));
+        if let Some(scope) = row.get("sys_scope") {
+            playbook = playbook.with(SCOPE, [scope]);
+        }
+        if let Some(stages) = stages.get(row.text(ID)) {
+            playbook = playbook.with(OPEN_STAGES, stages.iter().filter(has_entries).map(|stage| stage.text("label")));
+        }
         if let Some(document) = document {
             playbook = playbook.with(PERMISSION, document.entries(&names));
         }

@@ -4,8 +4,13 @@ use super::table::{ID, Select, Tables};
 use crate::api::Reason;
 use crate::engines::{EngineError, Result};
 
-pub const ROLES: Select<'static> =
-    Select::of("sys_user_role", &["name", "elevated_privilege"]).wanting(&["description"]);
+pub const ROLES: Select<'static> = Select::of("sys_user_role", &["name", "elevated_privilege"]).wanting(&[
+    "description",
+    "sys_scope",
+    "sys_scope.scoped_administration",
+    "scoped_admin",
+    "assignable_by.name",
+]);
 
 pub async fn id_of(tables: &Tables, name: &str) -> Result<String> {
     Ok(tables.one(ROLES, "name", name).await?.text(ID).to_owned())

@@ -7,7 +7,9 @@ use super::reading::{HIDDEN, ids_of, note_listing};
 use super::role_table::ROLES;
 use super::table::{ID, Keyed, Row, Tables};
 use crate::api::Reason;
-use crate::engines::servicenow::model::{CONTAINS, IS_AMBIGUOUS, IS_ELEVATED, MANAGED_FOR, ROLE};
+use crate::engines::servicenow::model::{
+    ASSIGNABLE_BY, CONTAINS, IS_AMBIGUOUS, IS_APPLICATION_ADMIN, IS_ELEVATED, MANAGED_FOR, PROTECTED_BY, ROLE,
+};
 use crate::engines::{EngineError, Result, marker};
 use crate::plan::{Change, Object, Observed, Target};
 
@@ -42,6 +44,12 @@ fn insert(rows: &[Row], contained: &Keyed, observed: &mut Observed) {
             .with(MANAGED_FOR, rows.iter().filter_map(|row| made_for(row)))
             .flag(IS_ELEVATED, rows.iter().any(|row| row.is("elevated_privilege")))
             .flag(IS_AMBIGUOUS, rows.len() > 1);
+        if let Some(row) = rows.iter().find(|row| row.is("sys_scope.scoped_administration")) {
+            role = role
+                .with(PROTECTED_BY, [row.text("sys_scope")])
+                .with(ASSIGNABLE_BY, row.get("assignable_by.name").filter(|name| !name.is_empty()))
+                .flag(IS_APPLICATION_ADMIN, row.is("scoped_admin"));
+        }
         let lists: Option<Vec<_>> = rows.iter().map(|row| CONTAINMENT.roles(contained, row.text(ID))).collect();
         if let Some(lists) = lists {
             role = role.with(CONTAINS, lists.into_iter().flatten());

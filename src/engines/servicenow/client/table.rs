@@ -7,13 +7,12 @@ use reqwest::{Method, RequestBuilder, StatusCode};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
+use super::paging::{self, PageSizes};
 use crate::api::Reason;
 use crate::engines::http::{Http, Reply};
 use crate::engines::servicenow::query;
 use crate::engines::{EngineError, Result};
 
-/// A page that the instance gives up on is asked for again at the next size.
-const PAGE_SIZES: [usize; 3] = [2000, 400, 80];
 /// Bytes of keys in one query. Escaping can triple them, and servers commonly stop at a URL of 8 KiB.
 const KEYS_PER_QUERY: usize = 2400;
 const JSON: &str = "application/json";
@@ -105,11 +104,18 @@ struct Envelope<T> {
 }
 
 #[derive(Clone)]
-pub struct Tables(pub Http);
+pub struct Tables {
+    pub http: Http,
+    page_sizes: PageSizes,
+}
 
 impl Tables {
+    pub fn new(http: Http) -> Self {
+        Self { http, page_sizes: PageSizes::default() }
+    }
+
     fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
-        self.0.request(method, &[&["api", "now", "v2", "table"], path].concat()).header(ACCEPT, JSON)
+        self.http.request(method, &[&["api", "now", "v2", "table"], path].concat()).header(ACCEPT, JSON)
     }
 
     pub async fn list(&self, select: Select<'_>) -> Result<Listing> {
@@ -122,9 +128,8 @@ impl Tables {
         let query = term.into_iter().chain(only).chain([format!("ORDERBY{ID}")]).collect::<Vec<_>>().join("^");
         let fields = [&[ID], select.needs, select.wants].concat().join(",");
         let (mut rows, mut seen, mut totals) = (Vec::new(), HashSet::new(), BTreeSet::new());
-        let (mut offset, mut size) = (0, 0);
+        let (mut offset, mut limit) = (0, self.page_sizes.of(select.table));
         while totals.first().is_none_or(|total| offset < *total) {
-            let limit = PAGE_SIZES[size];
             let request = self.request(Method::GET, &[select.table]).query(&[
                 ("sysparm_query", query.as_str()),
                 ("sysparm_fields", &fields),
@@ -133,14 +138,7 @@ impl Tables {
                 ("sysparm_limit", &limit.to_string()),
                 ("sysparm_offset", &offset.to_string()),
             ]);
-            let (page, total) = match page(explained(self.0.read(request).await?)?) {
-                Ok(page) => page,
-                Err(error) if size + 1 == PAGE_SIZES.len() => return Err(error),
-                Err(_) => {
-                    size += 1;
-                    continue;
-                }
-            };
+            let Some((page, total)) = self.page(select.table, request, &mut limit).await? else { continue };
             let readable = page.into_iter().filter(|row| select.needs.iter().all(|it| row.get(it).is_some()));
             rows.extend(readable.filter(|row| row.get(ID).is_some_and(|id| seen.insert(id.to_owned()))));
             totals.insert(total);
@@ -149,6 +147,25 @@ impl Tables {
         }
         rows.retain(|row| select.only.is_none_or(|(column, value)| row.text(column) == value));
         Ok(Listing { rows, complete: totals == BTreeSet::from([seen.len()]) })
+    }
+
+    /// `None` if the page may be too large for the instance. `limit` is then the size to ask for next.
+    async fn page(&self, table: &str, request: RequestBuilder, limit: &mut usize) -> Result<Option<(Vec<Row>, usize)>> {
+        let reading = self.http.read(request.timeout(paging::REQUEST_TIMEOUT));
+        let Some(smaller) = paging::next_size(*limit) else { return page(explained(reading.await?)?).map(Some) };
+        // The client would ask for the same page again after its own timeout.
+        if let Ok(reply) = tokio::time::timeout(paging::PATIENCE, reading).await {
+            let reply = reply?;
+            let was_cancelled = paging::was_cancelled(&reply);
+            let reply = if was_cancelled || reply.status.is_server_error() { reply } else { explained(reply)? };
+            match page(reply) {
+                Ok(page) => return Ok(Some(page)),
+                Err(_) if was_cancelled => self.page_sizes.remember(table, smaller),
+                Err(_) => {}
+            }
+        }
+        *limit = smaller;
+        Ok(None)
     }
 
     /// The rows for each key. Where some are hidden it asks for half the keys at a time, to find whose they are.
@@ -193,7 +210,7 @@ impl Tables {
         let fields = [&[ID], &columns[..]].concat().join(",");
         let request =
             self.request(Method::GET, &[table]).query(&[("sysparm_fields", &*fields), ("sysparm_limit", "20")]);
-        let (rows, total) = page(explained(self.0.read(request).await?)?)?;
+        let (rows, total) = page(explained(self.http.read(request).await?)?)?;
         Ok(columns.into_iter().filter(|it| total > 0 && rows.iter().all(|row| row.get(it).is_none())).collect())
     }
 
@@ -203,7 +220,7 @@ impl Tables {
             .request(method, path)
             .query(&[("sysparm_exclude_reference_link", "true"), ("sysparm_fields", &columns.join(","))])
             .json(&fields.iter().copied().collect::<BTreeMap<_, _>>());
-        Ok(explained(self.0.write(request).await?)?.json::<Envelope<Row>>()?.result)
+        Ok(explained(self.http.write(request).await?)?.json::<Envelope<Row>>()?.result)
     }
 
     /// Returns the new row's id. A row that lacks some of `fields` is removed again.
@@ -223,7 +240,7 @@ impl Tables {
 
     /// A 404 may mean gone or hidden. The read-back tells which.
     pub async fn delete(&self, table: &str, id: &str) -> Result<()> {
-        let reply = self.0.write(self.request(Method::DELETE, &[table, id]).header(CONTENT_TYPE, JSON)).await?;
+        let reply = self.http.write(self.request(Method::DELETE, &[table, id]).header(CONTENT_TYPE, JSON)).await?;
         if reply.status == StatusCode::NOT_FOUND && !is_html(&reply) { Ok(()) } else { explained(reply).map(drop) }
     }
 }

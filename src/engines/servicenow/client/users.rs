@@ -3,12 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::links::USER_ROLES;
+use super::memberships::MEMBERSHIPS;
 use super::reading::{HIDDEN, ids_of, look_up, note_listing, warn_of_hidden};
 use super::table::{ID, Keyed, Row, Select, Tables};
+use super::time_limited::TimeLimited;
 use crate::api::Reason;
 use crate::engines::servicenow::model::{
-    self, ACCOUNT, EVERY_USER, GROUPS, INHERITANCE, INHERITED, INTERACTIVE, IS_DISABLED, IS_MACHINE, LINGERING,
-    MANAGED_FOR, OPERATOR, ROLES, SERVICE_USER, SYS_ID, USER, WEB_SERVICE_ONLY,
+    self, ACCOUNT, EVERY_HOLDER, GROUPS, HAS_HIDDEN_GROUPS, INHERITANCE, INHERITED, INTERACTIVE, IS_DISABLED,
+    IS_MACHINE, LINGERING, MANAGED_FOR, OPERATOR, ROLES, SERVICE_USER, SYS_ID, USER, WEB_SERVICE_ONLY,
 };
 use crate::engines::{EngineError, Result, marker};
 use crate::plan::{Change, Object, Observed, Query, Target, Values};
@@ -26,7 +28,6 @@ const HOLDERS: Select<'static> = USER_ROLES.select.wanting(&[
     "user.source",
 ]);
 const INHERITED_ROWS: Select<'static> = USER_ROLES.select.only("inherited", "true");
-const MEMBERSHIPS: Select<'static> = Select::of("sys_user_grmember", &["user", "group"]);
 
 /// What is known of some users' rows in other tables.
 #[derive(Default)]
@@ -41,7 +42,9 @@ impl Rows {
     fn user(&self, id: &str, row: &Row, prefix: &str) -> Object {
         let column = |name: &str| row.get(&format!("{prefix}{name}"));
         let (is_active, is_machine) = (column("active") != Some("false"), column(MACHINE) == Some("true"));
-        let mut user = Object::named(column(NAME).unwrap_or_default())
+        // Single sign-on can let in an account that has no User ID.
+        let name = column(NAME).filter(|name| !name.is_empty());
+        let mut user = Object::named(name.map_or_else(|| model::unnamed_user(id), str::to_owned))
             .flag(IS_MACHINE, is_machine)
             .flag(IS_DISABLED, !is_active || column("locked_out") == Some("true"));
         if let Some(namespace) = column("source").and_then(marker::namespace_in) {
@@ -52,8 +55,10 @@ impl Rows {
             user = user.with(ROLES, roles).with(LINGERING, Values::new());
         }
         if let Some(roles) = USER_ROLES.roles(&self.inherited, id) {
-            let groups = self.memberships.get(id).into_iter().flatten().map(|row| row.text("group"));
-            user = user.with(INHERITED, roles).with(GROUPS, groups);
+            user = user.with(INHERITED, roles);
+        }
+        if let Some(rows) = self.memberships.get(id) {
+            user = user.with(GROUPS, rows.iter().map(|row| row.text("group")).filter(|group| !group.is_empty()));
         }
         user
     }
@@ -71,7 +76,13 @@ fn insert(id: &str, user: Object, asked: bool, observed: &mut Observed) {
 /// Those who hold a role directly. An instance may have far more users than that, and far more inherited rows.
 pub async fn read_holders(tables: &Tables, observed: &mut Observed) -> Result<()> {
     let listing = tables.list(HOLDERS).await?;
-    let named = listing.rows.iter().filter(|row| row.get("user.user_name").is_some_and(|name| !name.is_empty()));
+    // A row can outlive its user, whose columns then come back empty.
+    let exists = |row: &&Row| !(row.text("user.user_name").is_empty() && row.text("user.active").is_empty());
+    let is_shown = |row: &&Row| row.get("user.user_name").is_some();
+    if listing.complete && listing.rows.iter().all(|row| is_shown(&row)) {
+        observed.mark_searched(USER, EVERY_HOLDER);
+    }
+    let named = listing.rows.iter().filter(is_shown).filter(exists);
     let holders: BTreeMap<&str, &Row> = named.map(|row| (row.text(USER_ROLES.holder), row)).collect();
     let mut rows = Rows::default();
     if listing.complete {
@@ -96,10 +107,11 @@ pub async fn read_everyone(tables: &Tables, observed: &mut Observed) -> Result<(
         inherited: tables.by_most(INHERITED_ROWS, USER_ROLES.holder, &ids).await?,
         memberships: tables.by_most(MEMBERSHIPS, "user", &ids).await?,
     };
+    let time_limited = TimeLimited::read(tables, observed).await?;
     note_listing(observed, USER, USERS.table, &listing);
-    observed.mark_searched(USER, EVERY_USER);
-    for row in listing.rows.iter().filter(|row| !row.text(NAME).is_empty()) {
-        insert(row.text(ID), rows.user(row.text(ID), row, ""), false, observed);
+    for row in &listing.rows {
+        let id = row.text(ID);
+        insert(id, time_limited.add_to(id, rows.user(id, row, "")), false, observed);
     }
     Ok(())
 }
@@ -114,7 +126,7 @@ pub async fn read(tables: &Tables, query: &Query, observed: &mut Observed) -> Re
     let mut rows = Rows {
         direct: tables.by(USER_ROLES.select, USER_ROLES.holder, &ids_of(&users)).await?,
         inherited: tables.by(INHERITED_ROWS, USER_ROLES.holder, &heirs).await?,
-        memberships: tables.by(MEMBERSHIPS, "user", &heirs).await?,
+        memberships: tables.by(MEMBERSHIPS, "user", &ids_of(&users)).await?,
     };
     // Inheritance only informs, so hidden rows must not keep a Role from being Ready.
     for id in heirs {
@@ -128,7 +140,9 @@ pub async fn read(tables: &Tables, query: &Query, observed: &mut Observed) -> Re
         }
     }
     for row in &users {
-        insert(row.text(ID), rows.user(row.text(ID), row, ""), accounts.contains(row.text(NAME)), observed);
+        let id = row.text(ID);
+        let user = rows.user(id, row, "").flag(HAS_HIDDEN_GROUPS, !rows.memberships.contains_key(id));
+        insert(id, user, accounts.contains(row.text(NAME)), observed);
     }
     Ok(())
 }
@@ -139,10 +153,12 @@ pub async fn operator(tables: &Tables, name: &str) -> Result<Option<(Target, Obj
     let [user] = &found[..] else { return Ok(None) };
     let (id, ids) = (user.text(ID), ids_of(&found));
     let rows = tables.by(Select { only: None, ..USER_ROLES.select }, USER_ROLES.holder, &ids).await?;
-    let groups = tables.by(MEMBERSHIPS, "user", &ids).await?.remove(id).unwrap_or_default();
+    let groups = tables.by(MEMBERSHIPS, "user", &ids).await?.remove(id);
     Ok(USER_ROLES.roles(&rows, id).map(|roles| {
-        let groups = groups.iter().map(|row| row.text("group"));
-        let operator = Object::named(name).with(SYS_ID, [id]).with(ROLES, roles).with(GROUPS, groups);
+        let mut operator = Object::named(name).with(SYS_ID, [id]).with(ROLES, roles);
+        if let Some(groups) = groups {
+            operator = operator.with(GROUPS, groups.iter().map(|row| row.text("group")));
+        }
         (Target::new(OPERATOR, OPERATOR), operator)
     }))
 }

@@ -1,5 +1,6 @@
 //! A stand-in for an instance's Table API, with its traps. Until a test switches one on, it has no quota and hides nothing.
 
+mod access;
 mod platform;
 mod store;
 
@@ -41,6 +42,8 @@ pub struct Traps {
     pub closed_tables: BTreeSet<&'static str>,
     /// A page with more rows than this is cancelled midway, after the 200 has been sent.
     pub largest_page: Option<usize>,
+    /// Such a page gets this status instead, and no rows.
+    pub cancels_with: Option<u16>,
     /// This many calls get 429.
     pub throttled_calls: usize,
     pub hibernating: bool,
@@ -184,6 +187,9 @@ async fn list(
     let page: Vec<Value> = visible.map(|row| instance.show(&table, row, &parameters)).collect();
     let body = match instance.traps.largest_page.filter(|largest| page.len() > *largest) {
         Some(sent) => {
+            if let Some(status) = instance.traps.cancels_with {
+                return failure(status, "Transaction cancelled: maximum execution time exceeded");
+            }
             json!({"result": page[..sent], "error": {"message": "Transaction cancelled"}, "status": "failure"})
         }
         None => json!({"result": page}),
@@ -198,6 +204,9 @@ async fn create(
     body: Bytes,
 ) -> Response {
     let mut instance = instance.lock().unwrap();
+    if instance.db.refuses_link(&table, &serde_json::from_slice(&body).unwrap()) {
+        return failure(403, "Operation Failed");
+    }
     let id = instance.db.new_id();
     (StatusCode::CREATED, instance.write(&table, &id, &body, &parameters)).into_response()
 }

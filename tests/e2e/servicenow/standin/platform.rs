@@ -1,8 +1,6 @@
-//! What an instance does behind its tables: references, inherited roles, and who may start a playbook.
+//! What an instance does behind its tables: references and inherited roles.
 
 use std::collections::{BTreeMap, BTreeSet};
-
-use serde_json::Value;
 
 use super::store::{Row, Table};
 
@@ -22,41 +20,52 @@ pub const SNAPSHOTS: &str = "sys_hub_flow_snapshot";
 pub const CONTENT: &str = "sys_hub_resource";
 pub const RULES: &str = "sys_hub_resource_filter_rule";
 pub const DELEGATIONS: &str = "sys_scope_permission_set_role_assignment";
-/// The real name is not known, so this is one that nobody would guess.
-pub const REQUIRED_ROLES: &str = "u_needed";
+pub const SCOPES: &str = "sys_scope";
+pub const TIME_LIMITED: &str = "sys_user_has_role_time_limited";
+pub const API_KEYS: &str = "api_key";
+pub const OAUTH_CLIENTS: &str = "oauth_entity";
+pub const REQUIRED_ROLES: &str = "required_roles";
 pub const ACCOUNT: &str = "integration";
 
-const SCHEMA: [(&str, &str); 18] = [
+const SCHEMA: [(&str, &str); 21] = [
     (USERS, "user_name email active=true locked_out=false web_service_access_only=false source"),
-    (GROUPS, "name parent active=true"),
+    (GROUPS, "name parent active=true source"),
     (MEMBERS, "user group"),
-    (ROLES, "name description elevated_privilege=false"),
+    (ROLES, "name description elevated_privilege=false sys_scope=global scoped_admin=false assignable_by"),
     (CONTAINS, "role contains"),
     (USER_ROLES, "user role inherited=false state=active"),
-    (GROUP_ROLES, "group role inherits=true"),
-    (PLAYBOOKS, "label status=published active=true execution_type=on_demand permission={} sys_scope=global"),
+    (GROUP_ROLES, "group role inherits=true granted_by"),
+    (
+        PLAYBOOKS,
+        "label status=published active=true execution_type=on_demand permission={} sys_scope=global public_access=false",
+    ),
     (STAGES, "process_definition label permission={}"),
-    (DEFINITIONS, "label active=true sys_policy u_needed"),
-    (DICTIONARY, "name element column_label internal_type"),
+    (DEFINITIONS, "label active=true sys_policy required_roles sys_created_by=system sys_scope=global"),
+    (DICTIONARY, "name element column_label internal_type reference_key"),
     (FLOWS, "name status=published active=true run_as=user master_snapshot sys_scope=global"),
     (SNAPSHOTS, "run_as=user run_with_roles"),
     (CONTENT, "name table conditions resource_tags"),
     (RULES, "name role resource active=true filter_type delegated_development_permission"),
     (DELEGATIONS, "scope permission_set role"),
-    ("sys_scope", "name"),
+    (SCOPES, "name scoped_administration=false"),
+    (TIME_LIMITED, "user role active=true start_time end_time"),
+    (API_KEYS, "name user active=true token"),
+    (OAUTH_CLIENTS, "name user active=true client_secret"),
     ("sys_development_permission_set", "name"),
 ];
 
-const REFERENCES: [(&str, &str); 6] = [
+const REFERENCES: [(&str, &str); 8] = [
     ("user", USERS),
     ("group", GROUPS),
     ("role", ROLES),
     ("contains", ROLES),
-    ("scope", "sys_scope"),
+    ("assignable_by", ROLES),
+    ("scope", SCOPES),
+    ("sys_scope", SCOPES),
     ("permission_set", "sys_development_permission_set"),
 ];
 
-/// Not the published tree: later releases have `playbook.designer_access`.
+/// A part of the published tree. Recordings of earlier releases rely on the ids that these get.
 const STOCK_ROLES: [(&str, &str); 15] = [
     ("admin", ""),
     ("user_admin", ""),
@@ -97,7 +106,7 @@ impl Database {
         }
         db.insert(ROLES, &[("name", "security_admin"), ("elevated_privilege", "true")]);
         let column = [("element", REQUIRED_ROLES), ("column_label", "Required Roles"), ("internal_type", "glide_list")];
-        db.insert(DICTIONARY, &[&column[..], &[("name", DEFINITIONS)]].concat());
+        db.insert(DICTIONARY, &[&column[..], &[("name", DEFINITIONS), ("reference_key", "name")]].concat());
         db.insert(USERS, &[("user_name", ACCOUNT), ("web_service_access_only", "true")]);
         db.grant(ACCOUNT, "admin");
         db
@@ -138,6 +147,12 @@ impl Database {
         self.tables[table].get(id).unwrap()[column].clone()
     }
 
+    /// Deletes the first row with this value.
+    pub fn delete_where(&mut self, table: &str, column: &str, value: &str) {
+        let id = self.tables[table].find(column, value).next().unwrap()["sys_id"].clone();
+        self.delete(table, &id);
+    }
+
     /// The id of a user, or of any other record with a name.
     pub fn id(&self, table: &str, name: &str) -> Option<String> {
         let column = if table == USERS { "user_name" } else { "name" };
@@ -168,7 +183,7 @@ impl Database {
         self.insert(USER_ROLES, &[("user", &self.id(USERS, user).unwrap()), ("role", &self.id(ROLES, role).unwrap())])
     }
 
-    fn linked(&self, table: &str, from: &str, id: &str, to: &str) -> Vec<String> {
+    pub(super) fn linked(&self, table: &str, from: &str, id: &str, to: &str) -> Vec<String> {
         self.tables[table].find(from, id).map(|row| row[to].clone()).collect()
     }
 
@@ -185,8 +200,17 @@ impl Database {
         self.names(rows.filter(|row| row["inherited"] == "false").map(|row| row["role"].clone()))
     }
 
+    /// One name for each row, the copies of a parent's included.
     pub fn group_roles(&self, group: &str) -> Vec<String> {
         self.names(self.linked(GROUP_ROLES, "group", &self.id(GROUPS, group).unwrap(), "role"))
+    }
+
+    /// One name for each row.
+    pub fn members(&self, group: &str) -> Vec<String> {
+        let ids = self.linked(MEMBERS, "group", &self.id(GROUPS, group).unwrap(), "user");
+        let mut names: Vec<String> = ids.iter().map(|id| self.column(USERS, id, "user_name")).collect();
+        names.sort();
+        names
     }
 
     pub fn contained(&self, role: &str) -> Vec<String> {
@@ -202,12 +226,36 @@ impl Database {
     fn propagate(&mut self, table: &str, changed: &Row) {
         let users = match table {
             USER_ROLES | MEMBERS => vec![changed["user"].clone()],
-            GROUP_ROLES => self.linked(MEMBERS, "group", &changed["group"], "user"),
+            GROUP_ROLES => {
+                for child in self.linked(GROUPS, "parent", &changed["group"], "sys_id") {
+                    self.copy_roles_to(&child);
+                }
+                self.linked(MEMBERS, "group", &changed["group"], "user")
+            }
+            GROUPS if self.tables[GROUPS].get(&changed["sys_id"]).is_some() => {
+                return self.copy_roles_to(&changed["sys_id"]);
+            }
             CONTAINS => self.linked(USER_ROLES, "role", &changed["role"], "user"),
             _ => return,
         };
         for user in users {
             self.inherit(&user);
+        }
+    }
+
+    /// Leaves a group one row for each of its parent's, with the parent as `granted_by`.
+    fn copy_roles_to(&mut self, group: &str) {
+        let copies = self.tables[GROUP_ROLES].find("group", group).filter(|row| !row["granted_by"].is_empty());
+        for id in copies.map(|row| row["sys_id"].clone()).collect::<Vec<_>>() {
+            self.delete(GROUP_ROLES, &id);
+        }
+        let parent = self.column(GROUPS, group, "parent");
+        for role in self.linked(GROUP_ROLES, "group", &parent, "role") {
+            self.put(
+                GROUP_ROLES,
+                &format!("{group}_{role}"),
+                row(&[("group", group), ("role", &role), ("granted_by", &parent)]),
+            );
         }
     }
 
@@ -232,23 +280,5 @@ impl Database {
         for role in inherited {
             table.put(&format!("{user}_{role}"), row(&[("user", user), ("role", &role), ("inherited", "true")]));
         }
-    }
-
-    /// Internal users may, unless the playbook has a list for launching. Then they must be on it, and may view too.
-    pub fn may_launch(&self, user: &str, playbook: &str) -> bool {
-        let permission: Value = serde_json::from_str(&self.column(PLAYBOOKS, playbook, "permission")).unwrap();
-        let id = self.id(USERS, user).unwrap();
-        let is_user = |entry: &&Value| {
-            let named = entry["id"].as_str().unwrap_or_default().to_owned();
-            match entry["source"].as_str() {
-                Some("USER") => named == id,
-                Some("USER_GROUP") => self.linked(MEMBERS, "user", &id, "group").contains(&named),
-                Some("USER_ROLE") => self.linked(USER_ROLES, "user", &id, "role").contains(&named),
-                _ => false,
-            }
-        };
-        let list = |action: &str| permission[action].as_array().cloned().unwrap_or_default();
-        let is_listed = list("LAUNCH").iter().filter(is_user).any(|entry| list("VIEW").contains(entry));
-        self.holds(user, "snc_internal") && (list("LAUNCH").is_empty() || is_listed)
     }
 }

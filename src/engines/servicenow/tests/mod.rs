@@ -1,14 +1,13 @@
-use proptest::prelude::*;
+mod formats;
+
 use serde_json::{Value, json};
 
-use super::model::{self, CONTAINS, DEFAULTS, FILTER, GROUP, LINGERING, MALFORMED, MANAGED_FOR, ROLE, ROLES, USER};
-use super::permission::{ACTIONS, Document, Names, entry, parse_entry};
-use super::query;
+use super::model::{self, CONTAINS, DEFINITION, FILTER, FLOW, GROUP, LINGERING, MANAGED_FOR, ROLE, ROLES, USER};
 use super::rules::ServiceNow;
-use crate::api::{Kind, Operator, Reason, RuleCondition, SubjectKind, Verb, WORKFLOW};
-use crate::grants::testing::{at, seeded, trusting};
+use crate::api::{Kind, Reason, SubjectKind, Verb, WORKFLOW};
+use crate::grants::testing::{at, trusting};
 use crate::grants::{Asker, Attributes, Catalog, Findings, Rules, SubjectId, View};
-use crate::plan::{Context, InFlight, Object, Observed, Plan, Planner, Target, TargetIndex, Values, values};
+use crate::plan::{Context, InFlight, Object, Observed, Plan, Planner, Target, TargetIndex, Values};
 
 fn builtin(name: &str) -> Value {
     json!({"kind": "BuiltinRole", "name": name})
@@ -34,6 +33,10 @@ fn filtering(condition: &Value) -> Value {
     json!({"serviceNow": {"contentFilters": [{"name": "a", "table": "sys_pd_activity_definition", "conditions": [condition]}]}})
 }
 
+fn joining(group: &str, subjects: &Value) -> Value {
+    json!({"serviceNow": {"group": {"name": group}}, "subjects": subjects})
+}
+
 #[test]
 fn what_cannot_be_enforced_is_refused_at_its_field() {
     let condition = |key, operator, value| filtering(&json!({"key": key, "operator": operator, "values": [value]}));
@@ -48,6 +51,8 @@ fn what_cannot_be_enforced_is_refused_at_its_field() {
         (json!({"rules": [{"permissions": ["pd_author"]}]}), Reason::Unsupported, "spec.rules"),
         (json!({"subjects": [builtin("itil")]}), Reason::Unsupported, "spec.subjects[0].kind"),
         (json!({"subjects": [{"kind": "Group", "name": "a^NQb"}]}), Reason::InvalidSpec, "spec.subjects[0].name"),
+        (joining("a^b", &json!([])), Reason::InvalidSpec, "spec.serviceNow.group.name"),
+        (joining("a", &json!([{"kind": "Group", "name": "b"}])), Reason::Unsupported, "spec.subjects[0].kind"),
         (json!({"externalName": "pd_author"}), Reason::Conflict, "spec.externalName"),
         (json!({"externalName": "a,admin"}), Reason::InvalidSpec, "spec.externalName"),
         (condition("label", "Equals", "a^NQactive=true"), Reason::InvalidSpec, in_filter),
@@ -61,6 +66,13 @@ fn what_cannot_be_enforced_is_refused_at_its_field() {
         (policy(json!("Flow"), alice(), json!(["run"])), "spec.access"),
         (policy(Value::Null, alice(), json!(["run"])), "spec.access[0].verbs"),
         (policy(Value::Null, alice(), json!(["view", "edit"])), "spec.access[0].verbs"),
+        (
+            json!({"workflows": [{"name": "w"}], "access": [
+                {"kind": "User", "name": "a", "verbs": ["run"]},
+                {"kind": "User", "name": "a", "verbs": ["view"], "startsAt": "2099-01-01T00:00:00Z"},
+            ]}),
+            "spec.access[0].verbs",
+        ),
         (policy(activity.clone(), builtin("itil"), json!(["view"])), "spec.access[0].verbs"),
         (policy(activity, alice(), json!(["edit"])), "spec.access[0].kind"),
     ];
@@ -99,13 +111,82 @@ fn without_an_instance_the_published_tree_decides() {
     let holds = |role| ServiceNow.holds(view, &holder, role, &Attributes::new());
     assert_eq!(
         holds("pd_shared.user").because[1],
-        "in ServiceNow's published tree, pd_author contains playbook.write contains pd_shared.user"
+        "in ServiceNow's published tree for Australia, pd_author contains playbook.write contains playbook.designer_access \
+         contains pd_shared.user"
     );
     assert!(holds("u_author").allowed && !holds("pd_cancel").allowed);
     let policy = view.policy(&key, &mut Findings::default());
     let allowed =
         Verb::ALL.into_iter().filter(|verb| ServiceNow.may(view, &holder, *verb, WORKFLOW, policy.as_ref()).allowed);
     assert_eq!(allowed.collect::<Vec<_>>(), [Verb::View, Verb::Edit, Verb::Delete]);
+}
+
+#[test]
+fn without_an_instance_roles_lists_and_groups_decide_together() {
+    let mut catalog = trusting(&ServiceNow);
+    let people = [
+        ("author", &["pd_author"][..]),
+        ("expert", &["itil"]),
+        ("both", &["pd_author", "itil"]),
+        ("writer", &["playbook.write", "itil"]),
+        ("auditor", &["admin", "snc_read_only"]),
+        ("root", &["admin"]),
+        ("fay", &["flow_admin"]),
+        ("rita", &["fd_read"]),
+    ];
+    for (name, roles) in people {
+        let includes: Vec<Value> = roles.iter().map(|role| builtin(role)).collect();
+        catalog.declare(Kind::Role, name, json!({"includes": includes, "subjects": [{"kind": "User", "name": name}]}));
+    }
+    catalog.declare(Kind::Role, "desk", joining("Desk", &json!([{"kind": "User", "name": "member"}])));
+    let of_desk = json!({"includes": [builtin("pd_restarter")], "subjects": [{"kind": "Group", "name": "Desk"}]});
+    catalog.declare(Kind::Role, "of-desk", of_desk);
+    let policies = [
+        (DEFINITION, json!("ActivityDefinition"), json!([{"kind": "BuiltinRole", "name": "itil", "verbs": ["edit"]}])),
+        (
+            WORKFLOW,
+            Value::Null,
+            json!([
+                {"kind": "BuiltinRole", "name": "public", "verbs": ["view"]},
+                {"kind": "Group", "name": "Desk", "verbs": ["view", "run"]},
+            ]),
+        ),
+    ]
+    .map(|(kind, of, access)| {
+        let spec = json!({"workflows": [{"name": "w", "type": of}], "access": access});
+        (kind, catalog.declare(Kind::WorkflowPolicy, &kind.to_lowercase(), spec))
+    });
+    catalog.admit();
+    let view = View::of(&catalog, at(0));
+    for (kind, verb, expected) in [
+        (DEFINITION, Verb::View, "both writer auditor root"),
+        (DEFINITION, Verb::Edit, "both writer root"),
+        (WORKFLOW, Verb::View, "author expert both writer auditor root fay rita member stranger"),
+        (WORKFLOW, Verb::Run, "auditor root member"),
+        (WORKFLOW, Verb::Restart, "auditor root member"),
+        (WORKFLOW, Verb::Delete, "author both writer root"),
+        (FLOW, Verb::View, "auditor root fay rita"),
+        (FLOW, Verb::Edit, "root fay"),
+    ] {
+        let key = policies.iter().find(|(of, _)| *of == kind).map(|(_, key)| key);
+        let policy = key.and_then(|key| view.policy(key, &mut Findings::default()));
+        let allowed = people.map(|(name, _)| name).into_iter().chain(["member", "stranger"]).filter(|name| {
+            let holder = view.holdings(&Asker::from(SubjectId::new(SubjectKind::User, *name)));
+            ServiceNow.may(view, &holder, verb, kind, policy.as_ref()).allowed
+        });
+        assert_eq!(allowed.collect::<Vec<_>>().join(" "), expected, "{verb} {kind}");
+    }
+}
+
+#[test]
+fn public_and_flow_admin_are_warned_of() {
+    let access = json!([{"kind": "BuiltinRole", "name": "public", "verbs": ["view"]}]);
+    for (kind, spec, words) in [
+        (Kind::WorkflowPolicy, json!({"workflows": [{"name": "w"}], "access": access}), "everyone passes"),
+        (Kind::Role, json!({"includes": [builtin("flow_admin")]}), "flow_admin amounts to admin"),
+    ] {
+        assert!(findings(kind, spec).warnings.iter().any(|it| it.message.contains(words)), "{words}");
+    }
 }
 
 fn holder(name: &str, roles: &[&str]) -> Object {
@@ -150,85 +231,14 @@ fn what_a_group_keeps_through_another_role_is_named() {
     let mut catalog = trusting(&ServiceNow);
     let spec = |subjects: Value| json!({"includes": [builtin("pd_cancel")], "subjects": subjects});
     let key = catalog.declare(Kind::Role, "it", spec(json!([{"kind": "Group", "name": "Desk"}])));
-    let observed = instance(&[], &["playbook.admin"]);
+    let observed = instance(&[], &["playbook.admin", "pd_cancel"]);
     let inventory = plan(&mut catalog, &observed).outcomes.remove(&key).unwrap().inventory;
     catalog.remember(&key, crate::grants::Planned { inventory, ..Default::default() });
     catalog.declare(Kind::Role, "it", spec(json!([])));
-    let mut revoked = plan(&mut catalog, &observed);
-    let outcome = revoked.outcomes.remove(&key).unwrap();
-    assert_eq!(
-        outcome.desired.findings.warnings[0].message,
-        "pd_cancel was revoked, but group \"Desk\" still has pd_cancel through playbook.admin"
-    );
-    assert!(revoked.changes.is_empty() && outcome.drift.is_empty());
+    let remaining = plan(&mut catalog, &observed).outcomes.remove(&key).unwrap().remaining_access;
+    assert_eq!(remaining[0].ways_in, ["group \"Desk\" still has pd_cancel through playbook.admin"]);
 
-    catalog.remember(&key, outcome.planned());
-    catalog.begin_deleting(&key);
-    let deleted = plan(&mut catalog, &observed);
-    assert!(deleted.changes.is_empty() && deleted.outcomes[&key].inventory.is_empty(), "a note holds up no deletion");
-}
-
-#[test]
-fn an_empty_or_strange_permission_is_not_read_as_nobody() {
-    for (text, marker) in [
-        ("", DEFAULTS),
-        ("{}", DEFAULTS),
-        (r#"{"VIEW":[]}"#, DEFAULTS),
-        ("[]", MALFORMED),
-        (r#"{"VIEW":1}"#, MALFORMED),
-    ] {
-        assert_eq!(Document::parse(text).entries(&Names::new()), values([marker]), "{text}");
-    }
-}
-
-fn entries() -> impl Strategy<Value = Values> {
-    let one = (0..ACTIONS.len(), prop::sample::select(&[USER, GROUP, ROLE][..]), "[ab: ]{1,2}");
-    prop::collection::btree_set(one.prop_map(|(action, kind, name)| entry(ACTIONS[action].0, kind, &name)), 0..8)
-        .prop_map(Values::from_iter)
-}
-
-fn text() -> impl Strategy<Value = String> {
-    let pieces = ["a", "B", ",", "^", "^OR", "=", "IN", " ", "\n", "javascript:", "JAVASCRIPT:"];
-    prop::collection::vec(prop::sample::select(pieces.to_vec()), 0..4).prop_map(|pieces| pieces.concat())
-}
-
-proptest! {
-    #![proptest_config(seeded(256))]
-
-    #[test]
-    fn a_permission_reads_back_as_written_and_never_as_the_defaults(states in prop::collection::vec(entries(), 1..4)) {
-        let mut names = Names::from([((ROLE, "0".to_owned()), model::ADMIN.to_owned())]);
-        let (mut document, mut before) = (Document::parse("{}"), Values::new());
-        for after in states {
-            let added = after.difference(&before).filter_map(|entry| parse_entry(entry));
-            let added: Vec<_> = added.map(|(verb, kind, name)| (verb, kind, format!("id of {name}"))).collect();
-            names.extend(added.iter().map(|(_, kind, id)| ((*kind, id.clone()), id["id of ".len()..].to_owned())));
-            document = Document::parse(&document.rewritten(&names, &after, &added, "0"));
-            prop_assert_eq!(&document.entries(&names), &after);
-            before = after;
-        }
-    }
-
-    #[test]
-    fn a_query_asks_for_exactly_its_values(given in prop::collection::vec(text(), 1..4)) {
-        let given: Vec<&str> = given.iter().map(String::as_str).collect();
-        if let Some(query) = query::any_of("name", &given) {
-            let asked: Vec<&str> = match query.strip_prefix("nameIN") {
-                Some(list) => list.split([',', '^']).collect(),
-                None => query.split('^').map(|term| term.split_once('=').unwrap().1).collect(),
-            };
-            prop_assert_eq!(asked, given);
-            prop_assert!(!query.to_lowercase().contains("javascript:"));
-        }
-    }
-
-    #[test]
-    fn a_condition_is_one_term_on_its_own_column(key in "[a-b_.^=N]{1,3}", values in prop::collection::vec(text(), 1..3)) {
-        for operator in [Operator::Equals, Operator::NotEquals, Operator::In, Operator::NotIn, Operator::StartsWith] {
-            if let Ok(term) = query::term(&RuleCondition { key: key.clone(), operator, values: values.clone() }) {
-                prop_assert_eq!(query::columns_of(&term).collect::<Vec<_>>(), [key.as_str()]);
-                prop_assert!(!term.contains('^') && (!operator.takes_list() || term.split(',').count() == values.len()));
-            }
-        }
-    }
+    let declared = json!({"includes": [builtin("playbook.admin")], "subjects": [{"kind": "Group", "name": "Desk"}]});
+    catalog.declare(Kind::Role, "other", declared);
+    assert_eq!(plan(&mut catalog, &observed).outcomes[&key].remaining_access, [], "what a Role gives is no way in");
 }
