@@ -90,6 +90,54 @@ spec:
               dynatrace:
                 description: What only Dynatrace has.
                 properties:
+                  bindings:
+                    description: Policies that Dynatrace has already, as in `includes`, but with boundaries or parameters.
+                    items:
+                      description: A policy that is bound to the Role's holders.
+                      properties:
+                        boundaries:
+                          description: Conditions that narrow what the policy allows. Each boundary applies alone, so a second one can only widen.
+                          items:
+                            description: A boundary that exists, or one for flowgrant to create.
+                            properties:
+                              name:
+                                description: The name of a boundary that exists. It is never edited.
+                                maxLength: 256
+                                minLength: 1
+                                type: string
+                              query:
+                                description: Up to ten conditions, each ended by `;`. The boundary is created, and deleted once it is no longer declared.
+                                maxLength: 16384
+                                minLength: 1
+                                type: string
+                            type: object
+                            x-kubernetes-validations:
+                            - message: give exactly one of name and query
+                              rule: has(self.name) != has(self.query)
+                          maxItems: 10
+                          type: array
+                        parameters:
+                          description: The value of each `${bindParam:NAME}` in the policy.
+                          type: object
+                        policy:
+                          description: The policy's name.
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                      required:
+                      - policy
+                      type: object
+                    maxItems: 64
+                    type: array
+                  level:
+                    description: 'Where this Role''s bindings are made: in the `Environment` (the default), or for the whole `Account`. Only a namespace without limits may choose `Account`.'
+                    enum:
+                    - Environment
+                    - Account
+                    type: string
+                  parameters:
+                    description: The value of each `${bindParam:NAME}` in this Role's own rules and statements.
+                    type: object
                   statements:
                     description: Policy statements, pasted as they are. They add to `rules`.
                     maxLength: 65536

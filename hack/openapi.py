@@ -18,7 +18,7 @@ import jsonschema  # type: ignore[import-untyped]
 import yaml  # type: ignore[import-untyped]
 
 # The operations that the adapter and the tenant fixture use. Fewer would mean that some went unchecked.
-OPERATIONS = 27
+OPERATIONS = 33
 
 
 @dataclass
@@ -45,6 +45,8 @@ class Api:
             yield from self.faults(body, schema)
 
     def request_faults(self, request: Any, operation: Any) -> Iterator[str]:
+        scopes = set(operation.get("x-token-scopes", [])) - set(request["scopes"].split())
+        yield from (f"the token lacks the scope {scope}" for scope in scopes)
         known = {it["name"]: it for it in operation.get("parameters", []) if it["in"] == "query"}
         given = {re.sub(r"^(metadata|parameters)\[.+\]$", "query-params", name): it for name, it in request["query"]}
         yield from (f"unknown parameter {name}" for name in given if name not in known)
@@ -107,19 +109,19 @@ def policy_faults(data: Path, flowgrant: str) -> Iterator[str]:
     engine = (Path(__file__).parents[1] / "examples/dynatrace/engine.yaml").read_text()
     files = sorted(data.glob("*.pol"))
     for file in files:
+        block = {"statements": re.sub(r"\$\{bindParam:[^}]+\}", "value", file.read_text())}
         role = {
             "apiVersion": "flowgrant.dev/v1alpha1",
             "kind": "Role",
             "metadata": {"name": "pasted", "namespace": "payments"},
-            "spec": {"engineRef": {"name": "dynatrace"}, "dynatrace": {"statements": file.read_text()}},
+            "spec": {"engineRef": {"name": "dynatrace"}, "dynatrace": block},
         }
         command = [flowgrant, "validate", "-f", "-", "-o", "json"]
         manifests = f"{engine}---\n{json.dumps(role)}"
         result = subprocess.run(command, input=manifests, capture_output=True, text=True, check=False)
         for found in json.loads(result.stdout)["diagnostics"]:
-            # A template parses, and is then refused, since a Role binds no parameters.
-            if found["severity"] == "error" and "binds no parameters" not in found["message"]:
-                yield f"{file.name}: {found['message']}"
+            # A warning would mean that our table of permissions lacks something that Dynatrace's samples use.
+            yield f"{file.name}: {found['message']}"
     print(f"checked {len(files)} policy files")
     if not files:
         yield f"{data} has no .pol file"

@@ -66,3 +66,20 @@ spec:
     - permissions: ["automation:workflows:admin"]
   subjects:
     - {kind: User, name: alice@example.com}
+---
+# One of Dynatrace's default policies, for the logs of two namespaces only.
+apiVersion: flowgrant.dev/v1alpha1
+kind: Role
+metadata:
+  name: payments-logs
+  namespace: payments
+spec:
+  engineRef:
+    name: dynatrace
+  dynatrace:
+    bindings:
+      - policy: Read Logs
+        boundaries:
+          - query: storage:k8s.namespace.name IN ("pay", "ledger");
+  subjects:
+    - {kind: Group, name: payments-support}

@@ -1,32 +1,27 @@
 //! Dynatrace's present access.
 
-use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::language::meaning::{self, UNPARSED};
+use super::evaluation::{Request, bound};
 use super::model::{
-    EMAIL, GROUP, KNOWN_AS, MEMBERS, OWNER, POLICIES, POLICY, PUBLIC, QUALIFIED, RIGHTS, SERVICE_USER, STATEMENTS,
-    TYPE, UID, USER, VISIBILITY,
+    ACCOUNT, ACTOR, BOUNDARY, EMAIL, ENVIRONMENT, EVERYONE, GROUP, KNOWN_AS, MEMBERS, OWNER, POLICIES, POLICY, PUBLIC,
+    QUERY, READ_AT, RIGHTS, SERVICE_USER, STATEMENTS, TYPE, UID, UNREAD_GROUP, USER, VISIBILITY,
 };
-use super::permissions::{SERVICE_USER_EMAIL, USE_SERVICE_USER, WORKFLOW_TYPE};
-use super::rules::{self, Dynatrace};
-use crate::api::{SubjectKind, WORKFLOW};
+use super::permissions::{self, ADMIN, SERVICE_USER_EMAIL, USE_SERVICE_USER, WORKFLOW_TYPE};
+use super::reference::{USER_GROUP, USER_ID, USERNAME_DOMAIN};
+use super::rules::{Dynatrace, is_open_when_public};
+use crate::api::{SubjectKind, Verb, WORKFLOW};
 use crate::grants::{Asker, Attributes, Decision, SubjectId};
-use crate::plan::{Object, Observed, Query, Target};
-use crate::review::{AccessReader, ApiKey, Ask, Imported, Known, Listing, Reading, Tie, Unknown};
+use crate::plan::{Observed, Query, Target};
+use crate::review::{AccessReader, ApiKey, Ask, Imported, Known, Listing, Reading, Tie, Unknown, all_of, any_of};
 
 impl AccessReader for Dynatrace {
-    /// The members of the groups that give or own something, and the rights of service users, whose own groups
-    /// Dynatrace may not list.
+    /// The members of the groups that matter, and the rights of service users, whose own groups Dynatrace may not list.
     fn wanted(&self, observed: &Observed) -> Query {
-        let owners: BTreeSet<_> = observed.all(WORKFLOW).filter_map(|(_, workflow)| workflow.scalar(OWNER)).collect();
-        let groups = observed.all(GROUP).filter(|(target, group)| {
-            group.field(MEMBERS).is_none()
-                && (group.scalar(POLICIES).is_some() || owners.contains(&*format!("Group {}", target.id)))
-        });
-        let rights = service_users(observed).filter_map(|(_, user)| Some(Target::new(RIGHTS, user.scalar(UID)?)));
+        let groups = groups_that_matter(observed).filter(|target| observed.field(target, MEMBERS).is_none());
+        let rights = observed.all(SERVICE_USER).filter_map(|(_, user)| Some(Target::new(RIGHTS, user.scalar(UID)?)));
         let rights = rights.filter(|target| observed.field(target, STATEMENTS).is_none());
-        Query { targets: groups.map(|(target, _)| target).chain(rights).collect(), ..Query::default() }
+        Query { targets: groups.chain(rights).collect(), ..Query::default() }
     }
 
     fn import(&self, observed: &Observed) -> Imported {
@@ -39,100 +34,141 @@ impl AccessReader for Dynatrace {
     }
 
     fn people(&self, reading: Reading<'_>) -> Listing<Asker> {
-        let observed = reading.unchecked();
-        let mut groups = BTreeMap::<&str, Vec<SubjectId>>::new();
-        for (target, group) in observed.all(GROUP) {
+        let (mut groups, mut everyone, mut gaps) = (BTreeMap::<&str, Vec<SubjectId>>::new(), Vec::new(), Vec::new());
+        for (target, group) in reading.unchecked().all(GROUP) {
+            let id = SubjectId::new(SubjectKind::Group, &target.id);
             for member in group.field(MEMBERS).into_iter().flatten() {
-                groups.entry(member).or_default().push(SubjectId::new(SubjectKind::Group, &target.id));
+                groups.entry(member).or_default().push(id.clone());
             }
+            everyone.extend(group.is(EVERYONE).then_some(id));
+        }
+        for target in groups_that_matter(reading.unchecked()) {
+            gaps.extend(reading.require(&target).and_then(|group| group.field(MEMBERS)).err());
         }
         let users = reading.list(USER).map(|user| SubjectId::new(SubjectKind::User, user.target.id));
         let service_users = reading.list(SERVICE_USER).try_flat_map(|user| {
             let is_first_name = user.unchecked().scalar(KNOWN_AS) == Some(&user.target.id);
             Ok(is_first_name.then(|| SubjectId::new(SubjectKind::ServiceUser, user.target.id)))
         });
-        users
-            .chain(service_users)
-            .map(|subject| Asker { also: groups.remove(&*subject.to_string()).unwrap_or_default(), subject })
+        let people = users.chain(service_users).map(|subject| {
+            let mut also = groups.remove(&*subject.to_string()).unwrap_or_default();
+            also.extend(everyone.iter().filter(|_| subject.kind == SubjectKind::User).cloned());
+            also.sort();
+            also.dedup();
+            Asker { subject, also }
+        });
+        let unlisted = groups.keys().map(|member| format!("a group holds {member}, whom the account does not list"));
+        people.with_gaps(gaps).with_gaps(unlisted.map(Unknown::because))
     }
 
     fn decide(&self, reading: Reading<'_>, asker: &Asker, ask: Ask<'_>) -> Known<Decision> {
-        decide(reading.unchecked(), asker, ask)
-            .ok_or_else(|| Unknown::because("Dynatrace does not show enough to tell"))
-    }
-
-    fn keys(&self, _: Reading<'_>) -> Listing<ApiKey> {
-        Listing::unknown("keys and tokens are not read from Dynatrace")
-    }
-
-    fn ties(&self, _: Reading<'_>, _: &Asker) -> Listing<Tie> {
-        Listing::unknown("what an account owns and what runs as it are not read from Dynatrace")
-    }
-}
-
-fn decide(observed: &Observed, asker: &Asker, ask: Ask<'_>) -> Option<Decision> {
-    let (verb, workflow) = match ask {
-        Ask::Permission(permission, with) => return holds(observed, asker, permission, with),
-        Ask::Use(name) => {
-            let Some(user) = observed.get(&Target::new(SERVICE_USER, name)).found() else {
-                return Some(Decision::no(format!("the account has no service user {name}")));
-            };
-            let with = [(SERVICE_USER_EMAIL.to_owned(), user.scalar(EMAIL)?.to_owned())].into();
-            return holds(observed, asker, USE_SERVICE_USER, &with);
-        }
-        Ask::Workflow(verb, target) => (verb, observed.get(target).found()?),
-    };
-    let owner = workflow.scalar(OWNER)?;
-    let owns = if asker.also.iter().chain([&asker.subject]).any(|identity| identity.to_string() == owner) {
-        Decision::yes(format!("the owner is {owner}"))
-    } else {
-        Decision::no(format!("the owner is {owner}, and {} is not", asker.subject.name))
-    };
-    let with = workflow.scalar(TYPE).map(|kind| (WORKFLOW_TYPE.to_owned(), kind.to_owned())).into_iter().collect();
-    let is_known = Cell::new(true);
-    let decision = rules::decide(verb, owns, workflow.scalar(VISIBILITY) == Some(PUBLIC), |permission| {
-        holds(observed, asker, permission, &with).unwrap_or_else(|| {
-            is_known.set(false);
-            Decision::no("")
-        })
-    });
-    is_known.get().then_some(decision)
-}
-
-/// Each once.
-fn service_users(observed: &Observed) -> impl Iterator<Item = (Target, &Object)> {
-    observed.all(SERVICE_USER).filter(|(target, user)| user.scalar(KNOWN_AS) == Some(&target.id))
-}
-
-/// `None` if a policy that may bear on it cannot be read, or is bound with parameters or boundaries.
-fn holds(observed: &Observed, asker: &Asker, permission: &str, with: &Attributes) -> Option<Decision> {
-    let lacks = || Decision::no(format!("no policy gives {} {permission}", asker.subject.name));
-    if asker.subject.kind == SubjectKind::ServiceUser {
-        let uid = observed.field(&Target::new(SERVICE_USER, &asker.subject.name), UID)?.first()?;
-        let allowed = meaning::allows(observed.field(&Target::new(RIGHTS, uid), STATEMENTS)?, permission, with);
-        return Some(if allowed {
-            Decision::yes(format!("its effective permissions include {permission}"))
-        } else {
-            lacks()
-        });
-    }
-    let (mut allowed, mut is_clear) = (None, true);
-    for group in asker.also.iter().filter(|also| also.kind == SubjectKind::Group).map(|group| &group.name) {
-        for name in observed.field(&Target::new(GROUP, group), POLICIES)? {
-            let policy = observed.get(&Target::new(POLICY, name)).found()?;
-            let statements = policy.field(STATEMENTS).filter(|statements| !statements.contains(UNPARSED))?;
-            let is_qualified = policy.field(QUALIFIED).is_some_and(|groups| groups.contains(group));
-            for rule in meaning::rules_for(statements, permission) {
-                let source = format!("the policy {name}, bound to {group}");
-                match (meaning::applies(&rule, with), rule.denies()) {
-                    (_, true) if is_qualified => return None,
-                    _ if is_qualified => is_clear = false,
-                    (true, true) => return Some(Decision::no(format!("{permission} is denied by {source}"))),
-                    (true, false) => allowed = Some(Decision::yes(format!("holds {permission} from {source}"))),
-                    (false, _) => {}
-                }
+        match ask {
+            Ask::Permission(permission, with) => {
+                bound::holds(reading, asker, permission, &request(reading, asker, with)?)
+            }
+            Ask::Use(name) => may_use(reading, asker, name, request(reading, asker, &Attributes::new())?),
+            Ask::Workflow(verb, target) => {
+                may(reading, asker, verb, target, request(reading, asker, &Attributes::new())?)
             }
         }
     }
-    allowed.or_else(|| is_clear.then(lacks))
+
+    /// Tokens have no rights of their own, and no call that flowgrant may make lists them.
+    fn keys(&self, _: Reading<'_>) -> Listing<ApiKey> {
+        Listing::none_exist()
+    }
+
+    fn blind_spots(&self, _: Reading<'_>) -> Vec<String> {
+        vec!["platform tokens and OAuth clients are not listed; each has at most the rights of its user".to_owned()]
+    }
+
+    fn ties(&self, reading: Reading<'_>, asker: &Asker) -> Listing<Tie> {
+        let subject = asker.subject.to_string();
+        reading.list(WORKFLOW).try_flat_map(|workflow| {
+            let owns = workflow.field(OWNER)?.contains(&subject).then(|| Tie::Owns(workflow.target.clone()));
+            let unseen = || Unknown::because(format!("the workflow {} shows no actor", workflow.name()));
+            let runs = workflow.scalar(ACTOR)?.ok_or_else(unseen)? == subject;
+            let runs = runs.then(|| Tie::RunsAs(workflow.target.clone()));
+            Ok(owns.into_iter().chain(runs))
+        })
+    }
+
+    fn outside_git(&self, ask: Ask<'_>) -> Option<&'static str> {
+        match ask {
+            Ask::Workflow(verb, ..) if permissions::needed_for(verb).is_none() => None,
+            _ => Some("a group that they are in, or a policy that was bound by hand"),
+        }
+    }
+}
+
+/// Those that have a policy or own a workflow. If a condition tests the asker's groups, that is all of them.
+fn groups_that_matter(observed: &Observed) -> impl Iterator<Item = Target> {
+    let owners: BTreeSet<_> = observed.all(WORKFLOW).filter_map(|(_, workflow)| workflow.scalar(OWNER)).collect();
+    let texts = [(POLICY, STATEMENTS), (BOUNDARY, QUERY)].into_iter();
+    let mut texts = texts.flat_map(|(kind, field)| observed.all(kind).filter_map(move |(_, it)| it.field(field)));
+    let all_matter = texts.any(|texts| texts.iter().any(|text| text.contains(USER_GROUP)));
+    observed.all(GROUP).filter_map(move |(target, group)| {
+        let owns = || owners.contains(&*format!("Group {}", target.id));
+        (all_matter || group.scalar(POLICIES).is_some() || owns()).then_some(target)
+    })
+}
+
+/// A request by `asker` at the time of the reading, with all that the account knows of them.
+fn request(reading: Reading<'_>, asker: &Asker, with: &Attributes) -> Known<Request> {
+    let account = reading.require(&Target::new(ACCOUNT, ACCOUNT))?;
+    let now = account.scalar(READ_AT)?.and_then(|at| at.parse().ok());
+    let now = now.ok_or_else(|| Unknown::because("the reading has no time"))?;
+    let fact = |kind, name: &str, field| reading.unchecked().get(&Target::new(kind, name)).seen()?.scalar(field);
+    let (kind, name) = (asker.subject.kind, &*asker.subject.name);
+    let (uid, email) = match kind {
+        SubjectKind::ServiceUser => (fact(SERVICE_USER, name, UID), fact(SERVICE_USER, name, EMAIL)),
+        _ => (fact(USER, name, UID), Some(name)),
+    };
+    let groups = asker.also.iter().filter(|also| also.kind == SubjectKind::Group);
+    let groups: Option<Vec<&str>> = groups.map(|group| fact(GROUP, &group.name, UID)).collect();
+    let groups = groups.filter(|_| reading.unchecked().all(UNREAD_GROUP).next().is_none());
+    Ok(Request::at(now, with)
+        .in_environment(account.scalar(ENVIRONMENT)?)
+        .knowing(USER_ID, uid)
+        .knowing(USERNAME_DOMAIN, email.and_then(|email| Some(email.rsplit_once('@')?.1)))
+        .knowing(USER_GROUP, groups.map(|groups| groups.join(",")).as_deref()))
+}
+
+fn may_use(reading: Reading<'_>, asker: &Asker, name: &str, request: Request) -> Known<Decision> {
+    let Some(user) = reading.get(&Target::new(SERVICE_USER, name))? else {
+        return Ok(Decision::no(format!("the account has no service user {name}")));
+    };
+    bound::holds(reading, asker, USE_SERVICE_USER, &request.knowing(SERVICE_USER_EMAIL, user.scalar(EMAIL)?))
+}
+
+/// A verb takes its permission, and a way to the workflow: owning it, its being public, or being an administrator.
+fn may(reading: Reading<'_>, asker: &Asker, verb: Verb, target: &Target, request: Request) -> Known<Decision> {
+    let Some(permission) = permissions::needed_for(verb) else {
+        return Ok(Decision::no(format!("Dynatrace has no {verb}")));
+    };
+    let workflow = reading.require(target)?;
+    let request = request.knowing(WORKFLOW_TYPE, workflow.scalar(TYPE)?);
+    let is_public = workflow.scalar(VISIBILITY)? == Some(PUBLIC) && is_open_when_public(verb);
+    let way = match ownership(reading, asker, workflow.scalar(OWNER)?.unwrap_or_default()) {
+        Ok(owns) if owns.allowed => Ok(owns),
+        _ if is_public => Ok(Decision::yes("the workflow is public")),
+        owns => match bound::holds(reading, asker, ADMIN, &request) {
+            Ok(admin) if admin.allowed => {
+                Ok(Decision::all([admin, Decision::yes("an administrator reaches every workflow")]))
+            }
+            Ok(_) => owns,
+            unknown => any_of([owns, unknown]),
+        },
+    };
+    all_of([way, bound::holds(reading, asker, permission, &request)])
+}
+
+fn ownership(reading: Reading<'_>, asker: &Asker, owner: &str) -> Known<Decision> {
+    if asker.also.iter().chain([&asker.subject]).any(|identity| identity.to_string() == owner) {
+        return Ok(Decision::yes(format!("the owner is {owner}")));
+    }
+    if let Some(group) = owner.strip_prefix("Group ") {
+        reading.require(&Target::new(GROUP, group))?.field(MEMBERS)?;
+    }
+    Ok(Decision::no(format!("the owner is {owner}, and {} is not", asker.subject.name)))
 }

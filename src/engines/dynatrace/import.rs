@@ -1,14 +1,19 @@
 //! Turns an account's policy bindings and its workflows' settings into specs, for `flowgrant import`.
 
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::block;
 use super::model::{
-    ACTOR, AMBIGUOUS, GROUP, GROUPS, MANAGED_FOR, OWNER, POLICY, PUBLIC, QUALIFIED, REACHES, SERVICE_USER, USER,
+    ACTOR, ACTUAL_BINDINGS, AMBIGUOUS, BOUNDARY, GROUP, MANAGED_FOR, OURS, OWNER, POLICY, PUBLIC, SERVICE_USER, USER,
     VISIBILITY,
 };
+use super::terms::{self, Terms};
+use crate::api::blocks::{BindingLevel, DynatraceRole, PolicyBinding, PolicyBoundary};
 use crate::api::{
     self, ActorKind, GrantSpec, Include, IncludeKind, Owner, PolicySpec, RoleSpec, RunAs, ServiceUser, Subject,
     SubjectKind, Visibility, WORKFLOW,
 };
-use crate::grants::{SubjectId, listing};
+use crate::grants::SubjectId;
 use crate::plan::{Object, Observed, Target};
 use crate::review::{Imported, ImportedPolicy};
 
@@ -37,33 +42,72 @@ fn subject(observed: &Observed, value: &str) -> Option<SubjectId> {
 
 /// A policy may be bound in other environments too, so it is included as it is, and only its bindings are declared.
 fn import_policy(observed: &Observed, name: &str, policy: &Object, imported: &mut Imported) {
-    let Some(reached) = policy.field(REACHES).filter(|groups| !groups.is_empty()) else { return };
+    let Some(actual) = policy.field(ACTUAL_BINDINGS).filter(|bindings| !bindings.is_empty()) else { return };
     if policy.scalar(MANAGED_FOR).is_some() {
         return imported.left_out.push(format!("the policy {name} belongs to the resource that made it"));
     }
-    let is_plain = |group: &&String| {
-        is_nameable(name)
-            && !policy.is(AMBIGUOUS)
-            && policy.field(GROUPS).is_some_and(|groups| groups.contains(group))
-            && !policy.field(QUALIFIED).is_some_and(|groups| groups.contains(group))
-            && subject(observed, &format!("Group {group}")).is_some()
+    let declarable: BTreeSet<(String, Terms)> = terms::bindings_of(policy).collect();
+    let mut by_terms = BTreeMap::<Terms, Vec<String>>::new();
+    let mut left_out = BTreeMap::<&str, Vec<String>>::new();
+    for binding in actual.iter().filter_map(|binding| Terms::decode(binding)) {
+        let obstacle = if !is_nameable(name) || policy.is(AMBIGUOUS) {
+            Some("a manifest cannot name the policy")
+        } else {
+            obstacle(observed, &binding).or((!declarable.contains(&binding))
+                .then_some("the binding is one of flowgrant's, and has been changed since"))
+        };
+        let (group, terms) = binding;
+        match obstacle {
+            Some(obstacle) => left_out.entry(obstacle).or_default().push(format!("{group}{}", terms.describe())),
+            None => by_terms.entry(terms).or_default().push(group),
+        }
+    }
+    for (obstacle, groups) in left_out {
+        imported.left_out.push(format!("the policy {name:?} is bound to {}, but {obstacle}", groups.join(", ")));
+    }
+    for (terms, groups) in &by_terms {
+        for groups in groups.chunks(api::MAX_SUBJECTS) {
+            let subjects = groups.iter().map(|group| Subject::new(SubjectKind::Group, group.clone())).collect();
+            let role = api::free_object_name(name, |name| imported.roles.iter().any(|(taken, _)| taken == name));
+            imported.roles.push((role, RoleSpec { subjects, ..role_giving(name, terms) }));
+        }
+    }
+}
+
+/// Why no Role can declare a binding, if none can.
+fn obstacle(observed: &Observed, (group, terms): &(String, Terms)) -> Option<&'static str> {
+    let of_boundary = |name: &String| match observed.get(&Target::new(BOUNDARY, name)).seen() {
+        None => Some("a boundary of that binding cannot be read"),
+        Some(boundary) if boundary.is(OURS) => Some("its boundary belongs to the Role that made it"),
+        Some(boundary) if boundary.is(AMBIGUOUS) || !is_nameable(name) => Some("a manifest cannot name its boundary"),
+        Some(_) => None,
     };
-    let (plain, others): (Vec<_>, Vec<_>) = reached.iter().partition(is_plain);
-    if !others.is_empty() {
-        imported.left_out.push(format!(
-            "the policy {name:?} is bound to {} for the whole account, with parameters or boundaries, or under a name \
-             that a manifest cannot give",
-            listing(others, usize::MAX)
-        ));
+    if subject(observed, &format!("Group {group}")).is_none() {
+        Some("a manifest cannot name the group")
+    } else if !terms.metadata.is_empty() {
+        Some("the binding has metadata, which a Role cannot declare")
+    } else if terms.parameters.iter().any(|(name, value)| block::fault_of_parameter(name, value).is_some()) {
+        Some("a manifest cannot give one of its parameters")
+    } else {
+        terms.boundaries.iter().find_map(of_boundary)
     }
-    for groups in plain.chunks(api::MAX_SUBJECTS) {
-        let subject = |group: &&String| Subject::new(SubjectKind::Group, (*group).clone());
-        let includes = vec![Include { kind: IncludeKind::BuiltinRole, name: name.to_owned(), namespace: None }];
-        let role = api::free_object_name(name, |name| imported.roles.iter().any(|(taken, _)| taken == name));
-        imported
-            .roles
-            .push((role, RoleSpec { includes, subjects: groups.iter().map(subject).collect(), ..RoleSpec::default() }));
+}
+
+/// A Role without subjects that binds a policy on these terms.
+fn role_giving(policy: &str, terms: &Terms) -> RoleSpec {
+    let mut role = RoleSpec::default();
+    let mut block = DynatraceRole { level: terms.account_wide.then_some(BindingLevel::Account), ..Default::default() };
+    if terms.boundaries.is_empty() && terms.parameters.is_empty() {
+        role.includes.push(Include { kind: IncludeKind::BuiltinRole, name: policy.to_owned(), namespace: None });
+    } else {
+        let named = |name: &String| PolicyBoundary { name: Some(name.clone()), query: None };
+        block.bindings.push(PolicyBinding {
+            policy: policy.to_owned(),
+            boundaries: terms.boundaries.iter().map(named).collect(),
+            parameters: Some(terms.parameters.clone()).filter(|parameters| !parameters.is_empty()),
+        });
     }
+    RoleSpec { dynatrace: Some(block).filter(|block| *block != DynatraceRole::default()), ..role }
 }
 
 fn import_workflow(observed: &Observed, target: Target, workflow: &Object, imported: &mut Imported) {

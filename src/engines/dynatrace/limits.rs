@@ -2,8 +2,10 @@
 
 use super::language::meaning;
 use super::model::{
-    EMAIL, GROUP, GROUPS, MANAGED_FOR, MEMBERS, OWNERS, POLICY, SERVICE_USER, STATEMENTS, UID, USE, is_denial,
+    BINDINGS, BOUNDED_BINDINGS, EMAIL, GROUP, GROUPS, MANAGED_FOR, MEMBERS, OWNERS, POLICY, SERVICE_USER, STATEMENTS,
+    UID, USE, is_denial,
 };
+use super::terms::Terms;
 use crate::api::SubjectKind;
 use crate::grants::Entry;
 use crate::plan::{Context, StoredGrant, Target};
@@ -20,11 +22,12 @@ pub fn allow(cx: Context<'_>, holder: &Entry, StoredGrant { target, field, value
             let statement = value.to_owned();
             meaning::rules([&statement]).flat_map(|rule| rule.permissions).all(|it| tenancy.allows_permission(&it))
         }
-        GROUPS => {
+        GROUPS | BINDINGS | BOUNDED_BINDINGS => Terms::of_value(field, value).is_none_or(|(group, terms)| {
             let is_own_policy = holder.has_grant(POLICY, &target.id, STATEMENTS);
-            (is_own_policy || tenancy.allows_builtin_role(&target.id))
-                && (holder.has_object(GROUP, value) || allows(SubjectKind::Group, value))
-        }
+            !terms.account_wide
+                && (is_own_policy || tenancy.allows_builtin_role(&target.id))
+                && (holder.has_object(GROUP, &group) || allows(SubjectKind::Group, &group))
+        }),
         MEMBERS => match value.split_once(' ') {
             Some(("User", name)) => allows(SubjectKind::User, name),
             Some((_, name)) => target.id.ends_with(OWNERS) || is_allowed_actor(cx, holder, name),
@@ -47,5 +50,6 @@ fn is_allowed_actor(cx: Context<'_>, holder: &Entry, name: &str) -> bool {
 /// A binding is ours if its policy or its group is.
 pub fn bears_our_marker(cx: Context<'_>, grant: StoredGrant<'_>) -> bool {
     let is_ours = |target: &Target| cx.observed.get(target).found().is_some_and(|it| it.scalar(MANAGED_FOR).is_some());
-    is_ours(grant.target) || is_ours(&Target::new(GROUP, grant.value))
+    let group = Terms::of_value(grant.field, grant.value).map(|(group, _)| Target::new(GROUP, group));
+    is_ours(grant.target) || group.is_some_and(|group| is_ours(&group))
 }

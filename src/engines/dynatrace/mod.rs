@@ -1,14 +1,19 @@
 //! Dynatrace's AutomationEngine and IAM. `docs/dynatrace.md` explains the choices.
 
 mod access_reader;
+mod block;
+mod checks;
 mod claims;
 mod client;
+mod evaluation;
 mod import;
 pub mod language;
 mod limits;
 mod model;
 mod permissions;
+mod reference;
 mod rules;
+mod terms;
 #[cfg(test)]
 mod tests;
 

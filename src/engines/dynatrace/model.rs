@@ -11,10 +11,29 @@ pub const POLICY: &str = "policy";
 pub const STATEMENTS: &str = "statements";
 /// The groups that it is bound to in the environment, by our binding or by a plain one.
 pub const GROUPS: &str = "groups";
+/// Its other bindings without boundaries, in the form of `terms`. One of ours is here as it was declared.
+pub const BINDINGS: &str = "bindings";
+/// Likewise those with boundaries. They have their own field, which may be unknown if boundaries cannot be read.
+pub const BOUNDED_BINDINGS: &str = "boundedBindings";
+pub const BINDING_FIELDS: [&str; 3] = [GROUPS, BINDINGS, BOUNDED_BINDINGS];
+/// Every binding as it is now, in the form of `terms`.
+pub const ACTUAL_BINDINGS: &str = "actualBindings";
 /// The groups that it is bound to in any way, for the environment or for the whole account.
 pub const REACHES: &str = "reaches";
-/// The groups for which a binding's parameters or boundaries change what it means.
-pub const QUALIFIED: &str = "qualified";
+/// It is defined in the environment, so it cannot be bound for the account.
+pub const ENVIRONMENT_ONLY: &str = "environmentOnly";
+
+/// A binding that we made with terms. A reading has it only if its terms have been changed, or it was asked for.
+pub const BINDING: &str = "binding";
+/// The binding as it is now, in the form of `terms`.
+pub const TERMS: &str = "terms";
+
+/// A policy boundary, by name. One whose name is ambiguous is there under its UUID too.
+pub const BOUNDARY: &str = "boundary";
+/// Its conditions, as one text. Emptying it deletes the boundary.
+pub const QUERY: &str = "query";
+/// On a boundary that we created.
+pub const OURS: &str = "ours";
 
 /// A group, by name. Asked for by name it comes without `MEMBERS`, which cost a call.
 pub const GROUP: &str = "group";
@@ -24,6 +43,10 @@ pub const MEMBERS: &str = "members";
 pub const POLICIES: &str = "policies";
 /// Its members come from an identity provider, or are everyone.
 pub const FEDERATED: &str = "federated";
+/// Every person is in it.
+pub const EVERYONE: &str = "everyone";
+/// A listed group whose members Dynatrace would not show, by name. As a kind of its own, it is found without a search.
+pub const UNREAD_GROUP: &str = "unreadGroup";
 
 /// A person, by email in lower case.
 pub const USER: &str = "user";
@@ -45,6 +68,12 @@ pub const RIGHTS: &str = "rights";
 /// The account. Its id is its kind.
 pub const ACCOUNT: &str = "account";
 pub const POLICY_COUNT: &str = "policyCount";
+/// The environment that was read, and when.
+pub const ENVIRONMENT: &str = "environment";
+pub const READ_AT: &str = "readAt";
+
+/// The OAuth client's user. Its id is its kind, and `GROUPS` has the groups that it is in.
+pub const OPERATOR: &str = "operator";
 
 /// A workflow's fields. The owner and the actor are subjects, or a bare id if the account does not know them.
 pub const OWNER: &str = "owner";
@@ -62,6 +91,7 @@ pub const PUBLIC: &str = "Team";
 
 pub const MAX_POLICIES: usize = 200;
 pub const MAX_STATEMENTS: usize = 100;
+pub const MAX_BOUNDARY_CONDITIONS: usize = 10;
 /// So that the marker, which repeats the name, fits a group's description.
 const MAX_NAME_LENGTH: usize = 100;
 
@@ -87,7 +117,14 @@ pub fn name_for(resource: &Key, suffix: &str) -> String {
     object_name(&format!("flowgrant.{}.{}", resource.namespace, resource.name), suffix)
 }
 
+/// The name of a boundary that we create for a Role. Another query gets another name, so that no edit changes what an
+/// existing binding gives.
+pub fn boundary_name(role: &str, environment: &str, query: &str) -> String {
+    let hash = Uuid::new_v5(&Uuid::NAMESPACE_OID, format!("{environment} {query}").as_bytes()).simple().to_string();
+    object_name(role, &format!(" (boundary {})", &hash[..12]))
+}
+
 /// Whether more of this object means less access.
 pub fn is_denial(target: &Target) -> bool {
-    target.kind != WORKFLOW && target.id.ends_with(DENY)
+    ![WORKFLOW, BINDING].contains(&&*target.kind) && target.id.ends_with(DENY)
 }

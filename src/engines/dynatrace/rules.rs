@@ -1,9 +1,12 @@
 //! What Dynatrace can express, and how it decides.
 
-use super::language::{self, meaning};
+use std::collections::BTreeSet;
+
+use super::block;
+use super::checks::Check;
+use super::evaluation::{Request, declared};
 use super::model::{DENY, OWNERS, USE};
-use super::permissions::{self, ADMIN, Check, SERVICE_USER_EMAIL, USE_SERVICE_USER};
-use crate::api::blocks::DynatraceRole;
+use super::permissions::{self, ADMIN, SERVICE_USER_EMAIL, USE_SERVICE_USER};
 use crate::api::{ActorKind, EngineSpec, GrantSpec, PolicySpec, Reason, RoleSpec, SubjectKind, Verb, Visibility};
 use crate::grants::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Rules, Support, View, listing};
 
@@ -20,6 +23,7 @@ static SUPPORT: Support = Support {
     rules: true,
     deny: true,
     conditions: true,
+    exclusive: true,
     owner: &[SubjectKind::User, SubjectKind::Group, SubjectKind::Role],
     visibility: &[Visibility::Owner, Visibility::Team],
     run_as: &[ActorKind::ServiceUser, ActorKind::User],
@@ -74,33 +78,11 @@ impl Rules for Dynatrace {
     }
 
     fn expand_block(&self, role: &RoleSpec, findings: &mut Findings) -> Option<RoleSpec> {
-        const PATH: &str = "spec.dynatrace.statements";
-        // The pattern names every field, so that a new one is not opened to limited namespaces unnoticed.
-        let DynatraceRole { statements } = role.dynatrace.as_ref()?;
-        let statements = statements.as_deref().map_or(Ok(Vec::new()), language::parse).unwrap_or_else(|error| {
-            findings.problem(Reason::InvalidSpec, PATH, error.to_string());
-            Vec::new()
-        });
-        for (at, rule) in &statements {
-            let mut check = Check { findings, path: PATH.to_owned(), prefix: &format!("{at}: ") };
-            rule.permissions.iter().for_each(|permission| check.permission(permission));
-            rule.conditions.iter().for_each(|condition| check.condition(condition, &rule.permissions));
-        }
-        let rules = role.rules.iter().cloned().chain(statements.into_iter().map(|(_, rule)| rule)).collect();
-        Some(RoleSpec { rules, dynatrace: None, ..role.clone() })
+        block::expand(role, findings)
     }
 
     fn check_role(&self, role: &RoleSpec, findings: &mut Findings) {
-        for (i, rule) in role.rules.iter().enumerate() {
-            for (j, permission) in rule.permissions.iter().enumerate() {
-                Check { findings, path: format!("spec.rules[{i}].permissions[{j}]"), prefix: "" }
-                    .permission(permission);
-            }
-            for (j, condition) in rule.conditions.iter().enumerate() {
-                Check { findings, path: format!("spec.rules[{i}].conditions[{j}]"), prefix: "" }
-                    .condition(condition, &rule.permissions);
-            }
-        }
+        block::check_rules(role, findings);
         let name = role.external_name.as_deref().unwrap_or_default();
         if let Some(suffix) = [DENY, OWNERS, USE].into_iter().find(|suffix| name.ends_with(suffix)) {
             let message = format!("names that end in{suffix} are kept for flowgrant's own policies and groups");
@@ -130,10 +112,11 @@ impl Rules for Dynatrace {
         }
     }
 
-    fn holds(&self, _: View<'_>, holder: &Holdings<'_>, permission: &str, with: &Attributes) -> Decision {
-        let mut decision = holder.by_rules(permission, with);
-        if !decision.allowed && !holder.builtin_roles.is_empty() {
-            let included = listing(holder.builtin_roles.keys(), 3);
+    fn holds(&self, view: View<'_>, holder: &Holdings<'_>, permission: &str, with: &Attributes) -> Decision {
+        let mut decision = declared::holds(holder, permission, &Request::of(view, with));
+        let included: BTreeSet<&str> = declared::included_policies(holder).filter(|_| !decision.allowed).collect();
+        if !included.is_empty() {
+            let included = listing(included, 3);
             decision.because.push(format!("only Dynatrace can tell what {included} gives; ask with --live"));
         }
         decision
@@ -156,15 +139,18 @@ impl Rules for Dynatrace {
     }
 
     fn may_use(&self, view: View<'_>, holder: &Holdings<'_>, service_user: &str) -> Decision {
-        let email = service_user.contains('@').then(|| (SERVICE_USER_EMAIL.to_owned(), service_user.to_owned()));
-        let with = Attributes::from_iter(email);
-        let by_rules = holder.by_rules(USE_SERVICE_USER, &with);
-        let is_denied = holder.rules().any(|(rule, _)| {
-            rule.denies()
-                && rule.permissions.iter().any(|named| named == USE_SERVICE_USER)
-                && meaning::applies(rule, &with)
-        });
-        if by_rules.allowed || is_denied { by_rules } else { view.granted_use(holder, service_user) }
+        let email = Some(service_user).filter(|name| name.contains('@'));
+        let request = Request::of(view, &Attributes::new()).knowing(SERVICE_USER_EMAIL, email);
+        let by_rules = declared::holds(holder, USE_SERVICE_USER, &request);
+        if by_rules.allowed {
+            return by_rules;
+        }
+        let granted = view.granted_use(holder, service_user);
+        if granted.allowed {
+            declared::denial(holder, USE_SERVICE_USER, &request).unwrap_or(granted)
+        } else {
+            Decision::all([granted, by_rules])
+        }
     }
 }
 
@@ -175,14 +161,19 @@ fn ownership(holder: &Holdings<'_>, policy: &ResolvedPolicy<'_>) -> Decision {
     }
 }
 
+/// Whether anyone with the verb's permission may do it to a public workflow.
+pub(super) fn is_open_when_public(verb: Verb) -> bool {
+    !matches!(verb, Verb::Share | Verb::Assign)
+}
+
 /// A verb takes its permission, and a way to the workflow: owning it, its being public, or being an administrator.
-pub(super) fn decide(verb: Verb, owns: Decision, is_public: bool, holds: impl Fn(&str) -> Decision) -> Decision {
+fn decide(verb: Verb, owns: Decision, is_public: bool, holds: impl Fn(&str) -> Decision) -> Decision {
     let Some(permission) = permissions::needed_for(verb) else {
         return Decision::no(format!("Dynatrace has no {verb}"));
     };
     let way = if owns.allowed {
         owns
-    } else if is_public && !matches!(verb, Verb::Share | Verb::Assign) {
+    } else if is_public && is_open_when_public(verb) {
         Decision::yes("the workflow is public")
     } else {
         let admin = holds(ADMIN);

@@ -93,3 +93,25 @@ async fn a_gateway_timeout_is_neither_absence_nor_a_reason_to_create_twice() {
     scene.bed.delete(GRANT, "bot").await;
     assert_eq!(scene.engine.unmanaged().await, unmanaged);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_refusal_shows_its_message_in_each_of_its_forms() {
+    let (scene, _operator) = Scene::running().await;
+    let violations = json!({"constraintViolations": [{"message": "why"}]});
+    for (i, (status, body)) in [
+        (400, json!({"error": {"message": "why"}})),
+        (403, json!({"error": {"message": "why, Bearer eyJsecret"}})),
+        (409, json!({"message": "why"})),
+        (412, json!({"error": true, "message": "why"})),
+        (400, json!({"error": {"message": "invalid", "details": violations}})),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        scene.bed.proxy.answer(Dynatrace::is_write, move || json_reply(status, &body));
+        let name = format!("role-{i}");
+        scene.bed.apply(ROLE, &name, json!({"rules": [allow(&[RUN])], "subjects": [group("readers")]})).await;
+        let role = scene.bed.until(ROLE, &name, "told why", |role| ready_message(role).contains("why")).await;
+        assert!(!role.to_string().contains("eyJsecret"));
+    }
+}

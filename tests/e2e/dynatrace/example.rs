@@ -19,6 +19,7 @@ async fn the_example_gives_what_its_comments_say() {
     let (author, support) = ("author@example.com", scene.engine.add_user("support").await);
     scene.add_group("payments-sre", "SCIM", author);
     scene.add_group("payments-support", "SCIM", &support);
+    scene.add_policy("Read Logs", "ALLOW storage:logs:read;");
     let triage = scene.engine.add_workflow("Payments triage errors").await;
     let report = scene.engine.add_workflow("Payments report weekly").await;
     let documents = FILES.into_iter().flat_map(serde_yaml::Deserializer::from_str);
@@ -35,10 +36,32 @@ async fn the_example_gives_what_its_comments_say() {
     }
 
     let people = [&scene.alice, author, &scene.bob, &support].map(|email| scene.uid(email));
+    assert_eq!(scene.reads_logs(&support), [true, false]);
     let mut state = scene.state();
     assert_eq!(people.each_ref().map(|uid| state.may_run(uid, &triage)), [true, true, false, false]);
     assert_eq!(people.each_ref().map(|uid| state.may_run(uid, &report)), [true, true, true, false]);
     let bob_writes = |kind| state.account.holds(&people[2], WRITE, &[("automation:workflow-type", kind)]);
     assert_eq!(["SIMPLE", "STANDARD"].map(bob_writes), [true, false]);
     assert_eq!(state.account.service_users("payments-triage-bot"), [state.workflow(&triage).actor.clone()]);
+}
+
+/// Each `flowgrant can-i` on the manual's page has its answer in a comment.
+#[tokio::test]
+async fn the_example_answers_the_questions_of_its_page() {
+    let in_project = async |arguments: &str| {
+        let mut command = tokio::process::Command::new(BINARY);
+        let words = arguments.split('"').enumerate();
+        let words = words.flat_map(|(i, part)| if i % 2 == 1 { vec![part] } else { part.split_whitespace().collect() });
+        run(command.current_dir(env!("CARGO_MANIFEST_DIR")).args(words), "").await
+    };
+    let page = include_str!("../../../docs/dynatrace.md").lines();
+    let questions: Vec<_> = page.filter_map(|line| line.strip_prefix("flowgrant can-i ")?.split_once(" # ")).collect();
+    assert!(questions.len() >= 5);
+    for (question, answer) in questions {
+        let output = in_project(&format!("can-i {question}")).await;
+        assert!(
+            output.stdout.starts_with(answer) && output.code == i32::from(answer == "no"),
+            "{question}: {output:?}"
+        );
+    }
 }

@@ -1,5 +1,6 @@
 //! The stand-in, set up and asked behind the operator's back.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, MutexGuard};
 
 use reqwest::Method;
@@ -11,6 +12,8 @@ use crate::support::*;
 
 pub const RUN: &str = "automation:workflows:run";
 pub const WRITE: &str = "automation:workflows:write";
+pub const LOGS: &str = "storage:logs:read";
+pub const NAMESPACE_KEY: &str = "storage:k8s.namespace.name";
 
 pub struct Dynatrace {
     pub stand_in: Arc<StandIn>,
@@ -109,7 +112,10 @@ impl Fixture for Dynatrace {
         let account = &state.account;
         let workflows: Value = state.workflows.iter().map(|it| json!([it.id, it.title, it.actor, it.rest])).collect();
         let bindings: Vec<_> = account.all_bindings().collect();
-        json!([workflows, format!("{:?}", (&account.users, &account.groups, &account.policies, bindings))])
+        json!([
+            workflows,
+            format!("{:?}", (&account.users, &account.groups, &account.policies, &account.boundaries, bindings))
+        ])
     }
 }
 
@@ -148,6 +154,26 @@ impl Scene<Dynatrace> {
         group
     }
 
+    /// One of Dynatrace's default policies. Returns its UUID.
+    pub fn add_policy(&self, name: &str, text: &str) -> String {
+        let account = &mut self.state().account;
+        let policy = account.add_policy(name, text);
+        account.policies.get_mut(&policy).unwrap().is_global = true;
+        policy
+    }
+
+    /// Which of the namespaces `pay` and `hr` someone may read the logs of.
+    pub fn reads_logs(&self, email: &str) -> [bool; 2] {
+        let account = &self.state().account;
+        ["pay", "hr"].map(|namespace| account.holds(&account.uid(email), LOGS, &[(NAMESPACE_KEY, namespace)]))
+    }
+
+    /// Runs a command on the cluster's resources. `line` is split at spaces.
+    pub async fn ask(&self, line: &str) -> Output {
+        let line = format!("{line} --engine {id} --operator-namespace {id}", id = self.bed.id);
+        flowgrant(&line.split(' ').collect::<Vec<_>>(), "").await
+    }
+
     pub async fn apply_until_ready(&self, kind: &str, name: &str, spec: Value) -> Value {
         self.bed.apply(kind, name, spec).await;
         self.bed.ready(kind, name).await
@@ -163,4 +189,22 @@ impl Scene<Dynatrace> {
 #[track_caller]
 pub fn assert_says(text: &str, part: &str) {
     assert!(text.contains(part), "{part:?} is not in {text:?}");
+}
+
+/// Counts the calls after which `holds` does not.
+pub fn count_breaches(
+    scene: &Scene<Dynatrace>,
+    holds: impl Fn(&State) -> bool + Send + Sync + 'static,
+) -> Arc<AtomicUsize> {
+    let breaches = Arc::new(AtomicUsize::new(0));
+    let shared = Arc::new((scene.engine.stand_in.clone(), holds, breaches.clone()));
+    scene.bed.proxy.intercept(move |_, forward| {
+        let shared = shared.clone();
+        async move {
+            let (reply, (stand_in, holds, breaches)) = (forward.await, &*shared);
+            breaches.fetch_add(usize::from(!holds(&stand_in.state())), Ordering::Relaxed);
+            reply
+        }
+    });
+    breaches
 }

@@ -1,36 +1,17 @@
 //! Roles as policies, groups and bindings.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use super::fixture::*;
-use super::standin::{Binding, State};
+use super::standin::Binding;
 use crate::contract::{Fixture, Scene};
 use crate::support::*;
 
 fn runners(subjects: &[Value]) -> Value {
     json!({"rules": [allow(&[RUN])], "subjects": subjects})
-}
-
-/// Counts the calls after which `holds` does not.
-fn count_breaches(
-    scene: &Scene<Dynatrace>,
-    holds: impl Fn(&State) -> bool + Send + Sync + 'static,
-) -> Arc<AtomicUsize> {
-    let breaches = Arc::new(AtomicUsize::new(0));
-    let shared = Arc::new((scene.engine.stand_in.clone(), holds, breaches.clone()));
-    scene.bed.proxy.intercept(move |_, forward| {
-        let shared = shared.clone();
-        async move {
-            let (reply, (stand_in, holds, breaches)) = (forward.await, &*shared);
-            breaches.fetch_add(usize::from(!holds(&stand_in.state())), Ordering::Relaxed);
-            reply
-        }
-    });
-    breaches
 }
 
 /// terraform-provider-dynatrace#461: with SCIM, users exist already and only memberships are to be managed.

@@ -153,6 +153,7 @@ async fn with_stand_in(bed: Bed) -> Scene<Dynatrace> {
     engine.add_workflow("Payments report weekly").await;
     bed.put(SECRET, "dynatrace", json!({"stringData": engine.credentials()})).await.unwrap();
     let scene = Scene { bed, engine, alice, bob, workflow };
+    scene.add_policy("Read Logs", "ALLOW storage:logs:read;");
     scene.add_group("payments-sre", "SCIM", "author@example.com");
     scene.add_group("payments-support", "SCIM", &scene.engine.add_user("support").await);
     scene

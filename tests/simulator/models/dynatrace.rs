@@ -8,6 +8,7 @@ use crate::simulator::specs::{BOTS, BYSTANDER, Role, Subject, WORKFLOWS, bot, pe
 pub struct Dynatrace;
 
 const RUN: &str = "automation:workflows:run";
+const BINDING_FIELDS: [&str; 3] = ["groups", "bindings", "boundedBindings"];
 
 fn member(who: u8) -> String {
     format!("User {}", person(who))
@@ -16,6 +17,10 @@ fn member(who: u8) -> String {
 /// The group that an admin has bound to a built-in policy.
 fn hand_made_group(role: u8) -> String {
     format!("by hand {role}")
+}
+
+fn unbound(policy: Object) -> Object {
+    BINDING_FIELDS.into_iter().fold(policy, |policy, field| policy.with(field, NONE))
 }
 
 /// Whether a policy is bound to a group that has this member.
@@ -45,7 +50,7 @@ impl Model for Dynatrace {
     }
 
     fn kinds(&self) -> &'static [&'static str] {
-        &["user", "serviceUser", "group", "policy", "workflow", "account"]
+        &["user", "serviceUser", "group", "policy", "workflow", "account", "operator"]
     }
 
     fn seed(&self) -> Store {
@@ -53,10 +58,12 @@ impl Model for Dynatrace {
         for name in (0..=BYSTANDER).map(person) {
             store.add("user", &name, Object::named(&name).with("uid", [&name]));
         }
+        store.add("operator", "operator", Object::named("operator").with("groups", ["operators"]));
         for role in 0..2 {
             let (policy, group) = (self.builtin_role(role), hand_made_group(role));
             store.add("group", &group, Object::named(&group).with("members", NONE));
-            store.add("policy", policy, Object::named(policy).with("groups", [group]));
+            let object = unbound(Object::named(policy)).with("statements", [format!("ALLOW {RUN}")]);
+            store.add("policy", policy, object.with("groups", [group]));
         }
         for number in 0..WORKFLOWS {
             let workflow =
@@ -89,7 +96,7 @@ impl Model for Dynatrace {
                     _ => {}
                 }
             }
-            ("policy", false) if field == "statements" => _ = store.0.insert(target.clone(), ours.with("groups", NONE)),
+            ("policy", false) if field == "statements" => _ = store.0.insert(target.clone(), unbound(ours)),
             ("group", false) if field == "managedFor" => _ = store.0.insert(target.clone(), ours.with("members", NONE)),
             ("serviceUser", false) => {
                 let user =
@@ -137,7 +144,13 @@ impl Model for Dynatrace {
     fn edit_by_hand(&self, store: &mut Store, fact: &Fact, holds: bool) {
         match *fact {
             Fact::Holds(Subject::Person(who), role) if holds => {
-                store.toggle(&Target::new("group", hand_made_group(role)), "members", &member(who), true);
+                let (policy, group) = (self.builtin_role(role), Target::new("group", hand_made_group(role)));
+                // An exclusive Role may have unbound the group, and its former members are not to come back with it.
+                if !store.get("policy", policy, "groups").contains(&group.id) {
+                    store.set(&group, "members", Values::new());
+                    store.toggle(&Target::new("policy", policy), "groups", &group.id, true);
+                }
+                store.toggle(&group, "members", &member(who), true);
             }
             Fact::Holds(Subject::Person(who), role) => {
                 for group in store.get("policy", self.builtin_role(role), "groups") {

@@ -3,15 +3,17 @@
 //! Dynatrace makes whoever edits a workflow its actor to prevent just that, so blind drift correction would be the
 //! exploit.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use super::super::evaluation::{self, Request, declared};
 use super::super::language::meaning;
 use super::super::model::{ACTOR, ACTOR_UID, EDITOR, EDITOR_UID, EMAIL, UID, UNREVIEWED};
-use super::super::permissions::USE_SERVICE_USER;
+use super::super::permissions::{SERVICE_USER_EMAIL, USE_SERVICE_USER};
+use super::super::reference::USER_ID;
 use super::holders::{resolve, target_of};
 use super::{grant, rights};
 use crate::api::{Ownership, RECONCILE_ANNOTATIONS, Reason, SubjectKind};
-use crate::grants::{Entry, SubjectId, listing};
+use crate::grants::{Asker, Attributes, Entry, SubjectId, listing};
 use crate::plan::{Claim, Context, Desired, Governed, Lookup, Workflow};
 
 const PATH: &str = "spec.runAs";
@@ -21,6 +23,9 @@ pub fn claim(cx: Context<'_>, governed: &Governed<'_>, named: &SubjectId, desire
     let Some(entry) = cx.view.catalog.get(governed.policy.key) else { return };
     let actor = resolve(cx, named, PATH, desired)
         .filter(|_| named.kind == SubjectKind::User || !grant::has_rival(cx, named, PATH, desired));
+    if !governed.policy.spec.requires.is_empty() && matches!(cx.observed.get(&target_of(named)), Lookup::Assumed) {
+        warn_of_assumed_permissions(cx, &governed.policy.spec.requires, named, desired);
+    }
     let value = actor.as_ref().map(ToString::to_string);
     for workflow in &governed.workflows {
         let is_reviewed = entry.declared.requested || matches!(cx.observed.get(&workflow.target), Lookup::Assumed);
@@ -70,5 +75,31 @@ fn may_act_as(cx: Context<'_>, (uid, author): (&str, &str), actor: &SubjectId, d
     if grant.is_some_and(|grant| grant.granted_to.keys().any(|grantee| grantee.to_string() == author)) {
         held.extend(meaning::normal_form([&grant::use_of(email)]).unwrap_or_default());
     }
-    meaning::allows(&held, USE_SERVICE_USER, &grant::naming(email))
+    let request = Request::of(cx.view, &Attributes::new()).knowing(SERVICE_USER_EMAIL, Some(email));
+    evaluation::allows(&held, USE_SERVICE_USER, &request.knowing(USER_ID, Some(uid)))
+}
+
+/// What an actor is taken to hold while no account can be asked: what its Roles give, and whatever else its workflows
+/// require, if it has a policy whose text only Dynatrace knows.
+pub fn assumed_permissions(cx: Context<'_>, actor: &SubjectId) -> BTreeSet<String> {
+    let holder = cx.view.holdings(&Asker::from(actor.clone()));
+    let mut held = holder.permissions();
+    if declared::included_policies(&holder).next().is_some() {
+        let denying = holder.rules().filter(|(rule, _)| rule.denies() && rule.conditions.is_empty());
+        let denied: BTreeSet<&String> = denying.flat_map(|(rule, _)| &rule.permissions).collect();
+        let required = cx.view.catalog.policies_running_as(actor).filter_map(Entry::policy).flat_map(|it| &it.requires);
+        held.extend(required.filter(|permission| !denied.contains(permission)).cloned());
+    }
+    held
+}
+
+fn warn_of_assumed_permissions(cx: Context<'_>, requires: &[String], actor: &SubjectId, desired: &mut Desired) {
+    let holder = cx.view.holdings(&Asker::from(actor.clone()));
+    let (given, assumed) = (holder.permissions(), assumed_permissions(cx, actor));
+    let unproven = listing(requires.iter().filter(|it| assumed.contains(*it) && !given.contains(*it)), 5);
+    if !unproven.is_empty() {
+        let policies = listing(declared::included_policies(&holder).collect::<BTreeSet<_>>(), 3);
+        let message = format!("{} holds {unproven} only if {policies} gives that, which plan can tell", actor.name);
+        desired.findings.warn("spec.requires", message);
+    }
 }

@@ -1,10 +1,14 @@
 //! A ServiceUserGrant is a service user, and a policy that lets `grantedTo` use that one alone.
 
+use std::collections::BTreeSet;
+
+use super::super::evaluation::Request;
 use super::super::language::meaning;
 use super::super::model::{self, EMAIL, KNOWN_AS, MANAGED_FOR, POLICY, REACHES, STATEMENTS, UID, USE};
 use super::super::permissions::{SERVICE_USER_EMAIL, USE_SERVICE_USER};
+use super::super::{block, reference};
 use super::holders::{Bundle, Holders, resolve, target_of};
-use crate::api::{Operator, Ownership, Reason, Rule, RuleCondition};
+use crate::api::{IncludeKind, Operator, Ownership, Reason, Rule, RuleCondition};
 use crate::grants::{Attributes, Entry, Problem, ResolvedGrant, SubjectId, listing};
 use crate::plan::{Claim, Context, Desired, Lookup};
 
@@ -22,6 +26,9 @@ pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) 
     }
     if has_rival(cx, &grant.service_user, PATH, desired) {
         return desired.await_service_user(&grant.service_user.name);
+    }
+    if matches!(lookup, Lookup::Assumed) {
+        warn_of_unread_policies(cx, desired);
     }
     let holders = Holders::of(cx, &grant.granted_to, "spec.grantedTo", desired);
     let mut bundle = Bundle::new(model::name_for(grant.key, USE), namespace, &holders);
@@ -49,10 +56,6 @@ pub fn use_of(email: &str) -> Rule {
     Rule { permissions: vec![USE_SERVICE_USER.to_owned()], conditions: vec![condition], ..Rule::default() }
 }
 
-pub fn naming(email: &str) -> Attributes {
-    [(SERVICE_USER_EMAIL.to_owned(), email.to_owned())].into()
-}
-
 /// Whether another grant has the same service user under another of its names. It reports that as a problem.
 pub fn has_rival(cx: Context<'_>, service_user: &SubjectId, path: &str, desired: &mut Desired) -> bool {
     let (catalog, name) = (cx.view.catalog, &service_user.name);
@@ -76,12 +79,9 @@ pub fn has_rival(cx: Context<'_>, service_user: &SubjectId, path: &str, desired:
 
 /// Grants add up, so `grantedTo` confines nobody whom another policy reaches.
 fn warn_of_broader_policies(cx: Context<'_>, own: &str, email: &str, desired: &mut Desired) {
-    let with = naming(email);
-    let lets_use = |rule: &Rule| {
-        let conditions =
-            rule.conditions.iter().filter(|condition| condition.key == SERVICE_USER_EMAIL).cloned().collect();
-        !rule.denies() && meaning::applies(&Rule { conditions, ..Rule::default() }, &with)
-    };
+    let mut request = Request::of(cx.view, &Attributes::new()).knowing(SERVICE_USER_EMAIL, Some(email));
+    request.foresees = true;
+    let lets_use = |rule: &Rule| !rule.denies() && rule.conditions.iter().all(|it| request.meets(it) != Some(false));
     let broader = cx.observed.all(POLICY).filter(|(target, _)| target.id != own).filter_map(|(target, policy)| {
         let groups = policy.field(REACHES).filter(|groups| !groups.is_empty())?;
         meaning::rules_for(policy.field(STATEMENTS)?, USE_SERVICE_USER).find(lets_use)?;
@@ -90,5 +90,20 @@ fn warn_of_broader_policies(cx: Context<'_>, own: &str, email: &str, desired: &m
     let broader = listing(broader, 5);
     if !broader.is_empty() {
         desired.findings.warn("spec.grantedTo", format!("others may use the service user too, through {broader}"));
+    }
+}
+
+/// Without the account, nothing shows whether an included policy lets its holders use every service user.
+fn warn_of_unread_policies(cx: Context<'_>, desired: &mut Desired) {
+    let roles = cx.view.catalog.entries().filter_map(Entry::role);
+    let included = roles.flat_map(|role| {
+        let builtin = role.includes.iter().filter(|it| it.kind == IncludeKind::BuiltinRole).map(|it| &it.name);
+        builtin.chain(block::bindings(role).iter().map(|binding| &binding.policy))
+    });
+    let unread: BTreeSet<&String> = included.filter(|policy| !reference::tells_use_of_service_users(policy)).collect();
+    if !unread.is_empty() {
+        let policies = listing(unread, 5);
+        let message = format!("the holders of {policies} may be able to use the service user too, which plan can tell");
+        desired.findings.warn("spec.grantedTo", message);
     }
 }

@@ -4,8 +4,9 @@ use jiff::Timestamp;
 
 use super::super::model::{
     AMBIGUOUS, FEDERATED, GROUP, GROUPS, KNOWN_AS, MANAGED_FOR, MEMBERS, POLICIES, POLICY, REACHES, SERVICE_USER,
-    STATEMENTS, USER,
+    STATEMENTS, TERMS, USER,
 };
+use super::super::terms::{Terms, binding_target};
 use super::policy_named;
 use crate::api::{Ownership, Reason, SubjectKind};
 use crate::grants::{Audience, Findings, SubjectId, listing};
@@ -88,13 +89,15 @@ pub struct Bundle<'a> {
     pub namespace: &'a str,
     pub holders: &'a Holders,
     pub claims: Vec<Claim>,
+    /// Whether its own policy is bound for the whole account.
+    pub account_wide: bool,
     /// Its name is taken, or its holders are in doubt.
     pub is_blocked: bool,
 }
 
 impl<'a> Bundle<'a> {
     pub fn new(name: String, namespace: &'a str, holders: &'a Holders) -> Self {
-        Self { name, namespace, holders, claims: Vec::new(), is_blocked: holders.in_doubt }
+        Self { name, namespace, holders, claims: Vec::new(), account_wide: false, is_blocked: holders.in_doubt }
     }
 
     /// A policy of our own, bound to the holders.
@@ -108,15 +111,30 @@ impl<'a> Bundle<'a> {
         }
         let statements = statements.into_iter().map(|statement| (statement, None));
         self.claims.push(Claim::on(&target, STATEMENTS, Ownership::Whole).values(statements));
-        self.bind(&target);
+        self.bind(cx, &target, &Terms { account_wide: self.account_wide, ..Terms::default() }, desired);
     }
 
-    pub fn bind(&mut self, policy: &Target) {
+    /// The groups that it binds: the holders' own, and ours for the people among them.
+    pub fn bound_groups(&self) -> Grants {
         let own = (!self.holders.people.is_empty()).then(|| (self.name.clone(), None));
-        let claim = Claim::on(policy, GROUPS, Ownership::Shared);
-        self.claims.push(claim.clone().values(self.holders.groups.iter().cloned().chain(own)));
+        self.holders.groups.iter().cloned().chain(own).collect()
+    }
+
+    pub fn bind(&mut self, cx: Context<'_>, policy: &Target, terms: &Terms, desired: &mut Desired) {
+        let values = |groups: Grants| -> Grants { groups.into_iter().map(|(it, at)| (terms.value(&it), at)).collect() };
+        let (claim, bound) = (Claim::on(policy, terms.field(), Ownership::Shared), values(self.bound_groups()));
+        // The policy's field shows a binding of ours as it was declared, so that it is revoked whatever has become of
+        // it. A change to its terms shows on an object of its own.
+        for (value, _) in bound.iter().filter(|_| terms.field() != GROUPS) {
+            let binding = binding_target(&policy.id, value);
+            if cx.observed.get(&binding).seen().is_some() {
+                desired.reads.targets.insert(binding.clone());
+                self.claims.push(Claim::on(&binding, TERMS, Ownership::Setting).value(value, None));
+            }
+        }
+        self.claims.push(claim.clone().values(bound));
         if !self.holders.missing_groups.is_empty() {
-            self.claims.push(claim.values(self.holders.missing_groups.clone()).blocked());
+            self.claims.push(claim.values(values(self.holders.missing_groups.clone())).blocked());
         }
     }
 

@@ -3,22 +3,28 @@
 mod actor;
 mod grant;
 mod holders;
+mod included;
 mod policy;
 mod role;
 mod simulation;
+mod unmanaged;
+mod ways_in;
 
 use std::collections::BTreeSet;
 
 use super::language::meaning;
 use super::limits;
 use super::model::{
-    ACCOUNT, ACTOR, GROUP, MANAGED_FOR, MAX_POLICIES, POLICY, POLICY_COUNT, PRIVATE, RIGHTS, STATEMENTS, UID,
-    VISIBILITY, is_denial,
+    ACCOUNT, ACTOR, GROUP, MANAGED_FOR, MAX_POLICIES, POLICY, POLICY_COUNT, PRIVATE, PUBLIC, QUERY, RIGHTS, STATEMENTS,
+    TERMS, UID, VISIBILITY, is_denial,
 };
 use super::rules::Dynatrace;
 use crate::api::{Key, Reason, Rule, WORKFLOW};
-use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedRole, SubjectId};
-use crate::plan::{Change, Context, Desired, Governed, Lookup, Observed, StoredGrant, Target, Translate, Values};
+use crate::grants::{Entry, Problem, ResolvedGrant, ResolvedRole, SubjectId};
+use crate::plan::{
+    Assignments, Change, Context, Desired, Exposure, Governed, Lookup, Observed, StoredGrant, Target, Translate,
+    Values, WayIn, Workflow,
+};
 
 impl Translate for Dynatrace {
     fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
@@ -37,6 +43,29 @@ impl Translate for Dynatrace {
         limits::allow(cx, holder, grant)
     }
 
+    fn assignments(&self, cx: Context<'_>) -> Assignments {
+        unmanaged::assignments(cx)
+    }
+
+    /// The Role reads its policies anyway. The operator's own groups are read afresh before anything is revoked.
+    fn read_holders(&self, _: Context<'_>, _: &str, desired: &mut Desired) {
+        desired.reads.targets.insert(unmanaged::operator());
+    }
+
+    fn exposure(&self, cx: Context<'_>, workflow: &Workflow<'_>) -> Exposure {
+        match cx.observed.field(&workflow.target, VISIBILITY) {
+            Some(visibility) if visibility.contains(PUBLIC) => {
+                Exposure::Open("is public, so everyone with the workflow permissions can run and edit it".to_owned())
+            }
+            Some(_) => Exposure::Closed,
+            None => Exposure::Unknown,
+        }
+    }
+
+    fn ways_in(&self, cx: Context<'_>, revoked: StoredGrant<'_>) -> Vec<WayIn> {
+        ways_in::left_by(cx, revoked)
+    }
+
     fn bears_our_marker(&self, cx: Context<'_>, grant: StoredGrant<'_>) -> bool {
         limits::bears_our_marker(cx, grant)
     }
@@ -45,7 +74,7 @@ impl Translate for Dynatrace {
     fn held_by_actor(&self, cx: Context<'_>, actor: &SubjectId, desired: &mut Desired) -> BTreeSet<String> {
         let lookup = desired.object(cx, &holders::target_of(actor));
         if matches!(lookup, Lookup::Assumed) {
-            return cx.view.holdings(&Asker::from(actor.clone())).permissions();
+            return actor::assumed_permissions(cx, actor);
         }
         let uid = lookup.found().and_then(|actor| actor.scalar(UID));
         let rules = meaning::rules(uid.and_then(|uid| rights(cx, uid, desired)).into_iter().flatten());
@@ -63,6 +92,8 @@ impl Translate for Dynatrace {
             VISIBILITY | ACTOR => before.clone(),
             // An empty group gives nothing, and must exist before it can own a workflow.
             MANAGED_FOR if target.kind == GROUP && before.is_empty() => after.clone(),
+            // A boundary is in place, and a binding has its declared terms, before anything is given.
+            QUERY | TERMS => after.clone(),
             _ if is_denial(target) => before | after,
             _ => before & after,
         }
@@ -71,9 +102,9 @@ impl Translate for Dynatrace {
     /// An object is created before its members and bindings, and deleted after them.
     fn stage(&self, change: &Change) -> u8 {
         match change.field.as_str() {
-            MANAGED_FOR if change.after.is_empty() => 3,
+            MANAGED_FOR | QUERY if change.after.is_empty() => 3,
             STATEMENTS if change.after.is_empty() => 2,
-            MANAGED_FOR | STATEMENTS => 0,
+            MANAGED_FOR | STATEMENTS | QUERY => 0,
             ACTOR => 2,
             _ => 1,
         }

@@ -1,18 +1,21 @@
 //! A Role is a policy and a group for what it allows, and another pair for what it denies.
 
+use super::super::block;
 use super::super::language::meaning;
-use super::super::model::{self, AMBIGUOUS, DENY, GROUP, MANAGED_FOR, MAX_STATEMENTS, OWNERS, POLICY, is_denial};
+use super::super::model::{self, BINDING_FIELDS, DENY, GROUP, MANAGED_FOR, MAX_STATEMENTS, OWNERS, POLICY, is_denial};
+use super::super::terms::Terms;
 use super::holders::{Bundle, Holders};
-use super::policy_named;
-use crate::api::{InventoryItem, Key, Ownership, Reason, SubjectKind};
-use crate::grants::{Findings, ResolvedRole, Terms, did_you_mean};
+use super::included;
+use crate::api::{InventoryItem, Key, Ownership, Reason, RoleSpec, Spec, SubjectKind};
+use crate::grants::{self, Findings, ResolvedRole};
 use crate::plan::{Claim, ClaimState, Context, Desired, Lookup, Target};
 
 pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
     keep_owner_groups(cx, role, desired);
     // Policies are scarce, and a Role that is only included needs none.
-    if role.spec.subjects.is_empty() || role.closure.rules.is_empty() && role.closure.builtin_roles.is_empty() {
-        if role.closure.incomplete || role.has_barred_subjects {
+    let included = included::of(cx, role);
+    if role.spec.subjects.is_empty() || role.closure.rules.is_empty() && included.is_empty() {
+        if is_cut_down(cx, role) {
             keep_denials(cx, role.key, desired);
         }
         return;
@@ -20,24 +23,34 @@ pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
     let holders = Holders::of(cx, &role.audience, "spec.subjects", desired);
     let [mut allowing, mut denying] = ["", DENY].map(|suffix| {
         let mut bundle = Bundle::new(model::object_name(&role.external_name, suffix), &role.key.namespace, &holders);
+        bundle.account_wide = block::is_account_wide(role.spec);
         add_rules(cx, role, suffix == DENY, &mut bundle, desired);
         bundle
     });
-    for name in &role.closure.builtin_roles {
-        include(cx, role, name, &mut allowing, desired);
-    }
+    included::bind(cx, role, &included, &mut allowing, desired);
+    let has_one_level = has_one_level(role, desired);
     for bundle in [&mut allowing, &mut denying] {
+        if !has_one_level {
+            keep_other_level(bundle);
+        }
         if !bundle.claims.is_empty() && !holders.people.is_empty() {
             bundle.group(cx, desired);
         }
     }
     // Nothing new is allowed without its Deny. No Deny is lifted by limits, or while the whole picture is not known.
     allowing.is_blocked |= denying.is_blocked;
-    if denying.is_blocked || role.closure.incomplete || role.has_barred_subjects {
+    if denying.is_blocked || is_cut_down(cx, role) {
         keep_denials(cx, role.key, desired);
     }
     allowing.claim(desired);
     denying.claim(desired);
+}
+
+/// Whether a missing Role or the tenant's limits may have taken a Deny from what it declares.
+fn is_cut_down(cx: Context<'_>, role: &ResolvedRole<'_>) -> bool {
+    let last_good = cx.view.catalog.get(role.key).and_then(|entry| entry.saved.last_good.as_ref());
+    let was_account_wide = matches!(last_good, Some(Spec::Role(spec)) if block::is_account_wide(spec));
+    role.closure.incomplete || role.has_barred_subjects || was_account_wide && !block::is_account_wide(role.spec)
 }
 
 fn add_rules(cx: Context<'_>, role: &ResolvedRole<'_>, denies: bool, bundle: &mut Bundle<'_>, desired: &mut Desired) {
@@ -62,29 +75,28 @@ fn add_rules(cx: Context<'_>, role: &ResolvedRole<'_>, denies: bool, bundle: &mu
     }
 }
 
-/// Binds a policy that Dynatrace has already.
-fn include(cx: Context<'_>, role: &ResolvedRole<'_>, name: &str, bundle: &mut Bundle<'_>, desired: &mut Desired) {
-    let target = policy_named(name);
-    let refusal = match desired.object(cx, &target) {
-        Lookup::Absent => {
-            let known = cx.observed.all(POLICY).map(|(_, policy)| policy.name.as_str());
-            let help = did_you_mean(name, known.filter(|known| role.tenancy.allows_builtin_role(known)));
-            Some((Reason::ReferenceNotFound, format!("the account has no policy {name}"), help.unwrap_or_default()))
-        }
-        Lookup::Found(policy) if policy.is(AMBIGUOUS) => {
-            Some((Reason::Conflict, format!("several policies are called {name}"), "rename all but one".to_owned()))
-        }
-        Lookup::Found(policy) if policy.scalar(MANAGED_FOR).is_some() => {
-            Some((Reason::Conflict, format!("the policy {name} belongs to a resource"), "include its Role".to_owned()))
-        }
-        _ => None,
-    };
-    bundle.bind(&target);
-    if let Some((reason, message, help)) = refusal {
-        desired.findings.problem(reason, "spec.includes", message).help(help);
-        // It may be the policy that holds the Deny.
-        bundle.is_blocked = true;
-    }
+/// Whether the Role and those that it includes agree on the level. If they do not, that is a problem.
+fn has_one_level(role: &ResolvedRole<'_>, desired: &mut Desired) -> bool {
+    let differs =
+        |spec: &RoleSpec| spec.gives_permissions() && block::is_account_wide(spec) != block::is_account_wide(role.spec);
+    let Some(other) = role.closure.roles.iter().find(|entry| entry.role().is_some_and(differs)) else { return true };
+    let message = format!("{} has another dynatrace.level, and a Role binds at one level", other.declared.key);
+    desired.findings.problem(Reason::Unsupported, "spec.includes", message).help("give both Roles the same level");
+    false
+}
+
+/// Keeps what the Role has bound at the other level, for as long as it is unclear which is meant.
+fn keep_other_level(bundle: &mut Bundle<'_>) {
+    let flipped = bundle.claims.iter().filter(|claim| BINDING_FIELDS.contains(&&*claim.item.field)).flat_map(|claim| {
+        claim.item.grants.iter().filter_map(|grant| {
+            let (group, terms) = Terms::of_value(&claim.item.field, &grant.value)?;
+            let terms = Terms { account_wide: !terms.account_wide, ..terms };
+            let kept = Claim::on_each(POLICY, claim.item.targets.clone(), terms.field(), Ownership::Shared);
+            Some(kept.value(terms.value(&group), grant.expires_at))
+        })
+    });
+    bundle.claims.extend(flipped.collect::<Vec<_>>());
+    bundle.is_blocked = true;
 }
 
 fn keep_denials(cx: Context<'_>, role: &Key, desired: &mut Desired) {
@@ -100,7 +112,7 @@ pub fn claim_owner_group(cx: Context<'_>, role: &Key, path: &str, desired: &mut 
     let mut people = cx.view.holders(role);
     people.retain(|holder, _| holder.kind != SubjectKind::Group);
     // The Role's own status reports whoever is barred.
-    cx.view.bar(role, &mut people, Terms::Listed, path, &mut Findings::default());
+    cx.view.bar(role, &mut people, grants::Terms::Listed, path, &mut Findings::default());
     let holders = Holders::of(cx, &people, path, desired);
     let mut bundle = Bundle::new(model::name_for(role, OWNERS), &role.namespace, &holders);
     bundle.group(cx, desired);

@@ -1,9 +1,10 @@
 //! What Dynatrace shows after some changes, so that `plan` can tell those that follow.
 
 use super::super::model::{
-    ACCOUNT, EMAIL, GROUP, GROUPS, KNOWN_AS, MANAGED_FOR, MEMBERS, POLICY, POLICY_COUNT, RIGHTS, SERVICE_USER,
-    STATEMENTS, UID, USER,
+    ACCOUNT, BINDING_FIELDS, BOUNDARY, EMAIL, GROUP, KNOWN_AS, MANAGED_FOR, MEMBERS, OURS, POLICY, POLICY_COUNT, QUERY,
+    RIGHTS, SERVICE_USER, STATEMENTS, UID, USER,
 };
+use super::super::terms;
 use super::policy_count;
 use crate::api::{SubjectKind, WORKFLOW};
 use crate::grants::SubjectId;
@@ -18,7 +19,7 @@ pub fn after(before: &Observed, changes: &[Change]) -> Option<Observed> {
     let mut observed = before.clone();
     for change @ Change { target, field, after, .. } in changes {
         let exists = observed.get(target).found().is_some();
-        if field == MANAGED_FOR && after.is_empty() {
+        if [MANAGED_FOR, QUERY].contains(&&**field) && after.is_empty() {
             delete(&mut observed, target);
         } else if exists {
             observed.apply(change);
@@ -37,7 +38,8 @@ fn create(observed: &mut Observed, change: &Change) {
     let namespace = change.resources.first().map(|resource| &resource.namespace);
     let object = Object::named(name).with(MANAGED_FOR, namespace);
     let object = match &*target.kind {
-        POLICY => object.with(GROUPS, Values::new()),
+        POLICY => BINDING_FIELDS.into_iter().fold(object, |object, field| object.with(field, Values::new())),
+        BOUNDARY => object.flag(OURS, true),
         GROUP => object.with(MEMBERS, Values::new()),
         _ => {
             let (uid, email) = (format!("<uid of {name}>"), format!("<email of {name}>"));
@@ -87,6 +89,6 @@ fn given(observed: &Observed, member: &str) -> Values {
         observed.field(&Target::new(GROUP, group), MEMBERS).is_some_and(|members| members.contains(member))
     };
     let policies = observed.all(POLICY).map(|(_, policy)| policy);
-    let bound = policies.filter(|policy| policy.field(GROUPS).is_some_and(|groups| groups.iter().any(holds)));
+    let bound = policies.filter(|policy| terms::bindings_of(policy).any(|(group, _)| holds(&group)));
     bound.filter_map(|policy| policy.field(STATEMENTS)).flatten().cloned().collect()
 }

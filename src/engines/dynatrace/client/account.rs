@@ -4,13 +4,18 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use jiff::Timestamp;
 use reqwest::{Method, RequestBuilder};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use uuid::Uuid;
 
-use super::super::model::{ACCOUNT, GROUP, POLICY, POLICY_COUNT, SERVICE_USER, USER};
-use super::directory::{BINDING_MARK, Binding, Bindings, Directory, Item, Listing};
+use super::super::model::{ACCOUNT, ENVIRONMENT, GROUP, POLICY, POLICY_COUNT, READ_AT, SERVICE_USER, USER};
+use super::auth::{BOUNDARY_READ_SCOPE, BOUNDARY_WRITE_SCOPE, OAuthClient, POLICY_SCOPE};
+use super::bindings;
+use super::directory::{Directory, Item, Listing};
 use super::errors::{accepted, is_absent, missing_right};
+use super::members::Memberships;
 use crate::api::blocks::DynatraceConnection;
 use crate::engines::http::Http;
 use crate::engines::{EngineError, Result};
@@ -21,6 +26,8 @@ const MAX_LAG: Duration = Duration::from_mins(2);
 
 pub struct Account {
     pub(super) http: Http,
+    pub(super) boundary_reader: Http,
+    pub(super) boundary_writer: Http,
     pub(super) uuid: String,
     pub(super) environment: String,
     state: Mutex<State>,
@@ -29,6 +36,7 @@ pub struct Account {
 #[derive(Default)]
 pub(super) struct State {
     pub directory: Directory,
+    pub memberships: Memberships,
     /// Groups and service users that we created, and no list has shown yet.
     pub unlisted: Vec<(&'static str, Item, Instant)>,
     /// The uids whose rights have been read, and those of them that a write may have changed since.
@@ -50,13 +58,21 @@ impl Items {
     }
 }
 
-fn partial(what: &str) -> EngineError {
+pub(super) fn partial(what: &str) -> EngineError {
     EngineError::unavailable(format!("Dynatrace listed only some of the {what}"))
 }
 
+/// An item without what names or places it would be taken for another, or for none.
+fn require(items: &[Item], what: &str, is_whole: impl Fn(&Item) -> bool) -> Result<()> {
+    let lacking = || EngineError::unavailable(format!("the list of {what} lacks a field that this API documents"));
+    items.iter().all(is_whole).then_some(()).ok_or_else(lacking)
+}
+
 impl Account {
-    pub fn new(http: Http, block: &DynatraceConnection) -> Self {
+    pub fn new(http: Http, oauth: &OAuthClient, block: &DynatraceConnection) -> Self {
         Self {
+            boundary_reader: http.with_auth(oauth.auth(&[POLICY_SCOPE, BOUNDARY_READ_SCOPE])),
+            boundary_writer: http.with_auth(oauth.auth(&[POLICY_SCOPE, BOUNDARY_WRITE_SCOPE])),
             http,
             uuid: block.account_uuid.clone(),
             environment: block.environment_id.clone(),
@@ -86,7 +102,17 @@ impl Account {
         self.http.request(method, &[&["iam", "v1", "repo", "environment", &self.environment], path].concat())
     }
 
-    async fn fetch<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
+    pub(super) fn level(&self, account_wide: bool, method: Method, path: &[&str]) -> RequestBuilder {
+        if account_wide { self.account_level(method, path) } else { self.environment_level(method, path) }
+    }
+
+    /// An object of ours gets a UUID that follows from its name, so that creating it twice makes one.
+    pub(super) fn derived_uuid(&self, name: &str) -> String {
+        let seed = format!("flowgrant.dev/{}/{}/{name}", self.uuid.to_lowercase(), self.environment);
+        Uuid::new_v5(&Uuid::NAMESPACE_URL, seed.as_bytes()).to_string()
+    }
+
+    pub(super) async fn fetch<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
         accepted(self.http.read(request).await?)?.json()
     }
 
@@ -99,7 +125,7 @@ impl Account {
     pub async fn missing_rights(&self) -> Result<Vec<String>> {
         let probes = [
             (self.identities(Method::GET, &["service-users"]).query(&[("page-size", 1)]), "users and groups"),
-            (self.account_level(Method::GET, &["limits"]), "policies"),
+            (self.environment_level(Method::GET, &["policies", "aggregate"]), "policies"),
         ];
         let mut missing = Vec::new();
         for (probe, what) in probes {
@@ -118,6 +144,7 @@ impl Account {
 
     pub(super) async fn list_users(&self) -> Result<()> {
         let mut users = self.fetch::<Items>(self.identities(Method::GET, &["users"])).await?.whole("users")?;
+        require(&users, "users", |user| user.email.is_some())?;
         for user in &mut users {
             user.name = user.email.as_deref().map(str::to_lowercase);
         }
@@ -128,6 +155,7 @@ impl Account {
 
     pub(super) async fn list_groups(&self) -> Result<()> {
         let groups = self.fetch::<Items>(self.identities(Method::GET, &["groups"])).await?.whole("groups")?;
+        require(&groups, "groups", |group| group.name.is_some() && group.owner.is_some())?;
         let groups = self.listing(GROUP, groups);
         self.state().directory.groups = groups;
         Ok(())
@@ -145,6 +173,7 @@ impl Account {
             let request =
                 self.identities(Method::GET, &["service-users"]).query(&[("page", number), ("page-size", 1000)]);
             let (page, known) = (self.fetch::<Page>(request).await?, users.len());
+            require(&page.results, "service users", |user| user.name.is_some() && user.email.is_some())?;
             users.extend(page.results.into_iter().map(|user| (user.uuid.clone(), user)));
             if users.len() >= page.total_count {
                 break;
@@ -157,41 +186,7 @@ impl Account {
         Ok(())
     }
 
-    pub(super) async fn list_bindings(&self, request: RequestBuilder) -> Result<Arc<Bindings>> {
-        #[derive(Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Level {
-            policy_bindings: Vec<Row>,
-        }
-        #[derive(Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Row {
-            policy_uuid: String,
-            groups: Vec<String>,
-            parameters: Option<BTreeMap<String, serde_json::Value>>,
-            metadata: Option<BTreeMap<String, serde_json::Value>>,
-            boundaries: Option<Vec<String>>,
-        }
-        let mut bindings = Bindings::default();
-        for row in self.fetch::<Level>(request).await?.policy_bindings {
-            let metadata = row.metadata.unwrap_or_default();
-            let is_qualified =
-                !row.parameters.unwrap_or_default().is_empty() || !row.boundaries.unwrap_or_default().is_empty();
-            for group in row.groups {
-                let mark = metadata.get(BINDING_MARK).and_then(|name| Some(name.as_str()?.to_owned()));
-                bindings.add(Binding {
-                    policy: row.policy_uuid.clone(),
-                    group,
-                    mark,
-                    has_metadata: !metadata.is_empty(),
-                    is_qualified,
-                });
-            }
-        }
-        Ok(Arc::new(bindings))
-    }
-
-    /// With the environment's bindings, and the count that the account's limit applies to.
+    /// With their bindings, and the count that the account's limit applies to.
     pub(super) async fn list_policies(&self, observed: &mut Observed) -> Result<()> {
         #[derive(Deserialize)]
         #[serde(rename_all = "camelCase")]
@@ -200,10 +195,17 @@ impl Account {
         }
         let request = self.environment_level(Method::GET, &["policies", "aggregate"]);
         let policies = self.fetch::<Overview>(request).await?.policy_overview_list;
+        require(&policies, "policies", |it| it.name.is_some() && it.level_type.is_some() && it.level_id.is_some())?;
         let count = policies.iter().filter(|policy| policy.level_type.as_deref() != Some("global")).count();
-        observed.insert(Target::new(ACCOUNT, ACCOUNT), Object::default().with(POLICY_COUNT, [count.to_string()]));
+        let facts = [
+            (POLICY_COUNT, count.to_string()),
+            (ENVIRONMENT, self.environment.clone()),
+            (READ_AT, Timestamp::now().to_string()),
+        ];
+        let account = facts.into_iter().fold(Object::default(), |account, (field, value)| account.with(field, [value]));
+        observed.insert(Target::new(ACCOUNT, ACCOUNT), account);
         let policies = self.listing(POLICY, policies);
-        let bindings = self.list_bindings(self.environment_level(Method::GET, &["bindings"])).await?;
+        let bindings = Arc::new(bindings::list(self).await?);
         let directory = &mut self.state().directory;
         (directory.policies, directory.bindings) = (policies, bindings);
         Ok(())

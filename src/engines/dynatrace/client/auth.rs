@@ -9,11 +9,14 @@ use crate::api::blocks::DynatraceConnection;
 use crate::engines::http::{Auth, Budget, ClientCredentials, ClientProof, Http};
 use crate::engines::{Connection, Result};
 
+pub const POLICY_SCOPE: &str = "iam-policies-management";
+pub const BOUNDARY_READ_SCOPE: &str = "iam:boundaries:read";
+pub const BOUNDARY_WRITE_SCOPE: &str = "iam:boundaries:write";
 pub const AUTOMATION_SCOPES: &[&str] = &[READ, WRITE, ADMIN, USE_SERVICE_USER];
 pub const ACCOUNT_SCOPES: &[&str] = &[
     "account-idm-read",
     "account-idm-write",
-    "iam-policies-management",
+    POLICY_SCOPE,
     "iam:policies:read",
     "iam:policies:write",
     "iam:bindings:read",

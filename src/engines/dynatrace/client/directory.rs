@@ -6,13 +6,13 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::super::model::{
-    AMBIGUOUS, EMAIL, FEDERATED, GROUPS, KNOWN_AS, MANAGED_FOR, POLICIES, QUALIFIED, REACHES, UID,
+    ACTUAL_BINDINGS, AMBIGUOUS, BINDING_FIELDS, BOUNDED_BINDINGS, EMAIL, ENVIRONMENT_ONLY, EVERYONE, FEDERATED,
+    KNOWN_AS, MANAGED_FOR, POLICIES, REACHES, UID,
 };
+use super::bindings::{Binding, Bindings};
+use super::boundaries::Boundaries;
 use crate::engines::marker::NamedMarker;
 use crate::plan::Object;
-
-/// The key in the metadata of our bindings. Its value is the group's name, so that a rename does not hide the binding.
-pub const BINDING_MARK: &str = "flowgrant";
 
 /// A policy, group, person or service user, as a list gives it.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -107,35 +107,6 @@ impl Listing {
     }
 }
 
-/// One policy, bound to one group.
-#[derive(Clone, Debug)]
-pub struct Binding {
-    pub policy: String,
-    pub group: String,
-    /// If it is ours, the name of the group that we bound.
-    pub mark: Option<String>,
-    pub has_metadata: bool,
-    /// It has parameters or boundaries.
-    pub is_qualified: bool,
-}
-
-#[derive(Debug, Default)]
-pub struct Bindings {
-    by_policy: HashMap<String, Vec<Binding>>,
-    by_group: HashMap<String, Vec<String>>,
-}
-
-impl Bindings {
-    pub fn add(&mut self, binding: Binding) {
-        self.by_group.entry(binding.group.clone()).or_default().push(binding.policy.clone());
-        self.by_policy.entry(binding.policy.clone()).or_default().push(binding);
-    }
-
-    pub fn of<'a>(&'a self, policy: &'a Item) -> impl Iterator<Item = &'a Binding> {
-        policy.uuids().filter_map(|uuid| self.by_policy.get(uuid)).flatten()
-    }
-}
-
 /// The latest of each list. A clone is cheap, and stays as it is.
 #[derive(Clone, Debug, Default)]
 pub struct Directory {
@@ -143,9 +114,9 @@ pub struct Directory {
     pub service_users: Arc<Listing>,
     pub groups: Arc<Listing>,
     pub policies: Arc<Listing>,
+    /// The environment's, and those for the whole account.
     pub bindings: Arc<Bindings>,
-    /// Those for the whole account, which we never write.
-    pub inherited: Arc<Bindings>,
+    pub boundaries: Arc<Boundaries>,
 }
 
 impl Directory {
@@ -179,15 +150,6 @@ impl Directory {
         }
     }
 
-    /// The group under which a binding counts in `GROUPS`. Others' bindings count only if they are just like ours.
-    pub fn declared_as<'a>(&'a self, binding: &'a Binding) -> Option<&'a str> {
-        match &binding.mark {
-            Some(name) if self.groups.get(name).is_none() => Some(name),
-            None if binding.is_qualified || binding.has_metadata => None,
-            _ => Some(self.groups.id_of(&binding.group)),
-        }
-    }
-
     pub fn service_user_object(&self, text: &str) -> Option<Object> {
         let user = self.service_user(text)?;
         let known_as = self.known_as(user);
@@ -204,19 +166,27 @@ impl Directory {
     }
 
     pub fn group_object(&self, group: &Item) -> Object {
-        let bound =
-            [&self.bindings, &self.inherited].into_iter().filter_map(|all| all.by_group.get(&group.uuid)).flatten();
-        let object = group.object().flag(FEDERATED, group.owner.as_deref() != Some("LOCAL"));
-        object.with(POLICIES, bound.map(|policy| self.policies.id_of(policy)))
+        let owner = group.owner.as_deref();
+        let object = group.object().flag(FEDERATED, owner != Some("LOCAL")).flag(EVERYONE, owner == Some("ALL_USERS"));
+        let policies = self.bindings.policies_of(&group.uuid).map(|policy| self.policies.id_of(policy));
+        object.with(UID, [&group.uuid]).with(POLICIES, policies)
     }
 
     pub fn policy_object(&self, policy: &Item) -> Object {
-        let all = || self.bindings.of(policy).chain(self.inherited.of(policy));
         let group = |binding: &Binding| self.groups.id_of(&binding.group).to_owned();
-        policy
+        let own = self.bindings.of(policy).filter(|binding| binding.policy == policy.uuid);
+        let mut object = policy
             .object()
-            .with(GROUPS, self.bindings.of(policy).filter_map(|binding| self.declared_as(binding)))
-            .with(REACHES, all().map(group))
-            .with(QUALIFIED, all().filter(|binding| binding.is_qualified).map(group))
+            .flag(ENVIRONMENT_ONLY, policy.level_type.as_deref() == Some("environment"))
+            .with(REACHES, self.bindings.of(policy).map(group))
+            .with(ACTUAL_BINDINGS, own.map(|binding| binding.actual_terms(self).encode(&group(binding))));
+        let declared: Vec<_> = self.bindings.of(policy).map(|binding| binding.declared_as(self)).collect();
+        for field in BINDING_FIELDS {
+            if field != BOUNDED_BINDINGS || declared.iter().all(Option::is_some) {
+                let of_field = declared.iter().flatten().filter(|(_, terms)| terms.field() == field);
+                object = object.with(field, of_field.map(|(group, terms)| terms.value(group)));
+            }
+        }
+        object
     }
 }

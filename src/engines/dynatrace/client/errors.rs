@@ -22,26 +22,33 @@ pub fn is_absent(reply: &Reply) -> bool {
 
 fn cause(reply: &Reply) -> Option<String> {
     let body: Value = serde_json::from_slice(&reply.body).ok()?;
-    let details = TELLING.into_iter().filter_map(|name| {
-        let texts: Vec<&str> = body["error"]["details"][name].as_array()?.iter().filter_map(Value::as_str).collect();
+    let details = &body["error"]["details"];
+    let named = TELLING.into_iter().filter_map(|name| {
+        let texts: Vec<&str> = details[name].as_array()?.iter().filter_map(Value::as_str).collect();
         Some(format!("{name}: {}", texts.join(", ")))
     });
+    let violations = [details, &body["error"]].into_iter().filter_map(|it| it["constraintViolations"].as_array());
     let faults = body["errorsMap"].as_object().into_iter().flat_map(serde_json::Map::values);
-    let flat = [&body["message"]].into_iter().chain(faults).filter_map(Value::as_str).map(str::to_owned);
-    let cause = details.chain(flat).collect::<Vec<_>>().join("; ");
-    Some(cause.chars().filter(|c| !c.is_control()).take(MAX_CAUSE_LENGTH).collect()).filter(|_| !cause.is_empty())
+    let messages = [&body["error"], &body].into_iter().chain(violations.flatten()).map(|it| &it["message"]);
+    let messages = messages.chain(faults).filter_map(Value::as_str).map(str::to_owned);
+    let cause = named.chain(messages).collect::<Vec<_>>().join("; ");
+    // A message may quote the token that it refuses.
+    let is_token = |word: &str| ["eyJ", "dt0"].into_iter().any(|start| word.contains(start));
+    let words: Vec<&str> = cause.split_whitespace().map(|word| if is_token(word) { "..." } else { word }).collect();
+    Some(words.join(" ").chars().filter(|c| !c.is_control()).take(MAX_CAUSE_LENGTH).collect())
+        .filter(|_| !words.is_empty())
 }
 
 /// As [`Reply::success`], with the cause that Dynatrace gives.
 pub fn accepted(reply: Reply) -> Result<Reply> {
-    match (reply.status.as_u16(), reply.status.is_client_error().then(|| cause(&reply)).flatten()) {
-        (400 | 422, Some(cause)) => {
-            Err(EngineError::rejected(Reason::Unsupported, format!("Dynatrace refuses it: {cause}")))
-        }
-        (403, Some(cause)) => {
-            Err(EngineError::unavailable(format!("the credentials lack a right for {}: {cause}", reply.call)))
-        }
-        _ => reply.success(),
+    let Some(cause) = reply.status.is_client_error().then(|| cause(&reply)).flatten() else { return reply.success() };
+    match reply.status.as_u16() {
+        400 | 422 => Err(EngineError::rejected(Reason::Unsupported, format!("Dynatrace refuses it: {cause}"))),
+        403 => Err(EngineError::unavailable(format!("the credentials lack a right for {}: {cause}", reply.call))),
+        _ => reply.success().map_err(|error| match error {
+            EngineError::Rejected(reason, status) => EngineError::rejected(reason, format!("{status}: {cause}")),
+            other => EngineError::unavailable(format!("{other}: {cause}")),
+        }),
     }
 }
 
@@ -53,7 +60,7 @@ pub fn removed(reply: Reply) -> Result<()> {
 /// What to tell the Engine's owner, if a probe was forbidden.
 pub fn missing_right(reply: Reply, fix: &str) -> Result<Option<String>> {
     if !is(&reply, StatusCode::FORBIDDEN) {
-        return reply.success().map(|_| None);
+        return accepted(reply).map(|_| None);
     }
     Ok(Some(cause(&reply).map_or_else(|| fix.to_owned(), |cause| format!("{fix} ({cause})"))))
 }

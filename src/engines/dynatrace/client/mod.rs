@@ -2,8 +2,12 @@
 
 mod account;
 mod auth;
+mod binding_writes;
+mod bindings;
+mod boundaries;
 mod directory;
 mod errors;
+mod members;
 mod reads;
 mod rights;
 mod workflows;
@@ -16,7 +20,10 @@ use async_trait::async_trait;
 use self::account::Account;
 use self::auth::OAuthClient;
 use self::workflows::Workflows;
-use super::model::{ACTOR, GROUP, GROUPS, MANAGED_FOR, MEMBERS, POLICY, SERVICE_USER, STATEMENTS};
+use super::model::{
+    ACTOR, BINDING, BINDINGS, BOUNDARY, BOUNDED_BINDINGS, GROUP, GROUPS, MANAGED_FOR, MEMBERS, OPERATOR, POLICY, QUERY,
+    SERVICE_USER, STATEMENTS, TERMS,
+};
 use crate::api::{Reason, WORKFLOW};
 use crate::engines::http::{Budget, Http};
 use crate::engines::{Adapter, Connection, EngineError, Preflight, Result};
@@ -45,7 +52,8 @@ pub fn connect(connection: &Connection) -> Result<Box<dyn Adapter>> {
     let oauth = OAuthClient::new(connection, &block)?;
     let automation = Http::new(connection, environment_url, oauth.auth(auth::AUTOMATION_SCOPES), automation_budget)?;
     let iam = Http::new(connection, account_url, oauth.auth(auth::ACCOUNT_SCOPES), account_budget)?;
-    Ok(Box::new(Client { oauth, account: Account::new(iam, &block), workflows: Workflows::new(automation) }))
+    let account = Account::new(iam, &oauth, &block);
+    Ok(Box::new(Client { oauth, account, workflows: Workflows::new(automation) }))
 }
 
 #[async_trait]
@@ -64,12 +72,16 @@ impl Adapter for Client {
         let mut observed = Observed::default();
         reads::scan(&self.account, managed, &mut observed).await?;
         self.workflows.scan(&self.account, &mut observed).await?;
+        self.workflows.read_own_groups(&self.account, &mut observed).await;
         Ok(observed)
     }
 
     async fn read(&self, query: &Query) -> Result<Observed> {
         let mut observed = Observed::default();
         Box::pin(reads::read(&self.account, query, &mut observed)).await?;
+        if query.wants(OPERATOR) {
+            self.workflows.read_own_groups(&self.account, &mut observed).await;
+        }
         if query.wants(WORKFLOW) {
             self.workflows.read(query, &self.account, &mut observed).await?;
         }
@@ -83,7 +95,9 @@ impl Adapter for Client {
         let (account, id) = (&self.account, &change.target.id);
         let result = match (&*change.target.kind, change.field.as_str(), change.after.first()) {
             (POLICY, STATEMENTS, _) => writes::set_statements(account, change).await,
-            (POLICY, GROUPS, _) => writes::set_bindings(account, change).await,
+            (POLICY, GROUPS | BINDINGS | BOUNDED_BINDINGS, _) => binding_writes::set_bindings(account, change).await,
+            (BINDING, TERMS, _) => binding_writes::restore_terms(account, change).await,
+            (BOUNDARY, QUERY, _) => boundaries::set_query(account, change).await,
             (POLICY, MANAGED_FOR, None) => writes::delete_policy(account, id).await,
             (GROUP, MEMBERS, _) => writes::set_members(account, change).await,
             (GROUP, MANAGED_FOR, Some(namespace)) => writes::create_group(account, id, namespace).await,

@@ -3,14 +3,15 @@
 use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use reqwest::Method;
 use serde::Deserialize;
 
 use super::super::language::meaning;
-use super::super::model::{GROUP, MEMBERS, POLICY, REACHES, RIGHTS, SERVICE_USER, STATEMENTS, USER};
-use super::account::{Account, Items};
+use super::super::model::{
+    BINDING, BOUNDARY, GROUP, MEMBERS, OPERATOR, POLICY, REACHES, RIGHTS, SERVICE_USER, STATEMENTS, UNREAD_GROUP, USER,
+};
+use super::account::Account;
 use super::directory::{Directory, Item};
-use super::rights;
+use super::{bindings, boundaries, members, rights};
 use crate::engines::Result;
 use crate::plan::{Object, Observed, Query, Target};
 
@@ -23,8 +24,9 @@ pub async fn scan(account: &Account, managed: &BTreeSet<Target>, observed: &mut 
         account.list_service_users(),
         account.list_policies(observed)
     )?;
-    let inherited = account.list_bindings(account.account_level(Method::GET, &["bindings"])).await?;
-    account.state().directory.inherited = inherited;
+    account.state().memberships.forget();
+    let of_bindings = managed.iter().filter(|target| [BINDING, BOUNDARY].contains(&&*target.kind));
+    read_terms(account, &Query { targets: of_bindings.cloned().collect(), ..Query::default() }, observed).await?;
     let directory = account.directory();
 
     directory.users.items().for_each(|user| observed.insert(Target::new(USER, &user.id), user.as_user()));
@@ -49,13 +51,14 @@ pub async fn scan(account: &Account, managed: &BTreeSet<Target>, observed: &mut 
 }
 
 pub async fn read(account: &Account, query: &Query, observed: &mut Observed) -> Result<()> {
-    let wants_policies = query.wants(POLICY);
+    let wants_policies = [POLICY, BINDING, BOUNDARY].into_iter().any(|kind| query.wants(kind));
     tokio::try_join!(
         when(query.wants(USER), account.list_users()),
         when(query.wants(SERVICE_USER), account.list_service_users()),
-        when(query.wants(GROUP) || wants_policies, account.list_groups()),
+        when(query.wants(GROUP) || query.wants(OPERATOR) || wants_policies, account.list_groups()),
         when(wants_policies, account.list_policies(observed)),
     )?;
+    when(wants_policies, read_terms(account, query, observed)).await?;
     let directory = account.directory();
     for email in query.ids(USER) {
         note(observed, Target::new(USER, email), directory.users.get(email).map(Item::as_user));
@@ -77,6 +80,17 @@ pub async fn read(account: &Account, query: &Query, observed: &mut Observed) -> 
     Ok(())
 }
 
+/// Notes the boundaries, if anything has or wants one, and our bindings whose terms matter. Call it after the lists.
+async fn read_terms(account: &Account, query: &Query, observed: &mut Observed) -> Result<()> {
+    let bindings = account.directory().bindings;
+    if query.wants(BOUNDARY) || bindings.boundaries().next().is_some() {
+        boundaries::list(account).await?;
+        account.directory().boundaries.note(query, bindings.boundaries(), observed);
+    }
+    bindings::note(&account.directory(), query, observed);
+    Ok(())
+}
+
 /// Reads the objects that take a call of their own.
 async fn read_details(
     account: &Account,
@@ -84,6 +98,8 @@ async fn read_details(
     targets: Vec<Target>,
     observed: &mut Observed,
 ) -> Result<()> {
+    let reads_members = targets.iter().any(|it| it.kind == GROUP && directory.groups.get(&it.id).is_some());
+    when(reads_members, members::read_service_users(account, directory)).await?;
     let reads = targets.into_iter().map(|target| async move {
         let object = match &*target.kind {
             GROUP => read_group(account, directory, &target.id).await?,
@@ -94,6 +110,9 @@ async fn read_details(
     });
     let found: Vec<_> = stream::iter(reads.collect::<Vec<_>>()).buffer_unordered(READS_AT_ONCE).try_collect().await?;
     for (target, object) in found {
+        if target.kind == GROUP && object.as_ref().is_some_and(|group| group.field(MEMBERS).is_none()) {
+            observed.insert(Target::new(UNREAD_GROUP, &target.id), Object::named(&target.id));
+        }
         note(observed, target, object);
     }
     Ok(())
@@ -103,15 +122,10 @@ async fn read_details(
 async fn read_group(account: &Account, directory: &Directory, id: &str) -> Result<Option<Object>> {
     let Some(group) = directory.groups.get(id) else { return Ok(None) };
     let object = directory.group_object(group);
-    let request = account.identities(Method::GET, &["groups", &group.uuid, "users"]);
-    let Some(members) = account.fetch_if_present::<Items>(request).await? else { return Ok(Some(object)) };
-    let members = members.whole("members of a group")?;
-    let directory = account.explaining(members.iter().map(|member| member.uuid.as_str()).collect()).await?;
-    let member = |member: Item| {
-        let by_email = || format!("User {}", member.email.as_deref().unwrap_or(&member.uuid).to_lowercase());
-        directory.identity(&member.uuid).unwrap_or_else(by_email)
-    };
-    Ok(Some(object.with(MEMBERS, members.into_iter().map(member))))
+    Ok(Some(match members::of_group(account, &group.uuid).await? {
+        Some(members) => object.with(MEMBERS, members),
+        None => object,
+    }))
 }
 
 async fn read_policy(account: &Account, directory: &Directory, id: &str) -> Result<Option<Object>> {
@@ -119,13 +133,19 @@ async fn read_policy(account: &Account, directory: &Directory, id: &str) -> Resu
     #[serde(rename_all = "camelCase")]
     struct Text {
         statement_query: String,
+        #[serde(default)]
+        statements: serde_json::Value,
     }
     let Some(policy) = directory.policies.get(id) else { return Ok(None) };
     let [level_type, level_id] = [&policy.level_type, &policy.level_id].map(|part| part.as_deref().unwrap_or_default());
     let request = account.http.get(&["iam", "v1", "repo", level_type, level_id, "policies", &policy.uuid]);
     let object = directory.policy_object(policy);
     Ok(Some(match account.fetch_if_present::<Text>(request).await? {
-        Some(text) => object.with(STATEMENTS, meaning::of_text(&text.statement_query)),
+        Some(text) => {
+            let parsed = meaning::of_text(&text.statement_query);
+            let by_dynatrace = parsed.contains(meaning::UNPARSED).then(|| rights::of_statements(text.statements));
+            object.with(STATEMENTS, by_dynatrace.flatten().unwrap_or(parsed))
+        }
         None => object,
     }))
 }

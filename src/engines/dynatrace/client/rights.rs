@@ -7,7 +7,7 @@ use super::super::model::STATEMENTS;
 use super::account::Account;
 use crate::api::{Effect, Operator, Rule, RuleCondition};
 use crate::engines::{EngineError, Result};
-use crate::plan::Object;
+use crate::plan::{Object, Values};
 
 /// The documented default, so that a shorter page is known to be the last.
 const PAGE_SIZE: usize = 100;
@@ -62,34 +62,59 @@ pub async fn read(account: &Account, uid: &str) -> Result<Option<Object>> {
 
 impl Permission {
     fn rules(self) -> impl Iterator<Item = Rule> {
-        self.effects.into_iter().map(move |outcome| Rule {
-            permissions: vec![self.permission.clone()],
-            effect: (!outcome.effect.eq_ignore_ascii_case("ALLOW")).then_some(Effect::Deny),
-            conditions: outcome.conditions.into_iter().flatten().map(Condition::understood).collect(),
+        self.effects.into_iter().map(move |outcome| outcome.rule(vec![self.permission.clone()]))
+    }
+}
+
+/// The normal form of a policy, from the statements that Dynatrace has parsed. `None` unless all of them can be read.
+pub fn of_statements(statements: serde_json::Value) -> Option<Values> {
+    #[derive(Deserialize)]
+    struct Statement {
+        permissions: Vec<String>,
+        #[serde(flatten)]
+        outcome: Outcome,
+    }
+    let statements = serde_json::from_value::<Vec<Statement>>(statements).ok().filter(|all| !all.is_empty())?;
+    let rules: Vec<Rule> = statements.into_iter().map(|it| it.outcome.rule(it.permissions)).collect();
+    meaning::normal_form(&rules).ok()
+}
+
+impl Outcome {
+    fn rule(self, permissions: Vec<String>) -> Rule {
+        Rule {
+            permissions,
+            effect: (!self.effect.eq_ignore_ascii_case("ALLOW")).then_some(Effect::Deny),
+            conditions: self.conditions.into_iter().flatten().map(Condition::understood).collect(),
             depth: None,
-        })
+        }
     }
 }
 
 impl Condition {
-    /// The API does not say how it spells operators. A condition that is not understood becomes one on a key that no
-    /// request gives, and so counts against the holder.
+    /// The API does not say how it spells operators. A condition that is not understood stays undecided.
     fn understood(self) -> RuleCondition {
-        let operator = match self.operator.to_uppercase().replace(['_', ' '], "").as_str() {
-            "=" | "EQ" | "EQUALS" | "IN" => Some(Operator::In),
-            "!=" | "NEQ" | "NOTEQUALS" | "NOTIN" => Some(Operator::NotIn),
+        let operator = match self.operator.to_uppercase().replace(['_', ' ', '-'], "").as_str() {
+            "=" | "EQ" | "EQUAL" | "EQUALS" => Some(Operator::Equals),
+            "!=" | "NE" | "NEQ" | "NOTEQ" | "NOTEQUAL" | "NOTEQUALS" => Some(Operator::NotEquals),
+            "IN" => Some(Operator::In),
+            "NOTIN" => Some(Operator::NotIn),
+            "STARTSWITH" => Some(Operator::StartsWith),
+            "NOTSTARTSWITH" => Some(Operator::NotStartsWith),
+            "MATCH" | "MATCHES" => Some(Operator::Match),
+            "<" | "LT" | "LESSTHAN" => Some(Operator::LessThan),
+            ">" | "GT" | "GREATERTHAN" => Some(Operator::GreaterThan),
             _ => None,
         };
+        let operator = match (operator, self.values.len()) {
+            (Some(Operator::Equals), 2..) => Some(Operator::In),
+            (Some(Operator::NotEquals), 2..) => Some(Operator::NotIn),
+            (operator, count) => operator.filter(|operator| count == 1 || count > 1 && operator.takes_list()),
+        };
         let is_plain = language::is_attribute(&self.name)
-            && !self.values.is_empty()
             && !self.values.iter().any(|value| value.contains(language::is_unquotable));
         match operator.filter(|_| is_plain) {
             Some(operator) => RuleCondition { key: self.name, operator, values: self.values },
-            None => RuleCondition {
-                key: "other:condition".to_owned(),
-                operator: Operator::Equals,
-                values: vec![String::new()],
-            },
+            None => meaning::not_understood(),
         }
     }
 }

@@ -9,13 +9,15 @@ use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::super::model::{ACTOR, ACTOR_UID, EDITOR, EDITOR_UID, OWNER, PRIVATE, PUBLIC, TYPE, UNREVIEWED, VISIBILITY};
+use super::super::model::{
+    ACTOR, ACTOR_UID, EDITOR, EDITOR_UID, GROUPS, OPERATOR, OWNER, PRIVATE, PUBLIC, TYPE, UNREVIEWED, VISIBILITY,
+};
 use super::super::permissions::{ADMIN, READ, WRITE};
 use super::account::Account;
 use super::directory::Directory;
 use super::errors::{accepted, is_absent, missing_right};
 use crate::api::{Reason, WORKFLOW};
-use crate::engines::http::Http;
+use crate::engines::http::{Http, Reply};
 use crate::engines::{EngineError, Result};
 use crate::plan::{Change, Object, Observed, Query, Target};
 
@@ -104,6 +106,24 @@ impl Workflows {
         missing.extend(forbidden.filter(|_| missing.is_empty()));
         missing.extend(self.takes_actor.load(Ordering::Relaxed).then(|| TAKES_ACTOR.to_owned()));
         Ok(missing)
+    }
+
+    /// Notes the groups of the OAuth client's user. The call is deprecated, so its failure fails nothing else.
+    pub async fn read_own_groups(&self, account: &Account, observed: &mut Observed) {
+        #[derive(Deserialize)]
+        struct Settings {
+            groups: Vec<String>,
+        }
+        let reply = self.http.read(self.http.get(&[&BASE[..], &["settings", "user"]].concat())).await;
+        let (target, listed) = (Target::new(OPERATOR, OPERATOR), account.directory().groups);
+        match reply.and_then(accepted).and_then(Reply::json::<Settings>) {
+            Ok(Settings { groups }) => {
+                // The API does not say whether these are UUIDs or names.
+                let known = groups.iter().filter_map(|group| listed.by_uuid(group).or_else(|| listed.get(group)));
+                observed.insert(target, Object::named(OPERATOR).with(GROUPS, known.map(|group| &group.id)));
+            }
+            Err(error) => observed.mark_unreadable(target, error.to_string()),
+        }
     }
 
     /// Pages go by offset, so a workflow that is added or deleted meanwhile can hide another. Then it starts again.

@@ -5,12 +5,11 @@ use std::time::{Duration, Instant};
 
 use reqwest::{Method, RequestBuilder, StatusCode};
 use serde_json::json;
-use uuid::Uuid;
 
 use super::super::language::meaning;
 use super::super::model::{DENY, GROUP, SERVICE_USER};
 use super::account::Account;
-use super::directory::{BINDING_MARK, Directory, Item};
+use super::directory::{Directory, Item};
 use super::errors::{self, accepted, removed};
 use crate::api::Reason;
 use crate::engines::marker::NamedMarker;
@@ -22,17 +21,17 @@ const MAX_RUN_OF_GRANTS: Duration = Duration::from_secs(10);
 
 /// One value of a field that is written value by value.
 #[derive(Clone, Copy)]
-enum Step<'a> {
+pub enum Step<'a> {
     Add(&'a str),
     Remove(&'a str),
 }
 
-fn missing(what: &str) -> EngineError {
+pub fn missing(what: &str) -> EngineError {
     EngineError::unavailable(format!("the account does not show {what}"))
 }
 
 /// Makes the steps that take access away, and then those that give it. One that fails holds up none of its own kind.
-async fn step_by_step<'a, F>(change: &'a Change, make: impl Fn(Step<'a>) -> F) -> Result<()>
+pub async fn step_by_step<'a, F>(change: &'a Change, make: impl Fn(Step<'a>) -> F) -> Result<()>
 where
     F: Future<Output = Result<()>>,
 {
@@ -60,13 +59,8 @@ fn marker(account: &Account, name: &str, namespace: &str) -> String {
     NamedMarker { name, namespace }.text(&account.environment)
 }
 
-/// A policy of ours gets a UUID that follows from its name, so that creating it twice makes one.
-fn policy_uuid(account: &Account, directory: &Directory, name: &str) -> String {
-    let derived = || {
-        let seed = format!("flowgrant.dev/{}/{}/{name}", account.uuid.to_lowercase(), account.environment);
-        Uuid::new_v5(&Uuid::NAMESPACE_URL, seed.as_bytes()).to_string()
-    };
-    directory.policies.get(name).map_or_else(derived, |policy| policy.uuid.clone())
+pub fn policy_uuid(account: &Account, directory: &Directory, name: &str) -> String {
+    directory.policies.get(name).map_or_else(|| account.derived_uuid(name), |policy| policy.uuid.clone())
 }
 
 pub async fn set_statements(account: &Account, change: &Change) -> Result<()> {
@@ -97,54 +91,6 @@ pub async fn delete_policy(account: &Account, name: &str) -> Result<()> {
     try_deleting_policy(account, name).await?.then_some(()).ok_or_else(|| EngineError::unavailable(message))
 }
 
-pub async fn set_bindings(account: &Account, change: &Change) -> Result<()> {
-    let (policy, directory) = (&change.target.id, &account.directory());
-    step_by_step(change, |step| async move {
-        match step {
-            Step::Add(group) => bind(account, directory, policy, group).await,
-            Step::Remove(group) => unbind(account, directory, policy, group).await,
-        }
-    })
-    .await
-}
-
-/// A request that can reach only the bindings of one pair that carry `mark`.
-fn binding_request(account: &Account, method: Method, policy: &str, group: &str, mark: Option<&str>) -> RequestBuilder {
-    let filter = Vec::from_iter(mark.map(|mark| (format!("metadata[{BINDING_MARK}]"), mark)));
-    account.environment_level(method, &["bindings", policy, group]).query(&filter)
-}
-
-async fn bind(account: &Account, directory: &Directory, policy: &str, name: &str) -> Result<()> {
-    let group = directory.groups.get(name).ok_or_else(|| missing(&format!("the group {name}")))?;
-    let request =
-        binding_request(account, Method::PUT, &policy_uuid(account, directory, policy), &group.uuid, Some(name));
-    send(account, request.json(&json!({"metadata": {BINDING_MARK: name}}))).await
-}
-
-async fn unbind(account: &Account, directory: &Directory, policy: &str, name: &str) -> Result<()> {
-    let all: Vec<_> = directory.policies.get(policy).into_iter().flat_map(|it| directory.bindings.of(it)).collect();
-    let mut ours: Vec<_> = all.iter().filter(|binding| directory.declared_as(binding) == Some(name)).collect();
-    ours.sort_by_key(|binding| binding.mark.is_none());
-    for binding in ours {
-        let has_sibling = all.iter().any(|other| {
-            (&other.policy, &other.group) == (&binding.policy, &binding.group) && directory.declared_as(other).is_none()
-        });
-        if binding.mark.is_none() && has_sibling {
-            let message =
-                format!("its binding to {name} cannot be told from others' bindings to it: remove it by hand");
-            return Err(EngineError::rejected(Reason::Conflict, message));
-        }
-        let request =
-            binding_request(account, Method::DELETE, &binding.policy, &binding.group, binding.mark.as_deref());
-        let reply = account.http.write(request.query(&[("forceMultiple", false)])).await?;
-        // That is the answer for a binding that is gone already. The read-back shows whether it is.
-        if !errors::is(&reply, StatusCode::BAD_REQUEST) {
-            removed(reply)?;
-        }
-    }
-    Ok(())
-}
-
 pub async fn set_members(account: &Account, change: &Change) -> Result<()> {
     let directory = &account.directory();
     let group = directory.groups.get(&change.target.id).ok_or_else(|| missing("the group"))?;
@@ -155,6 +101,9 @@ pub async fn set_members(account: &Account, change: &Change) -> Result<()> {
         let (Step::Add(member) | Step::Remove(member)) = step;
         let known = directory.subject(member).and_then(|user| user.email.as_deref());
         let email = known.or_else(|| member.strip_prefix("User ")).ok_or_else(|| missing(member))?;
+        if let Some(user) = directory.subject(member) {
+            account.state().memberships.note_write(&user.uuid);
+        }
         if matches!(step, Step::Add(_)) {
             return send(account, account.identities(Method::POST, &["users", email]).json(&[&group.uuid])).await;
         }

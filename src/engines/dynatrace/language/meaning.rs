@@ -4,14 +4,17 @@
 
 use std::collections::BTreeMap;
 
+use super::super::reference;
 use super::printer::{Unprintable, statement};
+use super::template::is_template;
 use super::{parse, print};
 use crate::api::{Effect, Operator, Rule, RuleCondition};
-use crate::grants::{Attributes, is_met};
 use crate::plan::{Values, values};
 
 /// Stands for a policy's text when that does not parse. It equals no declared policy.
 pub const UNPARSED: &str = "statements that flowgrant cannot parse";
+/// The key of a condition that stands for one which flowgrant cannot read or apply. No request decides it.
+pub const NOT_UNDERSTOOD: &str = "other:condition";
 /// A policy needs a statement, so one that is to give nothing gets this.
 const NOTHING: &str = r#"ALLOW automation:workflows:read WHERE global:date-time < "2000-01-01T00:00:00Z""#;
 
@@ -47,14 +50,24 @@ pub fn normal_form<'a>(rules: impl IntoIterator<Item = &'a Rule>) -> Result<Valu
     Ok(normal)
 }
 
-fn normal_condition(condition: &RuleCondition) -> RuleCondition {
+/// The normal form is also what is written. So a list of one value becomes a plain comparison only where the key is
+/// known to take that, and never if the value is a placeholder, which may stand for a list.
+pub fn normal_condition(condition: &RuleCondition) -> RuleCondition {
     let values = Vec::from_iter(values(&condition.values));
-    let operator = match (condition.operator, values.len()) {
-        (Operator::In, 1) => Operator::Equals,
-        (Operator::NotIn, 1) => Operator::NotEquals,
-        (operator, _) => operator,
+    let plain = match (condition.operator, &values[..]) {
+        (Operator::In, [value]) if !is_template(value) => Some(Operator::Equals),
+        (Operator::NotIn, [value]) if !is_template(value) => Some(Operator::NotEquals),
+        _ => None,
     };
-    RuleCondition { key: condition.key.clone(), operator, values }
+    let is_taken = |operator: &Operator| match reference::operators_of(&condition.key) {
+        Some(operators) => operators.contains(operator),
+        None => reference::is_global(&condition.key),
+    };
+    RuleCondition { key: condition.key.clone(), operator: plain.filter(is_taken).unwrap_or(condition.operator), values }
+}
+
+pub fn not_understood() -> RuleCondition {
+    RuleCondition { key: NOT_UNDERSTOOD.to_owned(), operator: Operator::Equals, values: vec![String::new()] }
 }
 
 /// Whether `broad` applies wherever `narrow` does. It may miss a case, but never sees one that is not there.
@@ -64,6 +77,7 @@ fn covers(broad: &Rule, narrow: &Rule) -> bool {
         use Operator::{Equals, In, NotEquals, NotIn};
         tight.key == loose.key
             && match (tight.operator, loose.operator) {
+                _ if tight.values.iter().chain(&loose.values).any(|value| is_template(value)) => tight == loose,
                 (Equals | In, Equals | In) => within(&tight.values, &loose.values),
                 (NotEquals | NotIn, NotEquals | NotIn) => within(&loose.values, &tight.values),
                 _ => tight == loose,
@@ -107,24 +121,11 @@ pub fn text(normal: &Values) -> String {
     print(&grouped(normal)).ok().filter(|text| !text.is_empty()).unwrap_or_else(|| format!("{NOTHING};"))
 }
 
-/// Allows only what both allow, and denies all that either denies.
+/// Allows only what both allow, and denies all that either denies, but for a rule that could not be written again.
 pub fn common_ground(before: &Values, after: &Values) -> Values {
     let (before, after): (Vec<Rule>, Vec<Rule>) = (rules(before).collect(), rules(after).collect());
     let shared = [(&before, &after), (&after, &before)].into_iter().flat_map(|(side, other)| {
         side.iter().filter(move |rule| rule.denies() || other.iter().any(|broad| covers(broad, rule)))
     });
-    normal_form(shared).unwrap_or_default()
-}
-
-/// A condition whose key `with` does not give counts against the asker.
-pub fn applies(rule: &Rule, with: &Attributes) -> bool {
-    let holds =
-        |condition: &RuleCondition| with.get(&condition.key).map_or(rule.denies(), |value| is_met(condition, value));
-    rule.conditions.iter().all(holds)
-}
-
-/// Whether a normal form gives `permission`. Deny wins.
-pub fn allows(normal: &Values, permission: &str, with: &Attributes) -> bool {
-    let applying: Vec<Rule> = rules_for(normal, permission).filter(|rule| applies(rule, with)).collect();
-    !applying.is_empty() && !applying.iter().any(Rule::denies)
+    normal_form(shared.filter(|rule| !rule.conditions.contains(&not_understood()))).unwrap_or_default()
 }

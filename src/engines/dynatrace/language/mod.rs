@@ -3,19 +3,23 @@
 //! ```text
 //! policy    = { statement }
 //! statement = ("ALLOW" | "DENY") name { "," name } [ "WHERE" ( "null" | condition { "AND" condition } ) ] ";"
+//! boundary  = { condition ";" }
 //! condition = name ( ("=" | "!=" | "<" | ">" | ["NOT"] "startsWith") string
 //!                  | (["NOT"] "IN" | "MATCH") "(" string { "," string } ")" )
 //! ```
 //!
 //! Dynatrace documents no escapes, so a string that would need one is refused in both directions.
 
+pub(super) mod boundary;
 pub(super) mod meaning;
 mod parser;
 mod printer;
+pub(super) mod template;
 #[cfg(test)]
 mod tests;
+pub(super) mod times;
 
-pub(super) use parser::parse;
+pub(super) use parser::{parse, parse_boundary};
 pub(super) use printer::print;
 
 fn is_name_character(c: char) -> bool {

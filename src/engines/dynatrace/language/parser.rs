@@ -27,13 +27,22 @@ type Parsed<T> = Result<T, SyntaxError>;
 
 /// Each statement, with where it starts. Keywords may be in any case, and the last `;` may be missing.
 pub fn parse(text: &str) -> Parsed<Vec<(Position, Rule)>> {
+    each(text, Parser::statement)
+}
+
+/// Each condition of a boundary, with where it starts.
+pub fn parse_boundary(text: &str) -> Parsed<Vec<(Position, RuleCondition)>> {
+    each(text, Parser::boundary_line)
+}
+
+fn each<'a, T>(text: &'a str, item: fn(&mut Parser<'a>) -> Parsed<T>) -> Parsed<Vec<(Position, T)>> {
     let mut parser = Parser { rest: text.trim_start_matches('\u{feff}'), at: Position { line: 1, column: 1 } };
-    let mut statements = Vec::new();
+    let mut items = Vec::new();
     parser.advance(0);
     while !parser.rest.is_empty() {
-        statements.push((parser.at, parser.statement()?));
+        items.push((parser.at, item(&mut parser)?));
     }
-    Ok(statements)
+    Ok(items)
 }
 
 /// Outside a string, `rest` always starts at a token.
@@ -60,6 +69,14 @@ impl<'a> Parser<'a> {
             return Err(self.expected(may_follow));
         }
         Ok(Rule { permissions, effect, conditions, depth: None })
+    }
+
+    fn boundary_line(&mut self) -> Parsed<RuleCondition> {
+        let condition = self.condition()?;
+        if !self.symbol(";") && !self.rest.is_empty() {
+            return Err(self.expected("`;`, which ends each condition of a boundary"));
+        }
+        Ok(condition)
     }
 
     fn condition(&mut self) -> Parsed<RuleCondition> {

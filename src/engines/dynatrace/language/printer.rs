@@ -23,7 +23,7 @@ pub(super) fn statement(rule: &Rule) -> Result<String, Unprintable> {
     Ok(format!("{effect} {permissions}{keyword}{conditions}"))
 }
 
-fn condition(RuleCondition { key, operator, values }: &RuleCondition) -> Result<String, Unprintable> {
+pub(super) fn condition(RuleCondition { key, operator, values }: &RuleCondition) -> Result<String, Unprintable> {
     if !is_attribute(key) || values.is_empty() || values.len() > 1 && !operator.takes_list() {
         return Err(Unprintable(key.clone()));
     }

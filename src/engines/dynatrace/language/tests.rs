@@ -1,11 +1,12 @@
 use proptest::prelude::*;
 use proptest::sample::select;
 
+use super::super::evaluation::{Request, allows};
 use super::meaning::{self, UNPARSED};
 use super::{check_round_trip, parse, print};
 use crate::api::{Effect, Operator, Rule, RuleCondition};
-use crate::grants::Attributes;
-use crate::grants::testing::seeded;
+use crate::grants::testing::{at, seeded};
+use crate::grants::{Attributes, is_met};
 use crate::plan::values;
 
 fn rules_of(text: &str) -> Vec<Rule> {
@@ -41,7 +42,10 @@ fn an_error_says_where_it_is_and_what_was_expected() {
 fn texts_that_mean_the_same_have_one_normal_form() {
     for (one, other) in [
         ("ALLOW a:b:c, a:b:d;", "allow a:b:d; ALLOW a:b:c; ALLOW a:b:c"),
-        ("ALLOW a:b:c WHERE k:a IN ('x') AND k:b IN ('2', '1');", "ALLOW a:b:c WHERE k:b IN ('1', '2') AND k:a = 'x';"),
+        (
+            "ALLOW a:b:c WHERE shared:app-id IN ('x') AND k:b IN ('2', '1');",
+            "ALLOW a:b:c WHERE k:b IN ('1', '2') AND shared:app-id = 'x';",
+        ),
         ("ALLOW a:b:c; ALLOW a:b:c WHERE k:a = 'x';", "ALLOW a:b:c;"),
         (&meaning::text(&values::<&str>([])), ""),
     ] {
@@ -49,6 +53,15 @@ fn texts_that_mean_the_same_have_one_normal_form() {
     }
     assert_ne!(meaning::of_text("ALLOW a:b:c; DENY a:b:c WHERE k:a = 'x';"), meaning::of_text("ALLOW a:b:c;"));
     assert_eq!(meaning::of_text("ALLOW a:b:c UNLESS"), values([UNPARSED]));
+}
+
+#[test]
+fn a_list_of_one_stays_a_list_unless_its_key_is_known_to_take_the_plain_form() {
+    for condition in [r#"oauth2:scopes NOT IN ("x")"#, r#"k:a IN ("x")"#, r#"shared:app-id IN ("${global:userGroup}")"#]
+    {
+        let text = format!("ALLOW a:b:c WHERE {condition};");
+        assert_eq!(meaning::text(&meaning::of_text(&text)), text);
+    }
 }
 
 #[test]
@@ -92,9 +105,10 @@ fn answers(allows: impl Fn(&str, &Attributes) -> bool) -> Vec<bool> {
 fn as_written(rules: &[Rule]) -> Vec<bool> {
     answers(|permission, with| {
         let applying = || {
-            rules
-                .iter()
-                .filter(|rule| rule.permissions.iter().any(|it| it == permission) && meaning::applies(rule, with))
+            rules.iter().filter(|rule| {
+                rule.permissions.iter().any(|it| it == permission)
+                    && rule.conditions.iter().all(|it| is_met(it, &with[&it.key]))
+            })
         };
         applying().count() > 0 && !applying().any(Rule::denies)
     })
@@ -127,7 +141,7 @@ proptest! {
     #[test]
     fn the_normal_form_decides_as_the_rules_do(rules in overlapping_rules()) {
         let normal = meaning::normal_form(&rules).unwrap();
-        prop_assert_eq!(answers(|permission, with| meaning::allows(&normal, permission, with)), as_written(&rules));
+        prop_assert_eq!(answers(|permission, with| allows(&normal, permission, &Request::at(at(0), with))), as_written(&rules));
         prop_assert_eq!(meaning::normal_form(rules.iter().rev()).unwrap(), normal);
     }
 
@@ -135,7 +149,7 @@ proptest! {
     fn common_ground_gives_only_what_both_give(before in overlapping_rules(), after in overlapping_rules()) {
         let common = meaning::common_ground(&meaning::normal_form(&before).unwrap(), &meaning::normal_form(&after).unwrap());
         let both = as_written(&before).into_iter().zip(as_written(&after));
-        let given = answers(|permission, with| meaning::allows(&common, permission, with));
+        let given = answers(|permission, with| allows(&common, permission, &Request::at(at(0), with)));
         prop_assert!(given.into_iter().zip(both).all(|(given, (before, after))| !given || before && after));
     }
 }

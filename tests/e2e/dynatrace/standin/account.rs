@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::statements::{self, Statement};
+use super::statements::{self, Condition, Statement};
 
 #[derive(Clone, Debug)]
 pub struct User {
@@ -34,7 +34,16 @@ pub struct Policy {
 pub struct Binding {
     pub parameters: BTreeMap<String, String>,
     pub metadata: BTreeMap<String, String>,
+    pub boundaries: Vec<String>,
     pub is_account_wide: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Boundary {
+    pub name: String,
+    pub query: String,
+    pub conditions: Vec<Condition>,
+    pub metadata: serde_json::Value,
 }
 
 /// Each map is by UUID.
@@ -43,6 +52,7 @@ pub struct Account {
     pub users: BTreeMap<String, User>,
     pub groups: BTreeMap<String, Group>,
     pub policies: BTreeMap<String, Policy>,
+    pub boundaries: BTreeMap<String, Boundary>,
     /// By group, then policy.
     pub bindings: BTreeMap<String, BTreeMap<String, Vec<Binding>>>,
     pub(super) uids: BTreeMap<String, String>,
@@ -100,6 +110,17 @@ impl Account {
         (policy.text, policy.statements) = (text.to_owned(), statements::parse(text).unwrap());
     }
 
+    pub fn add_boundary(&mut self, name: &str, query: &str) -> String {
+        let uuid = self.new_id();
+        self.put_boundary(&uuid, name, query, serde_json::json!({}));
+        uuid
+    }
+
+    pub fn put_boundary(&mut self, uuid: &str, name: &str, query: &str, metadata: serde_json::Value) {
+        let conditions = statements::parse_boundary(query).unwrap();
+        self.boundaries.insert(uuid.into(), Boundary { name: name.into(), query: query.into(), conditions, metadata });
+    }
+
     pub fn join(&mut self, group: &str, uid: &str) {
         self.groups.get_mut(group).unwrap().members.insert(uid.to_owned());
         self.users.get_mut(uid).unwrap().groups.insert(group.to_owned());
@@ -137,9 +158,14 @@ impl Account {
         self.users.iter().filter(|(_, user)| user.name.as_deref() == Some(name)).map(|(uid, _)| uid.clone()).collect()
     }
 
-    pub(super) fn statements_of(&self, uid: &str) -> impl Iterator<Item = &Statement> {
+    pub(super) fn statements_of(&self, uid: &str) -> impl Iterator<Item = Statement> {
         let bound = self.users[uid].groups.iter().filter_map(|group| self.bindings.get(group)).flatten();
-        bound.filter(|(_, bindings)| !bindings.is_empty()).flat_map(|(policy, _)| &self.policies[policy].statements)
+        let bindings = bound.flat_map(|(policy, bindings)| bindings.iter().map(move |binding| (policy, binding)));
+        bindings.flat_map(|(policy, binding)| {
+            let boundaries: Vec<&[Condition]> =
+                binding.boundaries.iter().map(|uuid| &self.boundaries[uuid].conditions[..]).collect();
+            self.policies[policy].statements.iter().flat_map(move |it| it.bound(&binding.parameters, &boundaries))
+        })
     }
 
     pub fn holds(&self, uid: &str, permission: &str, attributes: &[(&str, &str)]) -> bool {
@@ -147,7 +173,7 @@ impl Account {
             statement.permissions.iter().any(|named| named == permission)
                 && statement.conditions.iter().all(|condition| condition.holds(attributes))
         });
-        applying.map(|statement| statement.effect.as_str()).collect::<BTreeSet<_>>() == ["ALLOW"].into()
+        applying.map(|statement| statement.effect).collect::<BTreeSet<_>>() == ["ALLOW".to_owned()].into()
     }
 
     pub fn may_use(&self, uid: &str, service_user: &str) -> bool {

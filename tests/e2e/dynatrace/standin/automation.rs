@@ -105,8 +105,9 @@ impl State {
         let is_visible = |workflow: &Workflow| admin_mode || self.reaches(&caller, workflow);
         match (call.method, path) {
             ("GET", ["settings", "user-permissions"]) => {
-                (200, self.account.statements_of(&caller).flat_map(|statement| statement.permissions.clone()).collect())
+                (200, self.account.statements_of(&caller).flat_map(|statement| statement.permissions).collect())
             }
+            ("GET", ["settings", "user"]) => (200, json!({"groups": self.account.users[&caller].groups})),
             ("GET", ["workflows"]) => {
                 let search = call.parameter("search").unwrap_or_default();
                 let all =

@@ -4,16 +4,16 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::account::{Account, Binding, Policy};
-use super::{ACCOUNT, Call, ENVIRONMENT, Reply, TIME, statements};
+use super::account::{Account, Policy};
+use super::{ACCOUNT, Behaviour, Call, ENVIRONMENT, Reply, TIME, statements};
 
-const DONE: Reply = (204, Value::Null);
+pub(super) const DONE: Reply = (204, Value::Null);
 
-fn refusal(code: u16, message: &str) -> Reply {
+pub(super) fn refusal(code: u16, message: &str) -> Reply {
     (code, json!({"code": code, "message": message, "errorsMap": {}}))
 }
 
-fn found(body: Option<Value>) -> Reply {
+pub(super) fn found(body: Option<Value>) -> Reply {
     body.map_or_else(|| refusal(404, "not found"), |body| (200, body))
 }
 
@@ -22,7 +22,7 @@ fn counted(items: impl Iterator<Item = Value>) -> Value {
     json!({"count": items.len(), "items": items})
 }
 
-fn page<T>(items: impl Iterator<Item = T>, call: &Call<'_>, size: usize) -> impl Iterator<Item = T> {
+pub(super) fn page<T>(items: impl Iterator<Item = T>, call: &Call<'_>, size: usize) -> impl Iterator<Item = T> {
     items.skip((call.number("page", 1) - 1) * size).take(size)
 }
 
@@ -31,14 +31,17 @@ fn level(policy: &Policy) -> (&'static str, &'static str) {
 }
 
 impl Account {
-    pub(super) fn read(&self, call: &Call<'_>, path: &[&str], largest_page: usize) -> Reply {
+    pub(super) fn read(&self, call: &Call<'_>, path: &[&str], behaviour: &Behaviour) -> Reply {
+        let largest_page = behaviour.largest_page;
         found(match *path {
             ["accounts", ACCOUNT, "users"] => Some(counted(
                 self.users.iter().filter(|(_, user)| user.name.is_none()).map(|(uid, _)| self.user_json(uid)),
             )),
             ["accounts", ACCOUNT, "groups"] => Some(counted(self.groups.keys().map(|uuid| self.group_json(uuid)))),
             ["accounts", ACCOUNT, "groups", uuid, "users"] => {
-                self.groups.get(uuid).map(|group| counted(group.members.iter().map(|uid| self.user_json(uid))))
+                let is_shown = |uid: &&String| behaviour.groups_show_service_users || self.users[*uid].name.is_none();
+                let members = self.groups.get(uuid).map(|group| group.members.iter().filter(is_shown));
+                members.map(|members| counted(members.map(|uid| self.user_json(uid))))
             }
             ["accounts", ACCOUNT, "service-users"] => {
                 let all = self.users.iter().filter(|(_, user)| user.name.is_some()).map(|(uid, _)| uid);
@@ -47,13 +50,18 @@ impl Account {
                     json!({"totalCount": all.count(), "results": shown.map(|uid| self.user_json(uid)).collect::<Value>()}),
                 )
             }
+            ["accounts", ACCOUNT, "users", email] => {
+                self.uids.get(&email.to_lowercase()).map(|uid| self.record_json(uid))
+            }
             ["repo", "account", ACCOUNT, "limits"] => {
                 let entry = |count: usize, limit: &str| json!({"count": count, "limit": limit});
-                let bindings = entry(self.all_bindings().count(), "30000");
+                let (bindings, boundaries) =
+                    (entry(self.all_bindings().count(), "30000"), entry(self.boundaries.len(), "2000"));
                 Some(
-                    json!({"policies": entry(self.own_policies(), "200"), "bindings": bindings, "boundaries": entry(0, "2000")}),
+                    json!({"policies": entry(self.own_policies(), "200"), "bindings": bindings, "boundaries": boundaries}),
                 )
             }
+            ["repo", "account", ACCOUNT, "boundaries"] => Some(self.boundaries_json(call, largest_page)),
             ["repo", "environment", ENVIRONMENT, "policies", "aggregate"] => {
                 let rows = self.policies.iter().map(|(uuid, policy)| {
                     let (kind, id) = level(policy);
@@ -64,16 +72,16 @@ impl Account {
             ["repo", kind, id, "policies", uuid] => {
                 self.policies.get(uuid).filter(|policy| level(policy) == (kind, id)).map(|_| self.policy_json(uuid))
             }
-            ["repo", kind @ "environment", id @ ENVIRONMENT, "bindings"]
-            | ["repo", kind @ "account", id @ ACCOUNT, "bindings"] => {
-                Some(json!({"levelType": kind, "levelId": id, "policyBindings": self.bindings_json(kind == "account")}))
-            }
+            ["repo", kind @ "environment", id @ ENVIRONMENT, "bindings", ref pair @ ..]
+            | ["repo", kind @ "account", id @ ACCOUNT, "bindings", ref pair @ ..] => Some(
+                json!({"levelType": kind, "levelId": id, "policyBindings": self.bindings_json(kind == "account", pair)}),
+            ),
             ["resolution", "environment", ENVIRONMENT, "effectivepermissions"] => self.effective_json(call),
             _ => panic!("the stand-in has no GET {path:?}"),
         })
     }
 
-    pub(super) fn write(&mut self, call: &Call<'_>, path: &[&str]) -> Reply {
+    pub(super) fn write(&mut self, call: &Call<'_>, path: &[&str], behaviour: &Behaviour) -> Reply {
         match (call.method, path) {
             ("POST", ["accounts", ACCOUNT, "users"]) => (self.add_user(call.text("email")), (201, Value::Null)).1,
             ("POST", ["accounts", ACCOUNT, "users", email]) => {
@@ -106,9 +114,12 @@ impl Account {
                 }
                 self.policies.remove(*uuid).map_or_else(|| found(None), |_| DONE)
             }
-            ("PUT" | "DELETE", ["repo", "environment", ENVIRONMENT, "bindings", policy, group]) => {
-                self.change_binding(call, policy, group)
-            }
+            (
+                _,
+                ["repo", kind @ "environment", ENVIRONMENT, "bindings", policy, group]
+                | ["repo", kind @ "account", ACCOUNT, "bindings", policy, group],
+            ) => self.change_binding(call, (policy, group), *kind == "account", behaviour),
+            (_, ["repo", "account", ACCOUNT, "boundaries", uuid]) => self.change_boundary(call, uuid, behaviour),
             _ => panic!("the stand-in has no {} {path:?}", call.method),
         }
     }
@@ -172,33 +183,6 @@ impl Account {
         if replaced.is_some() { DONE } else { (201, self.policy_json(uuid)) }
     }
 
-    /// Without a filter, a call reaches every binding of the pair.
-    fn change_binding(&mut self, call: &Call<'_>, policy: &str, group: &str) -> Reply {
-        if !self.policies.contains_key(policy) || !self.groups.contains_key(group) {
-            return found(None);
-        }
-        let filter = call
-            .query
-            .iter()
-            .filter_map(|(name, value)| Some((name.strip_prefix("metadata[")?.strip_suffix(']')?, value)));
-        let is_meant = |binding: &Binding| {
-            !binding.is_account_wide && filter.clone().all(|(key, value)| binding.metadata.get(key) == Some(value))
-        };
-        let pair = self.bindings.entry(group.to_owned()).or_default().entry(policy.to_owned()).or_default();
-        let meant = pair.iter().filter(|binding| is_meant(binding)).count();
-        if meant > 1 || meant == 0 && call.method == "DELETE" {
-            return refusal(400, "the call must match one binding");
-        }
-        pair.retain(|binding| !is_meant(binding));
-        if call.method == "PUT" {
-            pair.push(Binding {
-                metadata: serde_json::from_value(call.body["metadata"].clone()).unwrap_or_default(),
-                ..Binding::default()
-            });
-        }
-        DONE
-    }
-
     fn user_json(&self, uid: &str) -> Value {
         let user = &self.users[uid];
         match &user.name {
@@ -207,6 +191,18 @@ impl Account {
             }
             None => json!({"uid": uid, "email": user.email, "name": "A", "surname": "Person", "userStatus": "ACTIVE"}),
         }
+    }
+
+    fn record_json(&self, uid: &str) -> Value {
+        let group = |uuid: &String| {
+            let group = &self.groups[uuid];
+            json!({
+                "uuid": uuid, "groupName": group.name, "description": group.description, "owner": group.owner,
+                "accountUUID": ACCOUNT, "accountName": "Example", "createdAt": TIME, "updatedAt": TIME,
+            })
+        };
+        let user = &self.users[uid];
+        json!({"uid": uid, "email": user.email, "groups": user.groups.iter().map(group).collect::<Value>()})
     }
 
     fn group_json(&self, uuid: &str) -> Value {
@@ -219,27 +215,16 @@ impl Account {
         json!({"uuid": uuid, "name": name, "description": description, "tags": [], "statementQuery": text, "statements": statements})
     }
 
-    /// A real account leaves out what is not set, `boundaries` included.
-    fn bindings_json(&self, account_wide: bool) -> Value {
-        let rows = self.all_bindings().filter(|(.., binding)| binding.is_account_wide == account_wide);
-        let row = |(policy, group, binding): (_, _, &Binding)| {
-            let mut row = json!({"policyUuid": policy, "groups": [group], "parameters": binding.parameters, "metadata": binding.metadata});
-            row.as_object_mut().unwrap().retain(|_, value| *value != json!({}));
-            row
-        };
-        rows.map(row).collect()
-    }
-
     fn effective_json(&self, call: &Call<'_>) -> Option<Value> {
         let uid = call.parameter("entityId").filter(|uid| self.users.contains_key(*uid))?;
-        let mut effects = BTreeMap::<&str, Vec<Value>>::new();
+        let mut effects = BTreeMap::<String, Vec<Value>>::new();
         for statement in self.statements_of(uid) {
             let effect =
                 json!({"effect": statement.effect, "conditions": statement.conditions, "effectivePolicies": []});
             statement
                 .permissions
                 .iter()
-                .for_each(|permission| effects.entry(permission).or_default().push(effect.clone()));
+                .for_each(|permission| effects.entry(permission.clone()).or_default().push(effect.clone()));
         }
         let rows =
             effects.into_iter().map(|(permission, effects)| json!({"permission": permission, "effects": effects}));

@@ -4,6 +4,7 @@
 
 mod account;
 mod automation;
+mod bindings;
 mod iam;
 mod statements;
 
@@ -30,6 +31,7 @@ pub const CLIENT_SECRET: &str = "dt0s02.STANDIN.SECRET";
 pub const TOKEN_PATH: &str = "/sso/oauth2/token";
 const TIME: &str = "2026-01-01T00:00:00Z";
 
+#[expect(clippy::struct_excessive_bools, reason = "each is one open question")]
 pub struct Behaviour {
     /// The most calls to the account API in so long a time. `None` switches the quota off.
     pub quota: Option<(usize, Duration)>,
@@ -42,6 +44,10 @@ pub struct Behaviour {
     /// Whether an administrator may name another person as the actor.
     pub any_person_may_be_actor: bool,
     pub ignores_owner: bool,
+    /// Whether a `PUT` whose filter matches no binding makes one.
+    pub put_creates_bindings: bool,
+    pub groups_show_service_users: bool,
+    pub boundaries_keep_metadata: bool,
 }
 
 impl Default for Behaviour {
@@ -55,6 +61,9 @@ impl Default for Behaviour {
             admin_mode_keeps_actor: true,
             any_person_may_be_actor: false,
             ignores_owner: false,
+            put_creates_bindings: true,
+            groups_show_service_users: true,
+            boundaries_keep_metadata: true,
         }
     }
 }
@@ -145,9 +154,11 @@ impl State {
         let segments: Vec<&str> = path.split('/').collect();
         let token = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
         let scopes = token.and_then(|token| self.tokens.get(token)).filter(|(until, _)| Instant::now() < *until);
-        let Some((_, scopes)) = scopes else { return respond((401, json!({"error": {"message": "token expired"}}))) };
-        let needed = needed_scope(&call, &segments);
-        if !scopes.split(' ').any(|scope| scope == needed) {
+        let Some((_, scopes)) = scopes.cloned() else {
+            return respond((401, json!({"error": {"message": "token expired"}})));
+        };
+        let mut needed = needed_scopes(&call, &segments).into_iter();
+        if let Some(needed) = needed.find(|needed| !scopes.split(' ').any(|scope| scope == needed)) {
             return respond((403, json!({"error": {"message": "no scope", "details": {"missingScopes": [needed]}}})));
         }
         let reply = match segments[..] {
@@ -161,7 +172,7 @@ impl State {
             _ => panic!("Dynatrace has no {method} {uri}"),
         };
         record(
-            &json!({"method": call.method, "path": uri.path(), "query": query, "body": body, "status": reply.0}),
+            &json!({"method": call.method, "path": uri.path(), "query": query, "body": body, "status": reply.0, "scopes": scopes}),
             &reply.1,
         );
         respond(reply)
@@ -208,21 +219,24 @@ impl State {
         self.past.retain(|(at, _)| at.elapsed() < lag);
         if call.method == "GET" {
             let seen = self.past.front().map_or(&self.account, |(_, past)| past);
-            return seen.read(call, path, self.behaviour.largest_page);
+            return seen.read(call, path, &self.behaviour);
         }
         self.past.extend((!lag.is_zero()).then(|| (Instant::now(), self.account.clone())));
-        self.account.write(call, path)
+        self.account.write(call, path, &self.behaviour)
     }
 }
 
-fn needed_scope(call: &Call<'_>, path: &[&str]) -> &'static str {
-    match (path, call.method == "GET") {
-        (["platform", ..], true) => "automation:workflows:read",
-        (["platform", ..], false) => "automation:workflows:write",
-        (["iam", "v1", "accounts", ..], true) => "account-idm-read",
-        (["iam", "v1", "accounts", ..], false) => "account-idm-write",
-        _ => "iam-policies-management",
-    }
+/// As the API's description lists them for each operation.
+fn needed_scopes(call: &Call<'_>, path: &[&str]) -> Vec<String> {
+    let action = if call.method == "GET" { "read" } else { "write" };
+    let own = match path {
+        ["platform", ..] => return vec![format!("automation:workflows:{action}")],
+        ["iam", "v1", "accounts", ..] => return vec![format!("account-idm-{action}")],
+        ["iam", "v1", "resolution", ..] => Some("effective-permissions"),
+        ["iam", "v1", "repo", _, _, "policies", "aggregate"] => None,
+        _ => path.get(5).copied(),
+    };
+    ["iam-policies-management".to_owned()].into_iter().chain(own.map(|own| format!("iam:{own}:{action}"))).collect()
 }
 
 fn respond((status, body): Reply) -> Response {

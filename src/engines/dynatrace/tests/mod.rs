@@ -1,3 +1,5 @@
+mod offline;
+
 use serde_json::{Value, json};
 
 use super::language::meaning;
@@ -38,7 +40,8 @@ fn conditional(permission: &str, key: &str, operator: &str, value: &str) -> Valu
 fn mistakes_are_refused_with_a_way_out() {
     use Reason::{InvalidSpec, Unsupported};
     let pasted = |text: &str| json!({"dynatrace": {"statements": text}});
-    let many: Vec<String> = (0..101).map(|i| format!("ALLOW storage:logs:read WHERE storage:host = 'h{i}';")).collect();
+    let many: Vec<String> =
+        (0..101).map(|i| format!("ALLOW storage:logs:read WHERE storage:host.name = 'h{i}';")).collect();
     for (spec, reason, expected) in [
         (
             json!({"rules": [{"permissions": ["automation:workflow:read"]}]}),
@@ -102,7 +105,7 @@ fn long_names_stay_apart_and_their_markers_fit() {
     assert_eq!((NamedMarker::parse(&text, &environment), NamedMarker::parse(&text, "e")), (Some(marker), None));
 }
 
-/// Alice is in `sre`, which may run and owns `w1`. Bob is in `dev`, whose binding has parameters.
+/// Alice is in `sre`, which may run and owns `w1`. Bob is in `dev`, whose binding has a boundary that was not read.
 fn account() -> Observed {
     let mut observed = Observed::default();
     let mut add = |kind, id: &str, fields: &[(&'static str, &[&str])]| {
@@ -126,18 +129,33 @@ fn account() -> Observed {
         "ALLOW {RUN}; ALLOW {USE_SERVICE_USER} WHERE iam:service-user-email = 's@example.com'"
     ));
     let statements: Vec<&str> = text.iter().map(String::as_str).collect();
-    let bound: [(_, &[&str]); 3] =
-        [(model::GROUPS, &["sre"]), (model::REACHES, &["sre", "dev"]), (model::QUALIFIED, &["dev"])];
+    let bounded = r#"{"group":"dev","boundaries":["unread"]}"#;
+    let bound: [(_, &[&str]); 3] = [
+        (model::GROUPS, &["sre"]),
+        (model::REACHES, &["sre", "dev"]),
+        (model::ACTUAL_BINDINGS, &[r#"{"group":"sre"}"#, bounded]),
+    ];
+    add(model::ACCOUNT, model::ACCOUNT, &[(model::READ_AT, &["2027-01-15T12:00:00Z"]), (model::ENVIRONMENT, &["e"])]);
     add(model::POLICY, "Runner", &[&bound[..], &[(model::STATEMENTS, &statements)]].concat());
     add(
         WORKFLOW,
         "w1",
-        &[(model::OWNER, &["Group sre"]), (model::VISIBILITY, &["Owner"]), (model::ACTOR, &["ServiceUser bot"])],
+        &[
+            (model::OWNER, &["Group sre"]),
+            (model::VISIBILITY, &["Owner"]),
+            (model::ACTOR, &["ServiceUser bot"]),
+            (model::TYPE, &[]),
+        ],
     );
     add(
         WORKFLOW,
         "w2",
-        &[(model::OWNER, &["0f"]), (model::VISIBILITY, &["Team"]), (model::ACTOR, &["User bob@example.com"])],
+        &[
+            (model::OWNER, &["0f"]),
+            (model::VISIBILITY, &["Team"]),
+            (model::ACTOR, &["User bob@example.com"]),
+            (model::TYPE, &[]),
+        ],
     );
     observed
 }
@@ -174,7 +192,8 @@ fn live_answers_follow_bindings_and_admit_what_they_cannot_tell() {
         let (people, _) = Dynatrace.people(reading).into_parts();
         people.iter().map(|asker| Some(Dynatrace.decide(reading, asker, ask).ok()?.allowed)).collect()
     };
-    assert_eq!(answers(Ask::Workflow(Verb::Run, &private)), [Some(true), None, Some(false)]);
+    assert_eq!(answers(Ask::Workflow(Verb::Run, &private)), [Some(true), Some(false), Some(false)]);
+    assert_eq!(answers(Ask::Workflow(Verb::Run, &public)), [Some(true), None, Some(false)]);
     assert_eq!(answers(Ask::Workflow(Verb::Edit, &public)), [Some(false); 3]);
     assert_eq!(answers(Ask::Use("bot")), [Some(true), None, Some(false)]);
     assert_eq!(
