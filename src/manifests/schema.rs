@@ -35,6 +35,8 @@ struct Schema {
     properties: Vec<(String, Schema)>,
     required: Vec<String>,
     items: Option<Box<Schema>>,
+    /// For a mapping whose keys are free.
+    entries: Option<Box<Schema>>,
     variants: Vec<String>,
     is_time: bool,
     /// The least and the greatest allowed value of a number, or length of a string or a list.
@@ -60,6 +62,7 @@ impl From<&Value> for Schema {
                 .collect(),
             required: strings("required"),
             items: schema.get("items").map(|items| Box::new(items.into())),
+            entries: schema.get("additionalProperties").filter(|it| it.is_object()).map(|it| Box::new(it.into())),
             variants: strings("enum"),
             is_time: schema["format"] == "date-time",
             range: (
@@ -154,6 +157,9 @@ impl Walk<'_> {
     }
 
     fn object(&mut self, schema: &Schema, fields: &mut Map<String, Value>) {
+        if let Some(schema) = &schema.entries {
+            return fields.iter_mut().for_each(|(name, value)| self.at(&[".", name], |walk| walk.value(schema, value)));
+        }
         self.drop_unknown(fields, || schema.properties.iter().map(|(name, _)| name.as_str()));
         if fields.get("access").is_some_and(Value::is_null) {
             self.findings.warn(

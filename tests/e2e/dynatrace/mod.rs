@@ -4,6 +4,7 @@ mod actors;
 mod bindings;
 mod connection;
 mod example;
+mod files;
 mod fixture;
 mod on_call;
 mod review;
