@@ -120,8 +120,9 @@ impl LimitCheck<'_> {
 
     /// Included Roles are in the same namespace and confined in their turn, so this confines the whole closure.
     fn role(&mut self, role: &RoleSpec) -> RoleSpec {
-        // Tenant limits cannot describe what an engine's own block grants, so a limited namespace may use none.
-        for (block, _) in role.blocks() {
+        let (rules, tenancy) = (self.rules, self.tenancy);
+        let confined = rules.confine_block(role, tenancy, &mut |path, what, help| _ = self.forbid(path, what, help));
+        for (block, _) in role.blocks().filter(|_| confined.is_none()) {
             self.forbid(format!("spec.{block}"), &format!("use the {block} block"), TRUSTED_ONLY);
         }
         let exclusive = role.exclusive.filter(|exclusive| {
@@ -141,7 +142,7 @@ impl LimitCheck<'_> {
             subjects,
             includes: allowed(&role.includes, |i, include| self.include(i, include)),
             rules: role.rules.iter().enumerate().filter_map(|(i, rule)| self.rule(i, rule)).collect(),
-            ..role.without_blocks()
+            ..confined.unwrap_or_else(|| role.without_blocks())
         }
     }
 

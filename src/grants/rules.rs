@@ -1,4 +1,4 @@
-use super::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Support, View};
+use super::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Support, Tenancy, View};
 use crate::api::{EngineSpec, GrantSpec, PolicySpec, RoleSpec, Verb};
 
 /// What one engine can express, and how it decides.
@@ -18,8 +18,19 @@ pub trait Rules: Sync {
 
     /// The spec with its engine's block rewritten as shared fields, if the engine can do that.
     ///
-    /// Limits then apply to those fields. A block that is left in the spec is closed to namespaces with limits.
+    /// Limits then apply to those fields. What is left in the block is for [`Self::confine_block`].
     fn expand_block(&self, _role: &RoleSpec, _findings: &mut Findings) -> Option<RoleSpec> {
+        None
+    }
+
+    /// The spec with its expanded block cut down to a namespace's limits, and with no other engine's block. `None` if
+    /// limits cannot describe the block, which closes it. `forbid` takes a path, what may not be done, and help.
+    fn confine_block(
+        &self,
+        _role: &RoleSpec,
+        _tenancy: Tenancy<'_>,
+        _forbid: &mut dyn FnMut(String, &str, &str),
+    ) -> Option<RoleSpec> {
         None
     }
 

@@ -160,14 +160,15 @@ impl Spec {
                 let included =
                     role.includes.iter().map(|it| json!({"kind": "Role", "name": it.name, "namespace": it.namespace}));
                 let name = role.name.map(|number| format!("name_{number}"));
-                json!({
+                let spec = json!({
                     "includes": included.chain(builtin).collect::<Vec<_>>(),
                     "rules": model.rules(role),
                     "subjects": subjects(&role.subjects),
                     "exclusive": role.exclusive.then_some(true),
                     "temporary": role.temporary.then_some(true),
                     "externalName": if self.is_malformed { Some(" padded".to_owned()) } else { name },
-                })
+                });
+                model.with_own_block(role, spec)
             }
             Body::Policy { selector, access } => {
                 let mut spec = model.policy(subjects(access));

@@ -8,7 +8,7 @@ use super::language::{self, boundary, is_unquotable};
 use super::model::MAX_BOUNDARY_CONDITIONS;
 use crate::api::blocks::{BindingLevel, DynatraceRole, NAME_OR_QUERY, PolicyBinding, PolicyBoundary};
 use crate::api::{Operator, Reason, RoleSpec, Rule};
-use crate::grants::Findings;
+use crate::grants::{Findings, Tenancy};
 
 pub fn bindings(role: &RoleSpec) -> &[PolicyBinding] {
     role.dynatrace.as_ref().map_or(&[], |block| &block.bindings)
@@ -53,6 +53,24 @@ pub fn expand(role: &RoleSpec, findings: &mut Findings) -> Option<RoleSpec> {
         dynatrace: Some(left).filter(|left| *left != DynatraceRole::default()),
         ..role.clone()
     })
+}
+
+/// A limited namespace binds only in the environment, and only the policies that it may include.
+pub fn confine(role: &RoleSpec, tenancy: Tenancy<'_>, forbid: &mut dyn FnMut(String, &str, &str)) -> Option<RoleSpec> {
+    role.dynatrace.as_ref()?;
+    if is_account_wide(role) {
+        forbid("spec.dynatrace.level".to_owned(), "bind for the whole account", "only a namespace without limits may");
+    }
+    let mut left = DynatraceRole::default();
+    for (i, binding) in bindings(role).iter().enumerate() {
+        if tenancy.allows_builtin_role(&binding.policy) {
+            left.bindings.push(binding.clone());
+        } else {
+            let help = "the Engine's owner can add it to limits.builtinRoles";
+            forbid(format!("spec.dynatrace.bindings[{i}].policy"), &format!("grant the role {}", binding.policy), help);
+        }
+    }
+    Some(RoleSpec { dynatrace: Some(left).filter(|left| !left.bindings.is_empty()), ..role.without_blocks() })
 }
 
 fn parse_statements(text: &str, parameters: &Parameters, findings: &mut Findings) -> Vec<Rule> {

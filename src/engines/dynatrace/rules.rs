@@ -8,7 +8,7 @@ use super::evaluation::{Request, declared};
 use super::model::{DENY, OWNERS, USE};
 use super::permissions::{self, ADMIN, SERVICE_USER_EMAIL, USE_SERVICE_USER};
 use crate::api::{ActorKind, EngineSpec, GrantSpec, PolicySpec, Reason, RoleSpec, SubjectKind, Verb, Visibility};
-use crate::grants::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Rules, Support, View, listing};
+use crate::grants::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Rules, Support, Tenancy, View, listing};
 
 pub struct Dynatrace;
 
@@ -79,6 +79,15 @@ impl Rules for Dynatrace {
 
     fn expand_block(&self, role: &RoleSpec, findings: &mut Findings) -> Option<RoleSpec> {
         block::expand(role, findings)
+    }
+
+    fn confine_block(
+        &self,
+        role: &RoleSpec,
+        tenancy: Tenancy<'_>,
+        forbid: &mut dyn FnMut(String, &str, &str),
+    ) -> Option<RoleSpec> {
+        block::confine(role, tenancy, forbid)
     }
 
     fn check_role(&self, role: &RoleSpec, findings: &mut Findings) {

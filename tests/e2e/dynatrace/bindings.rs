@@ -310,3 +310,18 @@ async fn a_service_user_is_granted_and_revoked_although_no_group_lists_it() {
         operator.terminate().await;
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_limited_namespace_binds_the_policies_within_its_limits_and_loses_them_with_those() {
+    let (scene, _operator) = Scene::running().await;
+    scene.add_policy("Read Logs", READ_LOGS);
+    let role = format!("{}/logs", scene.bed.namespace("team").await);
+    crate::tenancy::limit_teams(&scene.bed, json!({"builtinRoles": ["Read Logs"]})).await;
+    let spec = within(&[json!({"query": only("pay")})], &[user(&scene.alice)]);
+    scene.apply_until_ready(ROLE, &role, spec).await;
+    assert_eq!(scene.reads_logs(&scene.alice), [true, false]);
+
+    scene.bed.edit(ROLE, &role, json!({"suspend": true})).await;
+    crate::tenancy::limit_teams(&scene.bed, json!({"builtinRoles": ["Read Spans"]})).await;
+    eventually("the binding is revoked", async || scene.reads_logs(&scene.alice) == [false; 2]).await;
+}

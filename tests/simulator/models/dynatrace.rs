@@ -25,7 +25,43 @@ fn unbound(policy: Object) -> Object {
 
 /// Whether a policy is bound to a group that has this member.
 fn reaches(store: &Store, policy: &Object, member: &str) -> bool {
-    policy.field("groups").into_iter().flatten().any(|group| store.get("group", group, "members").contains(member))
+    bound_groups(policy).any(|group| store.get("group", &group, "members").contains(member))
+}
+
+/// The binding that a value of one of a policy's fields stands for.
+fn binding(field: &str, value: &str) -> Value {
+    if field == "groups" { json!({"group": value}) } else { serde_json::from_str(value).unwrap() }
+}
+
+fn bindings(policy: &Object) -> impl Iterator<Item = Value> {
+    BINDING_FIELDS
+        .into_iter()
+        .flat_map(|field| policy.field(field).into_iter().flatten().map(move |it| binding(field, it)))
+}
+
+fn bound_groups(policy: &Object) -> impl Iterator<Item = String> {
+    bindings(policy).map(|binding| binding["group"].as_str().unwrap().to_owned())
+}
+
+fn write_boundary(store: &mut Store, target: &Target, query: Values) -> Result<()> {
+    if !query.is_empty() {
+        store.0.insert(target.clone(), Object::named(&target.id).flag("ours", true).with("query", query));
+    } else if store.0.values().flat_map(bindings).any(|binding| binding["boundaries"][0] == target.id) {
+        return Err(EngineError::unavailable("it is still in use"));
+    } else {
+        store.0.remove(target);
+    }
+    Ok(())
+}
+
+fn unbind_everywhere(store: &mut Store, group: &str) {
+    for target in store.0.keys().filter(|target| target.kind == "policy").cloned().collect::<Vec<_>>() {
+        for field in BINDING_FIELDS {
+            let mut content = store.field(&target, field);
+            content.retain(|value| binding(field, value)["group"] != group);
+            store.set(&target, field, content);
+        }
+    }
 }
 
 impl Model for Dynatrace {
@@ -45,12 +81,25 @@ impl Model for Dynatrace {
         json!(role.denies.then(|| [json!({"permissions": [RUN], "effect": "Deny"})]))
     }
 
+    /// Only a Role with a name of its own is never included, so that no exclusive Role relies on its `includes`.
+    fn with_own_block(&self, role: &Role, mut spec: Value) -> Value {
+        if let Some(number) = role.builtin.filter(|_| role.name.is_some() && !role.exclusive) {
+            spec["includes"].as_array_mut().unwrap().pop();
+            let mut binding = json!({"policy": self.builtin_role(number), "parameters": {"team": "sre"}});
+            if number == 1 {
+                binding["boundaries"] = json!([{"query": "global:environmentId = 'abc12345';"}]);
+            }
+            spec["dynatrace"] = json!({"bindings": [binding]});
+        }
+        spec
+    }
+
     fn policy(&self, subjects: Vec<Value>) -> Value {
         json!({"owner": subjects[0], "visibility": "Owner"})
     }
 
     fn kinds(&self) -> &'static [&'static str] {
-        &["user", "serviceUser", "group", "policy", "workflow", "account", "operator"]
+        &["user", "serviceUser", "group", "policy", "workflow", "account", "operator", "boundary"]
     }
 
     fn seed(&self) -> Store {
@@ -75,12 +124,18 @@ impl Model for Dynatrace {
 
     fn write(&self, store: &mut Store, change: &Change, content: Values) -> Result<()> {
         let (target, field) = (&change.target, change.field.as_str());
+        if target.kind == "boundary" {
+            return write_boundary(store, target, content);
+        }
         let ours = Object::named(&target.id).with("managedFor", [&change.resources[0].namespace]);
         let is_deletion = content.is_empty() && ["managedFor", "statements"].contains(&field);
         let owning_group = change.added().filter_map(|it| it.strip_prefix("Group ").filter(|_| field == "owner"));
-        let bound_groups = change.added().filter(|_| field == "groups").map(String::as_str);
-        if owning_group.chain(bound_groups).any(|group| !store.has("group", group)) {
-            return Err(EngineError::unavailable("no such group"));
+        let bound: Vec<Value> =
+            change.added().filter(|_| BINDING_FIELDS.contains(&field)).map(|it| binding(field, it)).collect();
+        if owning_group.chain(bound.iter().filter_map(|it| it["group"].as_str())).any(|it| !store.has("group", it))
+            || bound.iter().filter_map(|it| it["boundaries"][0].as_str()).any(|it| !store.has("boundary", it))
+        {
+            return Err(EngineError::unavailable("no such group or boundary"));
         }
         let is_bound = target.kind == "policy" && !store.field(target, "groups").is_empty();
         if is_deletion && is_bound && field == "managedFor" {
@@ -91,7 +146,7 @@ impl Model for Dynatrace {
             (kind, _) if is_deletion => {
                 store.0.remove(target);
                 match kind {
-                    "group" => store.remove_everywhere("groups", &target.id),
+                    "group" => unbind_everywhere(store, &target.id),
                     "serviceUser" => store.remove_everywhere("members", &format!("ServiceUser {}", target.id)),
                     _ => {}
                 }
@@ -153,7 +208,7 @@ impl Model for Dynatrace {
                 store.toggle(&group, "members", &member(who), true);
             }
             Fact::Holds(Subject::Person(who), role) => {
-                for group in store.get("policy", self.builtin_role(role), "groups") {
+                for group in bound_groups(&store.0[&Target::new("policy", self.builtin_role(role))].clone()) {
                     store.toggle(&Target::new("group", group), "members", &member(who), false);
                 }
             }

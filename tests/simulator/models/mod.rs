@@ -73,6 +73,11 @@ pub trait Model: Sync {
         Value::Null
     }
 
+    /// A Role's spec, with some of it said through the engine's own block instead.
+    fn with_own_block(&self, _role: &Role, spec: Value) -> Value {
+        spec
+    }
+
     /// What it takes to run a workflow.
     fn verbs(&self) -> &'static [&'static str] {
         &["view", "run"]

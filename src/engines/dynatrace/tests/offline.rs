@@ -187,6 +187,9 @@ fn a_limited_namespace_has_parameters_but_not_the_account_nor_other_policies() {
     assert!(!is_forbidden(json!({"dynatrace": {"level": "Environment"}})));
     assert!(is_forbidden(json!({"dynatrace": {"level": "Account"}})));
     assert!(is_forbidden(bounded("storage:host.name = 'a';")));
+    assert!(!is_forbidden(
+        json!({"dynatrace": {"bindings": [{"policy": "Read Logs", "boundaries": [{"name": "b"}]}]}})
+    ));
 }
 
 #[test]
