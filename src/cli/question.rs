@@ -81,7 +81,9 @@ impl QuestionArgs {
             self.live.then(|| super::block_on(self.remote.access_reader(&self.input, engine_input))).transpose()?;
         let (view, observed) =
             (View::of(&engine_input.catalog, self.input.now()), remote.as_ref().map(|remote| &remote.observed));
-        let live = observed.map(|observed| Live::new(engine_input.product.access_reader, observed));
+        let with = self.with.iter().cloned().collect();
+        let view = View { with: &with, ..view };
+        let live = observed.map(|observed| Live::new(engine_input.product.access_reader, observed).asked_in(view));
         let question = self.resolve(view, observed)?;
         let doubts = self.doubts(view, &question, observed);
         answer(&Inquiry { engine_input, view, question, live, doubts })

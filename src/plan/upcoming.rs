@@ -11,7 +11,7 @@ use crate::grants::{Findings, View};
 impl Planner<'_> {
     /// A warning for each conflict between Roles that is not there yet, with the first start that brings it.
     pub fn review_upcoming(self) -> Vec<(Key, Findings)> {
-        let View { catalog, now } = self.cx.view;
+        let View { catalog, now, .. } = self.cx.view;
         let mut starts = BTreeMap::<Timestamp, Vec<Key>>::new();
         for entry in catalog.entries() {
             let times = entry.role().into_iter().flat_map(|role| &role.subjects).filter_map(|it| it.starts_at);

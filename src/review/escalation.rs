@@ -52,6 +52,10 @@ struct Search<'s, 'a> {
 
 /// Every path: the shortest from each subject to each identity, and one for all the restrictions that they can lift.
 pub(super) fn escalations(member_index: &MemberIndex<'_>, access_reader: &dyn AccessReader) -> Vec<Escalation> {
+    let view = View { foresees: true, ..member_index.view };
+    let foreseeing =
+        view.catalog.rules().support().conditions.then(|| MemberIndex::new(view, member_index.members.clone()));
+    let member_index = foreseeing.as_ref().unwrap_or(member_index);
     let search = Search { member_index, access_reader, users_by_rule: OnceCell::new() };
     let mut steps = BTreeMap::<Member, BTreeMap<Actor, Step>>::new();
     let (editors, mut lifted) = (search.editors(), BTreeMap::<Member, Vec<String>>::new());
@@ -96,7 +100,7 @@ pub fn warn_of_escalations(view: View<'_>, access_reader: &dyn AccessReader) -> 
     if suspects.is_empty() && !rules.any(|rule| rule.permissions.iter().any(|name| granting.contains(&&**name))) {
         return Vec::new();
     }
-    let member_index = MemberIndex::new(view, MemberIndex::subjects_of(&[view.catalog]));
+    let member_index = MemberIndex::new(View { foresees: true, ..view }, MemberIndex::subjects_of(&[view.catalog]));
     let search = Search { member_index: &member_index, access_reader, users_by_rule: OnceCell::new() };
     let editors = if has_editors { search.editors() } else { Vec::new() };
     let warn = |entry: &Entry| {
@@ -132,6 +136,10 @@ fn workflows(policy: &PolicySpec) -> Vec<String> {
 
 fn kinds(policy: &PolicySpec) -> BTreeMap<&'static str, &str> {
     policy.workflows.iter().rev().map(|selector| (selector.object_kind(), selector.text())).collect()
+}
+
+fn blocks(holder: &Holdings<'_>) -> BTreeSet<String> {
+    holder.roles.iter().flat_map(|role| role.spec.blocks()).map(|(_, block)| block.to_string()).collect()
 }
 
 fn actor_label(actor: Option<&SubjectId>) -> String {
@@ -246,8 +254,9 @@ impl<'a> Search<'_, 'a> {
         let denied = holder.rules().filter(|(rule, _)| rule.denies()).flat_map(|(rule, _)| &rule.permissions);
         gains.extend(denied.filter(|name| usable.contains(*name) && !held.contains(*name)).cloned());
         // Report a path even with no known gain if the actor is a person, who has their own data and connections, or
-        // has no Roles here, so that its rights are unknown.
-        if gains.is_empty() && (actor.subject.kind == SubjectKind::User || actor.roles.is_empty()) {
+        // has rights that are unknown: it has no Roles here, or a setting of the engine's own that the holder lacks.
+        let is_unknown = || actor.roles.is_empty() || !blocks(actor).is_subset(&blocks(holder));
+        if gains.is_empty() && (actor.subject.kind == SubjectKind::User || is_unknown()) {
             gains.insert(format!("whatever {} has", actor.subject.name));
         }
         gains.into_iter().collect()

@@ -14,6 +14,7 @@ use crate::plan::Observed;
 pub struct Live<'a> {
     pub access_reader: &'a dyn AccessReader,
     pub observed: &'a Observed,
+    reading: Reading<'a>,
     pub people: Vec<Asker>,
     /// Who or what may be missing from `people`.
     pub gaps_in_people: BTreeSet<Unknown>,
@@ -51,11 +52,25 @@ impl<'a> Live<'a> {
         for key in all_keys {
             keys.entry(key.acts_as.subject.clone()).or_default().push(key);
         }
-        Self { access_reader, observed, aliases: aliases.collect(), people, gaps_in_people, keys, gaps_in_keys }
+        Self {
+            access_reader,
+            observed,
+            reading: Reading::of(observed),
+            aliases: aliases.collect(),
+            people,
+            gaps_in_people,
+            keys,
+            gaps_in_keys,
+        }
+    }
+
+    /// Has conditions tested at the view's instant, and with its attributes.
+    pub fn asked_in(self, view: View<'a>) -> Self {
+        Self { reading: self.reading.asked_in(view), ..self }
     }
 
     pub fn reading(&self) -> Reading<'a> {
-        Reading::of(self.observed)
+        self.reading
     }
 
     /// What any answer about all of the engine's people lacks.

@@ -1,10 +1,11 @@
 //! A reading of the engine, as a review may use it: each lookup fails for what was not read.
 
 use super::{Known, Listing, Unknown};
+use crate::grants::View;
 use crate::plan::{Lookup, Object, Observed, Target, Values};
 
 #[derive(Clone, Copy)]
-pub struct Reading<'a>(&'a Observed);
+pub struct Reading<'a>(&'a Observed, Option<View<'a>>);
 
 /// An object that the engine has shown.
 #[derive(Clone)]
@@ -15,7 +16,16 @@ pub struct Seen<'a> {
 
 impl<'a> Reading<'a> {
     pub fn of(observed: &'a Observed) -> Self {
-        Self(observed)
+        Self(observed, None)
+    }
+
+    pub(super) fn asked_in(self, view: View<'a>) -> Self {
+        Self(self.0, Some(view))
+    }
+
+    /// The instant and the attributes of the question, if it has its own.
+    pub fn view(self) -> Option<View<'a>> {
+        self.1
     }
 
     /// `None` only if the engine is known not to have it.

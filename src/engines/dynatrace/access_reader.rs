@@ -62,14 +62,14 @@ impl AccessReader for Dynatrace {
     }
 
     fn decide(&self, reading: Reading<'_>, asker: &Asker, ask: Ask<'_>) -> Known<Decision> {
+        let none = Attributes::new();
+        let with = reading.view().map_or(&none, |view| view.with);
         match ask {
             Ask::Permission(permission, with) => {
                 bound::holds(reading, asker, permission, &request(reading, asker, with)?)
             }
-            Ask::Use(name) => may_use(reading, asker, name, request(reading, asker, &Attributes::new())?),
-            Ask::Workflow(verb, target) => {
-                may(reading, asker, verb, target, request(reading, asker, &Attributes::new())?)
-            }
+            Ask::Use(name) => may_use(reading, asker, name, request(reading, asker, with)?),
+            Ask::Workflow(verb, target) => may(reading, asker, verb, target, request(reading, asker, with)?),
         }
     }
 
@@ -113,10 +113,10 @@ fn groups_that_matter(observed: &Observed) -> impl Iterator<Item = Target> {
     })
 }
 
-/// A request by `asker` at the time of the reading, with all that the account knows of them.
+/// A request by `asker` at the time of the question or else of the reading, with all that the account knows of them.
 fn request(reading: Reading<'_>, asker: &Asker, with: &Attributes) -> Known<Request> {
     let account = reading.require(&Target::new(ACCOUNT, ACCOUNT))?;
-    let now = account.scalar(READ_AT)?.and_then(|at| at.parse().ok());
+    let now = reading.view().map(|view| view.now).or(account.scalar(READ_AT)?.and_then(|at| at.parse().ok()));
     let now = now.ok_or_else(|| Unknown::because("the reading has no time"))?;
     let fact = |kind, name: &str, field| reading.unchecked().get(&Target::new(kind, name)).seen()?.scalar(field);
     let (kind, name) = (asker.subject.kind, &*asker.subject.name);

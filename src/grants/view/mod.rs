@@ -12,7 +12,7 @@ pub use graph::{Audience, Closure};
 pub use holdings::{Asker, Holdings};
 pub use resolve::{ResolvedGrant, ResolvedPolicy, ResolvedRole, Terms};
 
-use super::{Catalog, Decision, Findings};
+use super::{Attributes, Catalog, Decision, Findings};
 use crate::api::{Key, Span, Subject, SubjectKind};
 
 /// The catalog at one instant.
@@ -20,11 +20,15 @@ use crate::api::{Key, Span, Subject, SubjectKind};
 pub struct View<'a> {
     pub catalog: &'a Catalog,
     pub now: Timestamp,
+    /// What the asker has given for conditions to test.
+    pub with: &'a Attributes,
+    /// Decisions say what could hold, now or later: an undecided Allow applies, and an undecided Deny does not.
+    pub foresees: bool,
 }
 
 impl<'a> View<'a> {
     pub fn of(catalog: &'a Catalog, now: Timestamp) -> Self {
-        Self { catalog, now }
+        Self { catalog, now, with: const { &Attributes::new() }, foresees: false }
     }
 
     pub fn is_live(self, span: Span) -> bool {

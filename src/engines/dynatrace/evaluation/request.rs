@@ -26,7 +26,9 @@ impl Request {
 
     /// A request in the Engine's environment, at the view's instant.
     pub fn of(view: View<'_>, with: &Attributes) -> Self {
-        Self::at(view.now, with).in_environment(view.catalog.engine().dynatrace.as_ref().map(|it| &*it.environment_id))
+        let attributes = view.with.iter().chain(with).map(|(key, value)| (key.clone(), value.clone())).collect();
+        Self { attributes, now: view.now, foresees: view.foresees }
+            .in_environment(view.catalog.engine().dynatrace.as_ref().map(|it| &*it.environment_id))
     }
 
     #[must_use]

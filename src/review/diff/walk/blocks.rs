@@ -46,7 +46,8 @@ fn items<'h>(holder: &'h Holdings<'_>) -> Vec<Item<'h>> {
     items
 }
 
-/// Whether `wider` gives all that `item` does: it is the same, but for more in `allow` or fewer `conditions`.
+/// Whether `wider` gives all that `item` does: it is the same, but for more in `allow`, fewer `conditions`, or more
+/// `boundaries` or none.
 fn covers(wider: &Value, item: &Value) -> bool {
     let (Some(wider_fields), Some(fields)) = (wider.as_object(), item.as_object()) else { return wider == item };
     let is_within = |part: &Value, whole: &Value| {
@@ -55,6 +56,7 @@ fn covers(wider: &Value, item: &Value) -> bool {
     wider_fields.keys().chain(fields.keys()).all(|name| match name.as_str() {
         "allow" => is_within(&item[name], &wider[name]),
         "conditions" => is_within(&wider[name], &item[name]),
+        "boundaries" => wider[name].is_null() || !item[name].is_null() && is_within(&item[name], &wider[name]),
         _ => wider[name] == item[name],
     })
 }
