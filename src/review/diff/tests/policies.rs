@@ -112,3 +112,12 @@ fn restoring_an_archived_workflow_widens_and_pinning_one_does_not() {
     assert_passes_gate("magpai", &yaml.replace("true", "false"), ("false", "true"));
     assert_passes_gate("magpai", yaml, ("archived", "showOnHomePage: true, archived"));
 }
+
+#[test]
+fn where_two_globs_overlap_the_one_that_is_left_gets_the_workflows() {
+    let closing = "policy/a: {workflows: [{name: '* ledger'}], access: []}";
+    let yaml = format!("{FALLBACK}{closing}");
+    assert_fails_gate("keep", &yaml, (closing, ""), "ann is added to the list");
+    let apart = closing.replace("* ledger", "Ops *");
+    assert_passes_gate("keep", &format!("{FALLBACK}{apart}"), (&apart, ""));
+}
