@@ -12,6 +12,8 @@ fn cases() -> u64 {
 
 fn generator(product: &Product, seed: u64) -> Generator {
     let support = product.rules.support();
+    // Each engine gets cases of its own.
+    let seed = support.block.bytes().fold(seed, |seed, byte| seed.wrapping_mul(31).wrapping_add(byte.into()));
     Generator { rng: Rng::with_seed(seed), traits: traits(support.block), has_exclusive: support.exclusive }
 }
 
