@@ -34,7 +34,10 @@ const REGRESSIONS: &[u64] = &[
     71095, 75745,
 ];
 
-const REGRESSIONS_WITH_SWITCHES: &[u64] = &[431];
+const REGRESSIONS_WITH_SWITCHES: &[u64] = &[431, 1269];
+
+/// The same for [`isolation::run`].
+const ISOLATION_REGRESSIONS: &[u64] = &[565, 2166];
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
@@ -70,6 +73,10 @@ fn the_loop_keeps_its_promises_with_starts_and_temporary_exclusive_and_fallback_
 #[test]
 fn no_edit_in_a_limited_namespace_changes_what_another_holds() {
     for_seeds(300, |seed| in_virtual_time(isolation::run(seed)));
+    for seed in ISOLATION_REGRESSIONS {
+        let result = in_virtual_time(isolation::run(*seed)).map_err(|failure| failure.cause);
+        assert!(result.is_ok(), "seed {seed}: {result:?}");
+    }
 }
 
 #[test]

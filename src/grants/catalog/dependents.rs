@@ -12,7 +12,10 @@ use crate::grants::{Entry, SubjectId};
 /// The resources that depend on any of `keys` as things stand, and `keys` themselves.
 pub(super) fn affected_by(catalog: &Catalog, keys: &[Key]) -> BTreeSet<Key> {
     let mut affected: BTreeSet<Key> = keys.iter().cloned().collect();
-    let roles: Vec<Key> = keys.iter().filter(|key| key.kind == Kind::Role).cloned().collect();
+    // A Role that asks for the same name may win or lose it, and with it all that it gives.
+    let names = keys.iter().filter_map(|key| catalog.get(key)?.role()?.external_name.as_ref());
+    let rivals = names.flat_map(|name| catalog.index.get(&Topic::ExternalName(name.to_lowercase())));
+    let roles: Vec<Key> = keys.iter().filter(|key| key.kind == Kind::Role).chain(rivals).cloned().collect();
     // Subjects whose grants may change, and identities whose own permissions or consent may.
     let (mut subjects, mut identities) = (HashSet::default(), HashSet::default());
     // Any Role may have been the one that gave someone an exclusive role.
@@ -25,8 +28,6 @@ pub(super) fn affected_by(catalog: &Catalog, keys: &[Key]) -> BTreeSet<Key> {
         }
         let actor = entry.policy().and_then(|policy| actor_of(policy, catalog.rules.support()));
         topics.extend(actor.map(|actor| Topic::ServiceUser(actor.name)));
-        let external_name = entry.role().and_then(|role| role.external_name.as_ref());
-        topics.extend(external_name.map(|name| Topic::ExternalName(name.to_lowercase())));
     }
 
     affected.extend(reachable(roles.clone(), |role| catalog.index.get(&Topic::Includes(role.clone())).to_vec()));

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::writes::WAIT_FOR_REVOCATION;
 use super::{Checks, hand_set, holders, is_live};
 use crate::api::{Key, Kind};
 use crate::plan::Target;
@@ -201,6 +202,7 @@ impl Settled<'_> {
             || traits.has_one_role && builtins_of(state, key).len() > 1;
         !is_blocked
             && !self.is_broken(fact)
+            && !self.may_wait_for_a_revocation()
             && match fact {
                 Fact::Listed(who, workflow) => self.is_governed(*workflow) && self.may_join_the_owners(key, *who),
                 Fact::Holds(Subject::Bot(_), _) => false,
@@ -216,6 +218,13 @@ impl Settled<'_> {
                 }),
                 _ => true,
             }
+    }
+
+    /// Whether an entry has only just started, so that its grant may still wait for a revocation that keeps failing.
+    fn may_wait_for_a_revocation(&self) -> bool {
+        let recently = self.world.second() - WAIT_FOR_REVOCATION.as_secs().cast_signed()..=self.world.second();
+        let mut starts = self.state.resources.keys().filter_map(|key| Some(self.state.in_force(key)?.late?.1));
+        !self.world.broken.is_empty() && starts.any(|start| recently.contains(&start))
     }
 
     /// Whether `key` is a trusted temporary Role, and no other temporary one may have given `other`.

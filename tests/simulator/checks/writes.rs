@@ -11,7 +11,7 @@ use crate::simulator::specs::{Subject, WORKFLOWS, workflow_id};
 use crate::simulator::world::World;
 
 /// The manual's limit: for this long, grants wait for a revocation that is failing.
-const WAIT_FOR_REVOCATION: Duration = Duration::from_secs(15);
+pub const WAIT_FOR_REVOCATION: Duration = Duration::from_secs(15);
 /// A write that was planned just before an expiry may land this many seconds after it.
 const IN_FLIGHT: i64 = 4;
 
