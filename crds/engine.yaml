@@ -77,13 +77,19 @@ spec:
               dataverse:
                 description: A Power Automate environment. The Secret holds `clientId`, and `clientSecret` unless workload identity is used.
                 properties:
+                  requestsPerDay:
+                    description: The most requests to make in a day, with each part of a batch counted. Scans are put off to keep within it. Edits, revocations and expiries never wait for it.
+                    format: int32
+                    maximum: 10000000.0
+                    minimum: 100.0
+                    type: integer
                   tenantId:
                     description: The Microsoft Entra tenant's id.
                     maxLength: 128
                     minLength: 1
                     type: string
                   tokenUrl:
-                    description: Defaults to `https://login.microsoftonline.com/<tenantId>/oauth2/v2.0/token`.
+                    description: Defaults to `https://login.microsoftonline.com/<tenantId>/oauth2/v2.0/token`, or to the same path on the authority of the national cloud that `url` is in.
                     maxLength: 2048
                     minLength: 1
                     type: string

@@ -1,14 +1,20 @@
 //! An environment's present access.
 
+use std::cell::OnceCell;
+
 use super::builtin::ADMINISTRATOR;
-use super::decide::{self, Holder};
+use super::decide::{self, Held, Holder};
 use super::live::{self, Account, Record, items};
-use super::model::{self, COLUMNS, PROFILE, PROFILES, SERVICE_USER, SHARES, TEAM, USER};
+use super::model::{
+    self, COLUMNS, IN_UNIT, INHERITED_SHARES, OF_GROUP, OWNER, PROFILE, PROFILES, RECORD_KINDS, SERVICE_USER, SHARES,
+    TEAM, USER,
+};
 use super::rules::{Dataverse, NO_USE};
-use crate::api::SubjectKind;
+use super::{group_teams, names};
+use crate::api::{Depth, SubjectKind, Verb, WORKFLOW};
 use crate::grants::{Asker, Decision, SubjectId};
 use crate::plan::{Observed, Target};
-use crate::review::{AccessReader, ApiKey, Ask, Imported, Known, Listing, Reading, Tie, Unknown};
+use crate::review::{AccessReader, ApiKey, Ask, Imported, Known, Listing, Reading, Seen, Tie, Unknown, any_of};
 
 impl AccessReader for Dataverse {
     fn import(&self, observed: &Observed) -> Imported {
@@ -16,76 +22,155 @@ impl AccessReader for Dataverse {
     }
 
     fn people(&self, reading: Reading<'_>) -> Listing<Asker> {
-        let observed = reading.unchecked();
-        reading.list(USER).chain(reading.list(SERVICE_USER)).map(|seen| {
-            let (object, target) = (seen.unchecked(), seen.target);
-            let subject = if target.kind == USER {
-                SubjectId::new(SubjectKind::User, &object.name)
-            } else {
-                SubjectId::new(SubjectKind::ServiceUser, &target.id)
-            };
-            let account = Account::of(observed, target, object);
-            let teams =
-                account.identities.iter().skip(1).map(|team| SubjectId::new(SubjectKind::Group, &team.object.name));
-            let roles = account.roles().filter_map(|role| observed.get(&role).found());
-            let also = teams.chain(roles.map(|role| SubjectId::new(SubjectKind::BuiltinRole, &role.name))).collect();
-            Asker { subject, also }
-        })
+        let people = reading.list(USER).chain(reading.list(SERVICE_USER)).map(|it| person(reading.unchecked(), &it));
+        // Whoever has no row yet can have a role only through their group's team.
+        let unlisted = reading.list(TEAM).try_flat_map(|team| {
+            if team.unchecked().field(OF_GROUP).is_none() || live::role_copies(team.unchecked()).next().is_none() {
+                return Ok(None);
+            }
+            let team = team.name();
+            Err(Unknown::because(format!("the team {team} lists a member of its Entra group only once they sign in")))
+        });
+        people.chain(unlisted)
     }
 
     fn decide(&self, reading: Reading<'_>, asker: &Asker, ask: Ask<'_>) -> Known<Decision> {
-        decide(reading.unchecked(), asker, ask)
-            .ok_or_else(|| Unknown::because("Dataverse does not show enough to tell"))
+        let user = find_account(reading, asker)?;
+        if let Some(cause) = live::impairment(user.unchecked()) {
+            return Ok(Decision::no(format!("{} {cause}", asker.subject.name)));
+        }
+        let account = with_named_groups(reading.unchecked(), &user, asker);
+        match ask {
+            Ask::Workflow(verb, target) => on_row(&account, verb, &reading.require(target)?),
+            Ask::Use(_) => Ok(Decision::no(NO_USE)),
+            Ask::Permission(column, _) if model::parse_column(column).is_some() => on_column(reading, &account, column),
+            Ask::Permission(privilege, with) => unless_doubted(&account, |it| decide::holds(it, privilege, with)),
+        }
     }
 
+    /// Dataverse issues none. Those of Microsoft Entra are among the blind spots.
     fn keys(&self, _: Reading<'_>) -> Listing<ApiKey> {
-        Listing::unknown("keys and tokens are not read from Dataverse")
+        Listing::none_exist()
     }
 
-    fn ties(&self, _: Reading<'_>, _: &Asker) -> Listing<Tie> {
-        Listing::unknown("what an account owns and what runs as it are not read from Dataverse")
+    /// Nothing runs as a row's owner. What a flow runs as is its connections, which are among the blind spots.
+    fn ties(&self, reading: Reading<'_>, asker: &Asker) -> Listing<Tie> {
+        let label = match find_account(reading, asker) {
+            Ok(user) => model::label(&user.target, user.name()),
+            Err(cause) => return Listing::none_exist().with_gaps([cause]),
+        };
+        let rows = RECORD_KINDS.into_iter().fold(Listing::none_exist(), |rows, kind| rows.chain(reading.list(kind)));
+        rows.try_flat_map(|row| Ok((row.scalar(OWNER)? == Some(&label)).then_some(Tie::Owns(row.target))))
+    }
+
+    fn blind_spots(&self, reading: Reading<'_>) -> Vec<String> {
+        let observed = reading.unchecked();
+        let has_groups = observed.all(TEAM).any(|(_, team)| team.field(OF_GROUP).is_some());
+        let hides_inherited = observed.all(WORKFLOW).any(|(_, flow)| flow.field(INHERITED_SHARES).is_none());
+        let spots = [
+            (true, "no API shows whose sign-in a flow's stored connections use, or an application's secrets in Entra"),
+            (true, "flows outside a solution, and what a manager gets through hierarchy security, are not read"),
+            (has_groups, "a change to an Entra group's members shows only after they next sign in"),
+            (hides_inherited, "the shares that a flow inherits are not read, since principalobjectaccess is refused"),
+        ];
+        spots.into_iter().filter(|(applies, _)| *applies).map(|(_, spot)| spot.to_owned()).collect()
+    }
+
+    fn outside_git(&self, ask: Ask<'_>) -> Option<&'static str> {
+        match ask {
+            Ask::Use(_) | Ask::Workflow(Verb::Cancel | Verb::Restart, _) => None,
+            Ask::Workflow(..) => {
+                Some("a team, a business unit, or a role or a share that the resources do not spell out")
+            }
+            Ask::Permission(..) => Some("a team, or a role or a profile that the resources do not spell out"),
+        }
     }
 }
 
-fn decide(observed: &Observed, asker: &Asker, ask: Ask<'_>) -> Option<Decision> {
-    let name = &asker.subject.name;
-    let found = if asker.subject.kind == SubjectKind::ServiceUser {
-        live::labelled(observed, &model::label(&Target::new(SERVICE_USER, name), name))
-            .or_else(|| live::only(live::named(observed, SERVICE_USER, name)))
-    } else {
-        live::only(live::named(observed, USER, &name.to_lowercase()))
-    };
-    let (target, object) = found?;
-    if let Some(cause) = live::impairment(object) {
-        return Some(Decision::no(format!("{name} {cause}")));
+fn person(observed: &Observed, user: &Seen<'_>) -> Asker {
+    let mut asker = names::of_principal(observed, &user.target, user.unchecked());
+    let account = Account::of(observed, user.target.clone(), user.unchecked());
+    for team in account.identities.iter().skip(1) {
+        let Asker { subject, also } = names::of_principal(observed, &team.target, team.object);
+        asker.also.extend([subject].into_iter().chain(also));
     }
-    let mut account = Account::of(observed, target, object);
-    // Dataverse learns of an Entra group's member only when they next sign in, so the asker may know better.
-    for group in asker.also.iter().filter(|also| also.kind == SubjectKind::Group) {
-        if let Some((team, object)) = live::only(live::named(observed, TEAM, &group.name)) {
-            account.join(team, object);
-        }
-    }
-    let decision = match ask {
-        Ask::Workflow(verb, target) => {
-            let object = observed.get(target).found().filter(|object| object.field(SHARES).is_some())?;
-            decide::may(&account, verb, &Record { asker: &account, kind: &target.kind, object })
-        }
-        Ask::Use(_) => return Some(Decision::no(NO_USE)),
-        Ask::Permission(column, _) if model::parse_column(column).is_some() => on_column(observed, &account, column),
-        Ask::Permission(privilege, with) => decide::holds(&account, privilege, with),
-    };
-    (decision.allowed || account.is_fully_read()).then_some(decision)
+    let roles = account.roles().map(|role| SubjectId::new(SubjectKind::BuiltinRole, names::of_role(observed, &role)));
+    asker.also.extend(roles);
+    asker
 }
 
-fn on_column(observed: &Observed, account: &Account<'_>, permission: &str) -> Decision {
+/// `asker` is one of `people`, and so goes by a name that is theirs alone, or else by their id.
+fn find_account<'a>(reading: Reading<'a>, asker: &Asker) -> Known<Seen<'a>> {
+    let name = asker.subject.name.to_lowercase();
+    let kind = if asker.subject.kind == SubjectKind::ServiceUser { SERVICE_USER } else { USER };
+    let named = live::only(live::named(reading.unchecked(), kind, &asker.subject.name));
+    reading.require(&named.filter(|_| !model::is_id(&name)).map_or_else(|| Target::new(kind, name), |(it, _)| it))
+}
+
+/// Dataverse learns of an Entra group's member only when they next sign in, so the asker may know better.
+fn with_named_groups<'a>(observed: &'a Observed, user: &Seen<'a>, asker: &Asker) -> Account<'a> {
+    let mut account = Account::of(observed, user.target.clone(), user.unchecked());
+    for name in asker.also.iter().filter(|also| also.kind == SubjectKind::Group).map(|group| &group.name) {
+        let teams = match group_teams::parse_subject_name(name) {
+            Some((id, _)) => names::teams_with_id(observed, &id, name),
+            None => Vec::from_iter(live::only(live::named(observed, TEAM, name))),
+        };
+        teams.into_iter().for_each(|(target, team)| account.join(target, team));
+    }
+    account
+}
+
+/// An account, with each privilege that is in doubt taken to reach every row.
+struct AtBest<'a> {
+    account: &'a Account<'a>,
+    doubt: OnceCell<String>,
+}
+
+impl Holder for AtBest<'_> {
+    fn name(&self) -> &str {
+        self.account.name()
+    }
+
+    fn held(&self, privilege: &str) -> Vec<Held<'_>> {
+        let Some(doubt) = self.account.doubt(privilege) else { return self.account.held(privilege) };
+        _ = self.doubt.set(doubt);
+        vec![Held { depth: Depth::Organization, unit: None, only_for: None, via: String::new() }]
+    }
+}
+
+/// A no stands only if it would also be no with all that is in doubt counted for the asker.
+fn unless_doubted(account: &Account<'_>, decide: impl Fn(&dyn Holder) -> Decision) -> Known<Decision> {
+    let (decision, at_best) = (decide(account), AtBest { account, doubt: OnceCell::new() });
+    if decision.allowed || !decide(&at_best).allowed {
+        return Ok(decision);
+    }
+    Err(Unknown::because(at_best.doubt.into_inner().unwrap_or_default()))
+}
+
+fn on_row(account: &Account<'_>, verb: Verb, row: &Seen<'_>) -> Known<Decision> {
+    let record = Record { asker: account, kind: &row.target.kind, object: row.unchecked() };
+    let decision = unless_doubted(account, |holder| decide::may(holder, verb, &record))?;
+    if !decision.allowed {
+        row.field(SHARES).and(row.field(OWNER)).and(row.field(IN_UNIT))?;
+    }
+    Ok(decision)
+}
+
+fn on_column(reading: Reading<'_>, account: &Account<'_>, permission: &str) -> Known<Decision> {
     if account.roles().any(|role| role.id == ADMINISTRATOR) {
-        return Decision::yes(format!("a {ADMINISTRATOR} has every column"));
+        return Ok(Decision::yes(format!("a {ADMINISTRATOR} has every column")));
     }
     let keys = account.identities.iter().flat_map(|identity| items(identity.object, PROFILES));
-    let mut profiles = keys.filter_map(|key| observed.get(&Target::new(PROFILE, key)).found());
-    match profiles.find(|profile| items(profile, COLUMNS).any(|value| value == permission)) {
-        Some(profile) => Decision::yes(format!("holds {permission} from the profile {}", profile.name)),
-        None => Decision::no(format!("no column security profile gives {} {permission}", account.name())),
-    }
+    let profiles = keys.map(|key| {
+        let profile = reading.require(&Target::new(PROFILE, key))?;
+        let allowed = profile.field(COLUMNS)?.contains(permission);
+        let because = allowed.then(|| format!("holds {permission} from the profile {}", profile.name()));
+        Ok(Decision { allowed, because: Vec::from_iter(because) })
+    });
+    // A role that was not read may be the administrators'.
+    let unread_roles = account.roles().filter_map(|role| reading.require(&role).err());
+    let unread_team =
+        account.has_unread_team().then(|| Unknown::because(format!("a team of {} was not read", account.name())));
+    let otherwise = Decision::no(format!("no column security profile gives {} {permission}", account.name()));
+    any_of(profiles.chain(unread_roles.chain(unread_team).map(Err)).chain([Ok(otherwise)]))
 }

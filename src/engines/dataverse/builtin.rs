@@ -44,6 +44,31 @@ pub fn role_key(name: &str) -> &str {
     role(name).map_or(name, |role| role.name)
 }
 
+/// More roles that Microsoft ships. Their ids are not known to be the same everywhere, so they are found by name.
+const OTHER_ROLES: [&str; 10] = [
+    "Power Automate Operator",
+    "App Opener",
+    "Delegate",
+    "Support User",
+    "Office Collaborator",
+    "Service Reader",
+    "Service Writer",
+    "Service Deleter",
+    "Approvals Administrator",
+    "Approvals User",
+];
+
+pub fn is_other_role(name: &str) -> bool {
+    OTHER_ROLES.iter().any(|role| role.eq_ignore_ascii_case(name))
+}
+
+/// Whether an application user's sign-in name is one that Microsoft gives its own. No column marks them.
+pub fn is_microsofts_application(sign_in_name: &str) -> bool {
+    let name = sign_in_name.to_lowercase();
+    ["@onmicrosoft.com", "@microsoft.com"].iter().any(|domain| name.ends_with(domain))
+        || ["provisionapp@fabrikam.com", "enterprisesurveyappuser@contoso.com"].contains(&name.as_str())
+}
+
 /// Dataverse puts these in every new role, and puts some back whenever another is added.
 const IMPLICIT: [&str; 9] = [
     "prvReadSdkMessage",
@@ -74,16 +99,47 @@ pub const TO_RUN_A_DESKTOP_FLOW: [&str; 9] = [
     "prvAppendToworkflowbinary",
 ];
 
+/// In lower case. `appendto` comes before `append`, which it starts with.
+pub const ACTIONS: [&str; 8] = ["create", "read", "write", "delete", "appendto", "append", "assign", "share"];
+
+/// The two parts of a privilege's name in lower case. `None` for one that is about no table.
+pub fn action_and_table(privilege: &str) -> Option<(&'static str, &str)> {
+    ACTIONS.into_iter().find_map(|action| Some((action, privilege.strip_prefix("prv")?.strip_prefix(action)?)))
+}
+
+/// Tables whose rows belong to the whole organization, as their privileges name them.
+const ORGANIZATION_OWNED: [&str; 18] = [
+    "appmodule",
+    "attribute",
+    "entity",
+    "fieldsecurityprofile",
+    "optionset",
+    "organization",
+    "pluginassembly",
+    "plugintype",
+    "publisher",
+    "query",
+    "relationship",
+    "sdkmessage",
+    "sdkmessageprocessingstep",
+    "sdkmessageprocessingstepimage",
+    "solution",
+    "systemform",
+    "transactioncurrency",
+    "webresource",
+];
+
+/// Not every privilege that is about no table: Microsoft's own roles hold some of those at User depth.
+const ORGANIZATION_WIDE: [&str; 4] = ["prvexporttoexcel", "prvflow", "prvpublishcustomization", "prvworkflowexecution"];
+
 /// The shallowest depth that a privilege allows, as far as that is known without the environment.
 pub fn least_depth(privilege: &str) -> Depth {
     let privilege = privilege.to_lowercase();
-    let actions = ["create", "read", "write", "delete", "appendto", "append", "assign", "share"];
-    let on_table = |action| Some((action, privilege.strip_prefix("prv")?.strip_prefix(action)?));
-    match actions.into_iter().find_map(on_table) {
-        Some((_, "fieldsecurityprofile")) => Depth::Organization,
+    match action_and_table(&privilege) {
+        Some((_, table)) if ORGANIZATION_OWNED.contains(&table) => Depth::Organization,
         Some(("create" | "delete", "businessunit")) => Depth::ParentChild,
         Some((_, "role" | "team" | "user" | "businessunit")) => Depth::BusinessUnit,
-        None if privilege == "prvflow" || privilege == "prvworkflowexecution" => Depth::Organization,
+        None if ORGANIZATION_WIDE.contains(&privilege.as_str()) => Depth::Organization,
         _ => Depth::User,
     }
 }

@@ -52,7 +52,7 @@ pub fn may(holder: &dyn Holder, verb: Verb, row: &dyn Row) -> Decision {
         Verb::Cancel | Verb::Restart => return Decision::no(format!("Dataverse has no {verb}")),
         Verb::Share => vec![Right::Read, Right::Share],
         Verb::Assign => vec![Right::Read, Right::Write, Right::Assign],
-        Verb::Append => vec![Right::Read, Right::Append],
+        Verb::Append => vec![Right::Read, Right::Write, Right::Append],
         Verb::AppendTo => vec![Right::Read, Right::AppendTo],
         Verb::View | Verb::Run | Verb::Edit | Verb::Delete => Right::shared_by(verb, row.kind()),
     };
@@ -94,13 +94,19 @@ fn has_right(holder: &dyn Holder, right: Right, row: &dyn Row) -> Decision {
     })
 }
 
+/// Whether it reaches a row that is neither owned nor shared.
+pub fn reaches_by_depth(held: &Held<'_>, row: &dyn Row) -> bool {
+    match (held.depth, held.unit) {
+        (Depth::Organization, _) => true,
+        (Depth::BusinessUnit | Depth::ParentChild, Some(unit)) => row.is_in(unit, held.depth == Depth::ParentChild),
+        _ => false,
+    }
+}
+
 fn reach(held: &Held<'_>, right: Right, row: &dyn Row) -> Option<String> {
-    let by_depth = match (held.depth, held.unit) {
-        (Depth::Organization, _) => Some("that depth reaches every row"),
-        (Depth::BusinessUnit | Depth::ParentChild, Some(unit)) => {
-            row.is_in(unit, held.depth == Depth::ParentChild).then_some("the row's business unit is within that depth")
-        }
-        _ => None,
-    };
-    by_depth.map(str::to_owned).or_else(|| row.tie(right, held.only_for))
+    match (reaches_by_depth(held, row), held.depth) {
+        (true, Depth::Organization) => Some("that depth reaches every row".to_owned()),
+        (true, _) => Some("the row's business unit is within that depth".to_owned()),
+        (false, _) => row.tie(right, held.only_for),
+    }
 }

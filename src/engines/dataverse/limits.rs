@@ -1,10 +1,10 @@
 //! Tenant limits, as they apply to what Dataverse stores.
 
-use super::live::{self, items};
 use super::model::{
-    self, ACCOUNT, COLUMNS, CREATED_IN, ENTRA_GROUP, EXISTS, IMPLICIT_PRIVILEGES, IS_OURS, PRIVILEGES, PROFILES, ROLE,
-    ROLES, SERVICE_USER, SHARES, TEAM, TEAMS,
+    self, ACCOUNT, COLUMNS, CREATED_IN, EXISTS, IMPLICIT_PRIVILEGES, IS_OURS, OF_GROUP, PRIVILEGES, PROFILES, ROLE,
+    ROLES, SERVICE_USER, SHARES,
 };
+use super::{live, names};
 use crate::api::{Limits, SubjectKind};
 use crate::grants::{Entry, Tenancy, glob};
 use crate::plan::{Context, StoredGrant, Target};
@@ -41,16 +41,14 @@ fn allows_role(cx: Context<'_>, holder: &Entry, limits: &Limits, value: &str) ->
 
 /// A spec may name a principal by its id, by its name, or by the Entra group behind it.
 fn allows_principal(cx: Context<'_>, tenancy: Tenancy<'_>, principal: &Target) -> bool {
-    let kind = match &*principal.kind {
-        SERVICE_USER => SubjectKind::ServiceUser,
-        TEAM => SubjectKind::Group,
-        _ => SubjectKind::User,
-    };
+    let kind = names::subject_kind(principal);
     let allows = |name: &str| tenancy.may_empower(kind, name, cx.view.catalog.rules().support());
-    let mut groups = cx.observed.all(ENTRA_GROUP).filter(|(_, it)| items(it, TEAMS).any(|team| *team == principal.id));
+    let Some(object) = cx.observed.get(principal).found() else { return true };
     allows(&principal.id)
-        || cx.observed.get(principal).found().is_none_or(|object| allows(&object.name))
-        || kind == SubjectKind::Group && groups.any(|(group, _)| allows(&group.id))
+        || allows(&object.name)
+        || kind == SubjectKind::ServiceUser && allows(&model::other_spelling(&object.name))
+        || object.scalar(OF_GROUP).is_some_and(allows)
+        || names::by_group(cx.observed, object).iter().any(|name| allows(name))
 }
 
 pub fn bears_our_marker(cx: Context<'_>, grant: StoredGrant<'_>) -> bool {

@@ -7,11 +7,16 @@ mod builtin;
 mod claims;
 mod client;
 mod decide;
+mod declared;
+mod group_teams;
 mod import;
 mod limits;
 mod live;
 mod model;
+mod names;
+mod orphans;
 mod rules;
+mod stock;
 #[cfg(test)]
 mod tests;
 

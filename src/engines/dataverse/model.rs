@@ -17,7 +17,7 @@ pub const RECORD_KINDS: [&str; 4] = [crate::api::WORKFLOW, DESKTOP_FLOW, MACHINE
 pub const OWNER: &str = "owner";
 /// One [`share`] for each principal and right. The owner is never among them.
 pub const SHARES: &str = "shares";
-/// Shares that come from a related row. They cannot be changed on this one.
+/// Shares that come from a related row. They cannot be changed on this one, and only the table of all shares shows them.
 pub const INHERITED_SHARES: &str = "inheritedShares";
 /// A group's machines, or a machine's group.
 pub const COMPANIONS: &str = "companions";
@@ -27,15 +27,23 @@ pub const IS_STANDALONE: &str = "standalone";
 /// A cloud flow's connections, by the flow's id. They are read apart from it, since they come with its definition.
 pub const CONNECTIONS: &str = "flowConnections";
 pub const RUN_AS: &str = "runAs";
+/// The names of the connections that are stored with the flow, and of those that each runner provides.
+pub const STORED_CONNECTIONS: &str = "storedConnections";
+pub const PROVIDED_CONNECTIONS: &str = "providedConnections";
 
 // Users and teams go by their ids, so that a rename loses no grant. Application users go by their application's.
 pub const USER: &str = "user";
 pub const TEAM: &str = "team";
 pub const SERVICE_USER: &str = "serviceUser";
-/// An Entra group's object id, with its [`TEAMS`].
+/// An Entra group's object id, with its [`TEAMS`] and a [`team_field`](super::group_teams::team_field) for each.
 pub const ENTRA_GROUP: &str = "entraGroup";
-/// The [`role_values`] of each role that a principal holds.
+/// For a group's team: the group's object id, and which part of the group is in the team.
+pub const OF_GROUP: &str = "group";
+pub const MEMBERSHIP: &str = "membership";
+/// The [`role_values`] of each role that a principal holds in its own business unit.
 pub const ROLES: &str = "roles";
+/// One [`role_in_unit`] for each copy of a role that it holds from another unit. flowgrant never gives one.
+pub const ROLES_IN_OTHER_UNITS: &str = "rolesInOtherUnits";
 pub const PROFILES: &str = "columnProfiles";
 pub const TEAMS: &str = "teams";
 /// [`ENABLED`] while an application user that flowgrant created is enabled. Empty for any other.
@@ -46,10 +54,16 @@ pub const IS_UNLICENSED: &str = "unlicensed";
 pub const IS_DELETED: &str = "deleted";
 pub const IS_ACCESS_TEAM: &str = "accessTeam";
 pub const IS_OPERATOR: &str = "operator";
+/// Entra has deleted the person. Dataverse disables them only some hours later.
+pub const HAS_LEFT: &str = "left";
+/// An account that Microsoft puts in every environment, for its own services or staff.
+pub const IS_MICROSOFTS: &str = "microsoft";
+/// The name of the user that the platform itself acts as. A sign-in name is in lower case, so none is the same.
+pub const SYSTEM: &str = "SYSTEM";
 
 /// A root role. Ours and the well-known ones go by name, and all others by id.
 pub const ROLE: &str = "securityRole";
-/// One [`privilege`] each, without those that Dataverse adds by itself.
+/// One [`privilege`] each, without those that Dataverse adds by itself. A depth may be none of the four.
 pub const PRIVILEGES: &str = "privileges";
 pub const IMPLICIT_PRIVILEGES: &str = "implicitPrivileges";
 /// The id of the unit that a role of ours is in, or [`ROOT`]. Filling it creates the role; emptying it deletes it.
@@ -57,8 +71,10 @@ pub const CREATED_IN: &str = "businessUnit";
 pub const ROOT: &str = "(root)";
 pub const IS_OURS: &str = "ours";
 pub const IS_MANAGED: &str = "managed";
-/// A team's members can use its privileges only on the team's rows.
-pub const IS_TEAM_ONLY: &str = "teamOnly";
+/// How a team's members hold the role's privileges: [`AS_THEIR_OWN`], or [`TEAM_ONLY`] for the team's rows alone.
+pub const INHERITANCE: &str = "memberInheritance";
+pub const AS_THEIR_OWN: &str = "Direct user access and team privileges";
+pub const TEAM_ONLY: &str = "Team privileges only";
 pub const MAX_NAME_LENGTH: usize = 100;
 
 /// A column security profile. Ours go by name, and all others by id.
@@ -92,6 +108,20 @@ pub fn role_values(key: &str, name: &str) -> Vec<String> {
 
 pub fn is_caption(value: &str) -> bool {
     value.split_once(" is ").is_some_and(|(id, _)| is_id(id))
+}
+
+pub fn role_in_unit(key: &str, unit: &str) -> String {
+    format!("{key} in {unit}")
+}
+
+/// The role's key and the unit's id.
+pub fn parse_role_in_unit(value: &str) -> Option<(&str, &str)> {
+    value.rsplit_once(" in ")
+}
+
+/// The other way to write an application user's display name. Dataverse puts `# ` before the one that Entra has.
+pub fn other_spelling(name: &str) -> String {
+    name.strip_prefix("# ").map_or_else(|| format!("# {name}"), str::to_owned)
 }
 
 /// A principal as owners and shares name it. Teams' names are not unique, so theirs has the id too.
@@ -191,6 +221,11 @@ pub fn privilege(name: &str, depth: Depth) -> String {
 pub fn parse_privilege(value: &str) -> Option<(&str, Depth)> {
     let (name, depth) = value.rsplit_once(": ")?;
     Some((name, parse_depth(depth)?))
+}
+
+/// The privilege's name, at any depth.
+pub fn privilege_name(value: &str) -> &str {
+    value.split_once(": ").map_or(value, |(name, _)| name)
 }
 
 pub fn depths(privileges: &Values) -> BTreeMap<&str, Depth> {

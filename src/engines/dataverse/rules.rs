@@ -1,14 +1,12 @@
 //! What Dataverse can express, and what the manifests alone decide.
 
-use super::builtin::{self, ADMINISTRATOR};
-use super::decide::{self, Held, Holder, Row};
-use super::model::{self, Right};
+use super::declared::{Declared, DeclaredRow};
+use super::{builtin, decide, group_teams, model, stock};
 use crate::api::blocks::ColumnRule;
 use crate::api::{
-    ActorKind, Depth, EngineSpec, GrantSpec, IncludeKind, PolicySpec, Reason, RoleSpec, Rule, SubjectKind, Verb,
-    WorkflowType,
+    ActorKind, EngineSpec, GrantSpec, IncludeKind, PolicySpec, Reason, RoleSpec, Rule, SubjectKind, Verb, WorkflowType,
 };
-use crate::grants::{Attributes, Decision, Findings, Holdings, Reach, ResolvedPolicy, Rules, Support, View, listing};
+use crate::grants::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Rules, Support, View};
 
 pub struct Dataverse;
 
@@ -24,6 +22,7 @@ static SUPPORT: Support = Support {
     role_subjects: PRINCIPALS_AND_ROLES,
     rules: true,
     depth: true,
+    exclusive: true,
     workflow_types: &[WorkflowType::DesktopFlow, WorkflowType::Machine, WorkflowType::MachineGroup],
     owner: &[SubjectKind::User, SubjectKind::Group, SubjectKind::ServiceUser],
     access: PRINCIPALS_AND_ROLES,
@@ -77,6 +76,10 @@ impl Rules for Dataverse {
         }
     }
 
+    fn expand_block(&self, role: &RoleSpec, _: &mut Findings) -> Option<RoleSpec> {
+        group_teams::with_teams_as_subjects(role)
+    }
+
     fn check_role(&self, role: &RoleSpec, findings: &mut Findings) {
         for (i, rule) in role.rules.iter().enumerate() {
             check_rule(rule, &format!("spec.rules[{i}]"), findings);
@@ -84,6 +87,7 @@ impl Rules for Dataverse {
         for (i, rule) in columns(role).enumerate() {
             check_column(rule, &format!("spec.dataverse.columns[{i}]"), findings);
         }
+        check_group_teams(role, findings);
         let for_services = |name| builtin::role(name).is_some_and(|role| role.name.ends_with("Application User"));
         for (i, include) in role.includes.iter().enumerate() {
             if include.kind == IncludeKind::BuiltinRole && for_services(&include.name) {
@@ -92,9 +96,15 @@ impl Rules for Dataverse {
             }
         }
         match role.external_name.as_deref() {
-            Some(name) if builtin::role(name).is_some() => findings
-                .problem(Reason::Unsupported, "spec.externalName", format!("{name} is built in, and is never edited"))
-                .help("include it as a BuiltinRole, and choose another externalName"),
+            Some(name) if builtin::role(name).is_some() || builtin::is_other_role(name) && !role.rules.is_empty() => {
+                findings
+                    .problem(
+                        Reason::Unsupported,
+                        "spec.externalName",
+                        format!("{name} is built in, and is never edited"),
+                    )
+                    .help("include it as a BuiltinRole, and choose another externalName")
+            }
             Some(name) if model::is_id(name) || model::is_caption(name) => findings
                 .problem(Reason::InvalidSpec, "spec.externalName", "a role's name cannot start with an id")
                 .help("choose another externalName"),
@@ -155,7 +165,7 @@ impl Rules for Dataverse {
     fn holds(&self, _: View<'_>, holder: &Holdings<'_>, permission: &str, with: &Attributes) -> Decision {
         let declared = Declared(holder);
         if model::parse_column(permission).is_none() {
-            return declared.qualify(decide::holds(&declared, permission, with));
+            return declared.qualify(decide::holds(&declared, permission, with), stock::covers(permission));
         }
         let gives = |role: &RoleSpec| columns(role).flat_map(model::column_values).any(|value| value == permission);
         let reach = holder.roles.iter().find(|role| gives(role.spec)).map(|role| &role.reach);
@@ -174,7 +184,7 @@ impl Rules for Dataverse {
         policy: Option<&ResolvedPolicy<'_>>,
     ) -> Decision {
         let declared = Declared(holder);
-        declared.qualify(decide::may(&declared, verb, &DeclaredRow { holder, kind, policy }))
+        declared.qualify(decide::may(&declared, verb, &DeclaredRow { holder, kind, policy }), true)
     }
 
     fn may_use(&self, _: View<'_>, _: &Holdings<'_>, _: &str) -> Decision {
@@ -212,6 +222,24 @@ fn check_rule(rule: &Rule, path: &str, findings: &mut Findings) {
     }
 }
 
+fn check_group_teams(role: &RoleSpec, findings: &mut Findings) {
+    let mut seen = Vec::new();
+    for (i, team) in group_teams::declared_by(role).enumerate() {
+        let (path, key) =
+            (format!("spec.dataverse.groupTeams[{i}]"), (&team.group, team.membership.unwrap_or_default()));
+        if !model::is_id(&team.group) {
+            findings
+                .problem(Reason::InvalidSpec, format!("{path}.group"), "this is not a group's object id")
+                .help("copy it from Microsoft Entra, in lower case and with hyphens");
+        } else if seen.contains(&key) {
+            findings
+                .problem(Reason::InvalidSpec, path, "a group has only one team for each membership")
+                .help("remove this entry");
+        }
+        seen.push(key);
+    }
+}
+
 fn check_column(rule: &ColumnRule, path: &str, findings: &mut Findings) {
     for (field, name) in [("table", &rule.table), ("column", &rule.column)] {
         if !is_identifier(name) || name.contains(char::is_uppercase) {
@@ -219,65 +247,5 @@ fn check_column(rule: &ColumnRule, path: &str, findings: &mut Findings) {
                 .problem(Reason::InvalidSpec, format!("{path}.{field}"), format!("{name:?} is not a logical name"))
                 .help("use lower-case letters, digits and _");
         }
-    }
-}
-
-/// What the manifests give someone. They say nothing of business units, nor of what most built-in roles hold.
-pub struct Declared<'a>(pub &'a Holdings<'a>);
-
-impl Declared<'_> {
-    fn as_administrator(&self) -> Option<&Reach> {
-        self.0.builtin_roles.iter().find(|(name, _)| builtin::role_key(name) == ADMINISTRATOR).map(|(_, reach)| reach)
-    }
-
-    fn qualify(&self, mut decision: Decision) -> Decision {
-        if !decision.allowed && !self.0.builtin_roles.is_empty() && self.as_administrator().is_none() {
-            let roles = listing(self.0.builtin_roles.keys(), 3);
-            decision.because.push(format!("only the environment can tell what comes with {roles}; ask with --live"));
-        }
-        decision
-    }
-}
-
-impl Holder for Declared<'_> {
-    fn name(&self) -> &str {
-        &self.0.subject.name
-    }
-
-    fn held(&self, privilege: &str) -> Vec<Held<'_>> {
-        let held = |depth, via| Held { depth, unit: None, only_for: None, via };
-        let naming = |rule: &Rule| rule.permissions.iter().any(|name| name.eq_ignore_ascii_case(privilege));
-        let by_rules = self.0.rules().filter(|(rule, _)| naming(rule));
-        let everything = |reach: &Reach| held(Depth::Organization, format!(" as {ADMINISTRATOR}{}", reach.explain()));
-        by_rules
-            .filter_map(|(rule, reach)| Some(held(rule.depth?, reach.explain())))
-            .chain(self.as_administrator().map(everything))
-            .collect()
-    }
-}
-
-struct DeclaredRow<'a> {
-    holder: &'a Holdings<'a>,
-    kind: &'a str,
-    policy: Option<&'a ResolvedPolicy<'a>>,
-}
-
-impl Row for DeclaredRow<'_> {
-    fn kind(&self) -> &str {
-        self.kind
-    }
-
-    fn tie(&self, right: Right, _: Option<&str>) -> Option<String> {
-        let policy = self.policy?;
-        if let Some((owner, _)) = policy.owning(self.holder) {
-            return Some(format!("{} makes {owner} the owner", policy.key));
-        }
-        let mut verbs = Verb::ALL.into_iter().filter(|verb| Right::shared_by(*verb, self.kind).contains(&right));
-        let (subject, reach) = verbs.find_map(|verb| policy.granting(self.holder, verb))?;
-        Some(format!("{} shares it with {subject}{}", policy.key, reach.explain()))
-    }
-
-    fn is_in(&self, _: &str, _: bool) -> bool {
-        false
     }
 }

@@ -23,6 +23,9 @@ fn what_dataverse_cannot_do_is_refused_without_asking_it() {
     use Reason::{InvalidSpec, Unsupported};
     let rule = |name: &str, depth: Option<&str>| json!({"rules": [{"permissions": [name], "depth": depth}]});
     let column = json!({"dataverse": {"columns": [{"table": "a.b", "column": "c", "allow": ["read"]}]}});
+    let over_stock_role = json!({"externalName": "app opener", "rules": [{"permissions": ["prvA"], "depth": "User"}]});
+    let teams = |teams: &[Value]| json!({"dataverse": {"groupTeams": teams}});
+    let twice = [json!({"group": ID}), json!({"group": ID, "membership": "MembersAndGuests"})];
     let by_glob = json!({"workflows": [{"name": "a*"}], "owner": {"kind": "ServiceUser", "name": ID}});
     let on_machine = json!({"workflows": [{"name": "a", "type": "Machine"}], "runAs": {"kind": "Owner"}});
     let of_person =
@@ -32,6 +35,12 @@ fn what_dataverse_cannot_do_is_refused_without_asking_it() {
         (Kind::Role, rule("prv*", Some("User")), InvalidSpec, "spec.rules[0].permissions[0]"),
         (Kind::Role, rule("prvReadUser", Some("User")), Unsupported, "spec.rules[0].permissions[0]"),
         (Kind::Role, rule("prvFlow", Some("ParentChild")), Unsupported, "spec.rules[0].permissions[0]"),
+        (Kind::Role, rule("prvreadsolution", Some("User")), Unsupported, "spec.rules[0].permissions[0]"),
+        (Kind::Role, rule("prvAppendToWebResource", Some("ParentChild")), Unsupported, "spec.rules[0].permissions[0]"),
+        (Kind::Role, rule("prvExportToExcel", Some("User")), Unsupported, "spec.rules[0].permissions[0]"),
+        (Kind::Role, over_stock_role, Unsupported, "spec.externalName"),
+        (Kind::Role, teams(&[json!({"group": "SRE"})]), InvalidSpec, "spec.dataverse.groupTeams[0].group"),
+        (Kind::Role, teams(&twice), InvalidSpec, "spec.dataverse.groupTeams[1]"),
         (Kind::Role, json!({"externalName": "basic user"}), Unsupported, "spec.externalName"),
         (Kind::Role, json!({"externalName": format!("{ID} is mine")}), InvalidSpec, "spec.externalName"),
         (Kind::Role, column, InvalidSpec, "spec.dataverse.columns[0].table"),
@@ -48,6 +57,48 @@ fn what_dataverse_cannot_do_is_refused_without_asking_it() {
     ] {
         let problems = findings(kind, spec.clone()).problems;
         assert_eq!(problems.iter().map(|it| (it.reason, &*it.path)).collect::<Vec<_>>(), [(reason, path)], "{spec}");
+    }
+}
+
+#[test]
+fn what_only_looks_like_something_refused_is_accepted() {
+    let alike = ["prvReadpay_Solution", "prvReadUserQuery", "prvActivateSynchronousWorkflow"];
+    let teams = ["Members", "Owners"].map(|membership| json!({"group": ID, "membership": membership}));
+    let subjects = [json!({"kind": "Group", "name": ID})];
+    for spec in [
+        json!({"rules": [{"permissions": alike, "depth": "User"}]}),
+        json!({"externalName": "Delegate"}),
+        json!({"includes": [{"kind": "BuiltinRole", "name": "Basic User"}], "dataverse": {"groupTeams": teams}, "subjects": subjects}),
+    ] {
+        assert_eq!(findings(Kind::Role, spec.clone()), Findings::default(), "{spec}");
+    }
+}
+
+#[test]
+fn microsofts_roles_count_as_they_are_shipped_and_the_answer_says_so() {
+    for (role, verb, kind, allowed, because) in [
+        ("system customizer", Verb::Edit, WORKFLOW, true, "as Microsoft ships it"),
+        ("Power Automate Operator", Verb::Run, DESKTOP_FLOW, true, "as Microsoft ships it"),
+        ("Power Automate Operator", Verb::Append, WORKFLOW, false, "prvWriteWorkflow"),
+        ("Power Automate Operator", Verb::Run, MACHINE, false, "prvAppendToflowmachine"),
+        ("Environment Maker", Verb::View, WORKFLOW, false, "only owned and shared rows"),
+        ("Basic User", Verb::View, MACHINE, false, "counts Basic User as Microsoft ships it"),
+        ("Sales Manager", Verb::View, WORKFLOW, false, "only the environment can tell what comes with Sales Manager"),
+    ] {
+        let mut catalog = trusting(&Dataverse);
+        let subjects = [json!({"kind": "User", "name": "ann"})];
+        catalog.declare(
+            Kind::Role,
+            "r",
+            json!({"includes": [{"kind": "BuiltinRole", "name": role}], "subjects": subjects}),
+        );
+        catalog.admit();
+        let view = View::of(&catalog, at(100));
+        let holder = view.holdings(&Asker::from(SubjectId::new(SubjectKind::User, "ann")));
+        let decision = Dataverse.may(view, &holder, verb, kind, None);
+        assert!(decision.allowed == allowed && decision.because.join("\n").contains(because), "{role}: {decision:?}");
+        let elsewhere = Dataverse.holds(view, &holder, "prvReadAccount", &Attributes::new());
+        assert!(elsewhere.because.join("\n").contains("only the environment can tell"), "{role}: {elsewhere:?}");
     }
 }
 

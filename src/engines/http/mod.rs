@@ -2,6 +2,7 @@
 
 mod auth;
 mod budget;
+mod daily;
 mod reply;
 
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 pub use auth::{Auth, ClientCredentials, ClientProof};
 pub use budget::{Budget, giving_way, in_background};
+pub use daily::{DAY, DailyBudget, counting};
 pub use reply::Reply;
 use reqwest::{Method, RequestBuilder, StatusCode};
 use secrecy::ExposeSecret;

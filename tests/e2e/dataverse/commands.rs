@@ -12,19 +12,6 @@ use crate::support::*;
 const UNITS: [&str; 4] = [ROOT, SALES, NORDICS, FINANCE];
 const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/dataverse");
 
-/// Runs a command on the Engine and `resources`.
-async fn live(standin: &StandIn, arguments: &[&str], resources: &str) -> Output {
-    let spec = json!({"credentialsRef": {"name": "x"}, "tenants": [{"namespaces": ["*"]}]});
-    let engine = json!({
-        "apiVersion": "flowgrant.dev/v1alpha1", "kind": "Engine", "metadata": {"name": "dataverse"},
-        "spec": with(engine_spec(standin.url()), spec),
-    });
-    let mut command = tokio::process::Command::new(BINARY);
-    command.args(arguments).args(["-f", "-"]).env("KUBECONFIG", "/dev/null").env_remove("KUBERNETES_SERVICE_HOST");
-    command.env("FLOWGRANT_CLIENT_ID", CLIENT_ID).env("FLOWGRANT_CLIENT_SECRET", CLIENT_SECRET);
-    run(&mut command, format!("{engine}\n---\n{resources}")).await
-}
-
 /// People, teams, roles, owners and shares at random. Returns the people and the flows.
 fn populate(env: &mut Environment, seed: u64) -> (Vec<String>, Vec<String>) {
     let mut random = fastrand::Rng::with_seed(seed);
@@ -39,6 +26,7 @@ fn populate(env: &mut Environment, seed: u64) -> (Vec<String>, Vec<String>) {
         let privileges = [("prvReadWorkflow", i % 4), ("prvWriteWorkflow", random.usize(..3))];
         let role = env.add_role_row(json!({"name": format!("Role {i}"), "isinherited": i / 4}), &privileges);
         principals.iter().filter(|_| random.u8(..10) == 0).for_each(|principal| env.assign(principal, &role));
+        env.assign_from(&people[random.usize(..24)], &role, UNITS[random.usize(..4)]);
         env.assign(&principals[24 + random.usize(..4)], if i % 4 == 0 { &role } else { MACHINE_USER });
     }
     let flows: Vec<String> = (0..3).map(|i| env.add_flow(&format!("Flow {i}"), CLOUD)).collect();
@@ -84,7 +72,7 @@ async fn what_is_imported_plans_no_change_and_the_rest_is_listed() {
         }
         let open = env.add_flow("Open to all", DESKTOP);
         env.share("workflow", &open, "0badc0de-0000-4000-8000-00000000000e", READ);
-        for (name, on_machine) in [("In step", 17), ("Out of step", READ)] {
+        for (name, on_machine) in [("In step", 17), ("By inheritance", 0), ("Out of step", CO_OWNER)] {
             let group = env.add_record("flowmachinegroups", json!({"name": name}));
             let machine = env.add_record("flowmachines", json!({"name": "Robot", "_flowmachinegroupid_value": group}));
             env.share("flowmachinegroup", &group, &people[0], 17);
@@ -103,6 +91,7 @@ async fn what_is_imported_plans_no_change_and_the_rest_is_listed() {
     {
         assert!(imported.contains(text), "{text} is not in {imported}");
     }
+    assert!(imported.contains("By inheritance") && !imported.contains("By inheritance\":"), "{imported}");
     let enforced = imported.replace("mode: Observe", "mode: Enforce");
     assert_ne!(enforced, imported);
     live(&standin, &["plan", "--no-cluster", "--exit-code"], &enforced).await.succeeded();

@@ -155,3 +155,36 @@ pub fn may(subject: Value, verbs: &[&str]) -> Value {
 pub fn rule(permissions: &[impl serde::Serialize], depth: &str) -> Value {
     json!({"permissions": permissions, "depth": depth})
 }
+
+/// Runs a command on the Engine and `resources`.
+pub async fn live(standin: &StandIn, arguments: &[&str], resources: &str) -> Output {
+    let spec = json!({"credentialsRef": {"name": "x"}, "tenants": [{"namespaces": ["*"]}]});
+    let engine = json!({
+        "apiVersion": "flowgrant.dev/v1alpha1", "kind": "Engine", "metadata": {"name": "dataverse"},
+        "spec": with(engine_spec(standin.url()), spec),
+    });
+    let mut command = tokio::process::Command::new(BINARY);
+    command.args(arguments).args(["-f", "-"]).env("KUBECONFIG", "/dev/null").env_remove("KUBERNETES_SERVICE_HOST");
+    command.env("FLOWGRANT_CLIENT_ID", CLIENT_ID).env("FLOWGRANT_CLIENT_SECRET", CLIENT_SECRET);
+    run(&mut command, format!("{engine}\n---\n{resources}")).await
+}
+
+/// A resource of the namespace `finance`, as a document for [`live`].
+pub fn manifest(kind: &str, name: &str, spec: Value) -> String {
+    let resource = json!({
+        "apiVersion": "flowgrant.dev/v1alpha1", "kind": kind, "metadata": {"name": name, "namespace": "finance"},
+        "spec": with(spec, json!({"engineRef": {"name": "dataverse"}})),
+    });
+    format!("{resource}\n---\n")
+}
+
+/// What `plan` says of `resources` as JSON, with its diagnostics.
+pub async fn planned(standin: &StandIn, resources: &str) -> Value {
+    let mut plan = live(standin, &["plan", "--no-cluster", "-o", "json"], resources).await.json();
+    json!({"changes": plan["engines"][0]["changes"].take(), "diagnostics": plan["diagnostics"].take()})
+}
+
+#[track_caller]
+pub fn assert_says(said: &impl std::fmt::Display, text: &str) {
+    assert!(said.to_string().contains(text), "{text:?} is not in {said}");
+}

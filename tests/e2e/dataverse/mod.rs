@@ -1,7 +1,13 @@
 //! Against a stand-in for Dataverse. `real` runs the contract against an environment of your own.
 
+mod accounts;
+mod budget;
 mod commands;
+mod depths;
 mod fixture;
+mod flows;
+mod group_teams;
+mod outside_git;
 mod policies;
 mod real;
 mod reports;

@@ -77,19 +77,21 @@ async fn a_group_and_its_machines_stay_in_step() {
     stage.bed.apply(POLICY, "robots", spec).await;
     let _operator = stage.bed.operator();
     stage.bed.ready(POLICY, "robots").await;
-    assert_eq!([&robots, &first, &second, &kiosk, &hidden].map(|id| stage.env().mask(id, &alice)), [17; 5]);
+    assert_eq!([&robots, &first, &second, &kiosk, &hidden].map(|id| stage.env().whole_mask(id, &alice)), [17; 5]);
     assert_eq!(owner_of(&stage, "flowmachines", &second), olga);
 
     let joined = machine("R3", &robots);
-    stage.env().update("flowmachines", &second, &json!({"_flowmachinegroupid_value": null}));
+    stage.env().leave_group(&second);
     stage.bed.scan().await;
-    eventually("the shares follow", async || [&joined, &second].map(|id| stage.env().mask(id, &alice)) == [17, 0])
-        .await;
+    eventually("the shares follow", async || {
+        [&joined, &second].map(|id| stage.env().whole_mask(id, &alice)) == [17, 0]
+    })
+    .await;
 
     stage.bed.apply(POLICY, "one", json!({"workflows": [{"name": "R1", "type": "Machine"}], "access": []})).await;
     assert_eq!(stage.told(POLICY, "one", "access is per group").await, "Unsupported");
     stage.bed.delete(POLICY, "one").await;
-    assert_eq!(stage.env().mask(&first, &alice), 17);
+    assert_eq!(stage.env().whole_mask(&first, &alice), 17);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -35,14 +35,15 @@ async fn depths_go_down_as_well_as_up_and_implicit_privileges_are_not_drift() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_privilege_that_the_environment_refuses_is_named_and_the_rest_applies() {
     let stage = Stage::new().await;
-    let rules = [rule(&["prvReadSolution", "prvReadWorkflow", "prvWriteWorkfow"], "User")];
+    stage.env().add_privilege("prvReadpay_Rate", GLOBAL);
+    let rules = [rule(&["prvReadpay_Rate", "prvReadWorkflow", "prvWriteWorkfow"], "User")];
     stage.bed.apply(ROLE, "r", json!({"externalName": "R", "rules": rules})).await;
     let _operator = stage.bed.operator();
-    assert_eq!(stage.told(ROLE, "r", "prvReadSolution cannot be held at User depth").await, "Unsupported");
+    assert_eq!(stage.told(ROLE, "r", "prvReadpay_Rate cannot be held at User depth").await, "Unsupported");
     stage.bed.edit(ROLE, "r", json!({"rules": [rule(&["prvReadWorkflow", "prvWriteWorkfow"], "User")]})).await;
     assert_eq!(stage.told(ROLE, "r", "did you mean prvWriteWorkflow?").await, "ReferenceNotFound");
     let env = stage.env();
-    let held = ["prvReadWorkflow", "prvReadSolution"].map(|name| env.depth(&env.root_role("R").unwrap(), name));
+    let held = ["prvReadWorkflow", "prvReadpay_Rate"].map(|name| env.depth(&env.root_role("R").unwrap(), name));
     assert_eq!(held, [Some(BASIC), None]);
 }
 

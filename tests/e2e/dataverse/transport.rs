@@ -75,6 +75,8 @@ async fn a_reading_with_parts_missing_plans_nothing() {
         bed.reconcile(ENGINE, id).await;
         bed.until(ENGINE, id, cause, |it| it["status"]["lastScanFailure"]["message"].to_string().contains(cause)).await
     };
+    // With a second role that is not managed, each scan has a batch.
+    scene.engine.standin.env().add_role_row(json!({"name": "By hand"}), &[]);
     let empty = || ([("content-type", "multipart/mixed; boundary=b")], "--b--\r\n").into_response();
     bed.proxy.answer(|call| call.path.ends_with("$batch"), empty);
     fails_with("does not answer each of its requests").await;

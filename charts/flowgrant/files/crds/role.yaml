@@ -80,6 +80,34 @@ spec:
                       type: object
                     maxItems: 500
                     type: array
+                  groupTeams:
+                    description: The teams of Microsoft Entra groups, to be created if they are missing. They are never deleted.
+                    items:
+                      description: The team that stands for one part of a Microsoft Entra group.
+                      properties:
+                        businessUnit:
+                          description: The business unit that the team is created in, by name or id. Defaults to the root unit. A team is never moved.
+                          maxLength: 160
+                          minLength: 1
+                          type: string
+                        group:
+                          description: The group's object id, in lower case.
+                          maxLength: 64
+                          minLength: 1
+                          type: string
+                        membership:
+                          description: 'Who is in the team: `MembersAndGuests` (the default), `Members`, `Owners` or `Guests`. Among this Role''s subjects, the group''s id means this team.'
+                          enum:
+                          - MembersAndGuests
+                          - Members
+                          - Owners
+                          - Guests
+                          type: string
+                      required:
+                      - group
+                      type: object
+                    maxItems: 100
+                    type: array
                 type: object
               deletionPolicy:
                 description: 'What deleting this resource does to its grants: `Revoke` (the default) takes them back, `Retain` leaves them and records that in the audit log.'

@@ -2,6 +2,7 @@
 
 use super::super::live::{self, items};
 use super::super::model::{ACCOUNT, ENABLED, IS_DELETED, IS_OURS, SERVICE_USER};
+use super::super::names;
 use super::principal;
 use crate::api::Ownership;
 use crate::grants::ResolvedGrant;
@@ -14,7 +15,9 @@ pub fn claim(cx: Context<'_>, grant: &ResolvedGrant<'_>, desired: &mut Desired) 
     let aliases = principal::find(cx, &grant.service_user, desired).and_then(live::only);
     if let Some((found, user)) = aliases.filter(|(found, _)| cx.observed.get(found).seen().is_some()) {
         let catalog = cx.view.catalog;
-        let holder = catalog.grant_of_any([name, &found.id, &user.name].map(String::as_str));
+        let names = names::of_principal(cx.observed, &found, user);
+        let others = names.also.iter().map(|it| &it.name);
+        let holder = catalog.grant_of_any([name, &found.id, &user.name].into_iter().chain(others).map(String::as_str));
         if let Some((own, holder)) = catalog.get(grant.key).zip(holder.filter(|it| it.declared.key != *grant.key)) {
             let help = "a service user has one grant: use that one's name for it";
             let conflict =

@@ -1,9 +1,13 @@
 //! Resources as claims on roles, principals and rows, and the order in which those are safe to write.
 
 mod grant;
+mod group_team;
+mod outside_git;
 mod policy;
 mod principal;
 mod role;
+mod unit;
+mod ways_in;
 
 use std::collections::BTreeSet;
 
@@ -11,13 +15,16 @@ use super::decide::Holder;
 use super::limits;
 use super::live::{self, Account, items};
 use super::model::{
-    self, ACCOUNT, COLUMNS, CREATED_IN, EXISTS, IMPLICIT_PRIVILEGES, IS_OPERATOR, OWNER, PRIVILEGES, PROFILES, ROLES,
-    Right, SERVICE_USER,
+    self, ACCOUNT, COLUMNS, CREATED_IN, ENTRA_GROUP, EXISTS, IMPLICIT_PRIVILEGES, INHERITANCE, OWNER, PRIVILEGES,
+    PROFILES, ROLES, ROLES_IN_OTHER_UNITS, Right,
 };
 use super::rules::Dataverse;
 use crate::api::Reason;
 use crate::grants::{Asker, Entry, Problem, ResolvedGrant, ResolvedRole, SubjectId};
-use crate::plan::{Change, Context, Desired, Direction, Governed, Lookup, StoredGrant, Target, Translate, Values};
+use crate::plan::{
+    Assignments, Change, Context, Desired, Direction, Exposure, Governed, Lookup, StoredGrant, Target, Translate,
+    Values, WayIn, Workflow,
+};
 
 impl Translate for Dataverse {
     fn role(&self, cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
@@ -34,6 +41,18 @@ impl Translate for Dataverse {
 
     fn is_within_limits(&self, cx: Context<'_>, holder: &Entry, grant: StoredGrant<'_>) -> bool {
         limits::allow(cx, holder, grant)
+    }
+
+    fn assignments(&self, cx: Context<'_>) -> Assignments {
+        outside_git::assignments(cx)
+    }
+
+    fn exposure(&self, cx: Context<'_>, workflow: &Workflow<'_>) -> Exposure {
+        outside_git::exposure(cx, workflow)
+    }
+
+    fn ways_in(&self, cx: Context<'_>, revoked: StoredGrant<'_>) -> Vec<WayIn> {
+        ways_in::left_by(cx, revoked).into_iter().map(WayIn::Seen).collect()
     }
 
     fn bears_our_marker(&self, cx: Context<'_>, grant: StoredGrant<'_>) -> bool {
@@ -62,7 +81,7 @@ impl Translate for Dataverse {
             if role.field(PRIVILEGES).is_none() {
                 desired.unknown.targets.insert(target);
             }
-            held.extend(items(role, PRIVILEGES).filter_map(|value| Some(model::parse_privilege(value)?.0.to_owned())));
+            held.extend(items(role, PRIVILEGES).map(|value| model::privilege_name(value).to_owned()));
         }
         // Privileges' names ignore case, so each is also added as the policies spell it.
         let required = cx.view.catalog.policies_running_as(actor).filter_map(|entry| entry.policy());
@@ -79,8 +98,11 @@ impl Translate for Dataverse {
             PRIVILEGES | IMPLICIT_PRIVILEGES => {
                 let after = model::depths(&change.after);
                 let shallower = |(name, depth): (&str, _)| Some(model::privilege(name, *after.get(name)?.min(&depth)));
-                model::depths(&change.before).into_iter().filter_map(shallower).collect()
+                let unchanged = change.before.intersection(&change.after).cloned();
+                model::depths(&change.before).into_iter().filter_map(shallower).chain(unchanged).collect()
             }
+            // It is only ever set so that members get more.
+            INHERITANCE => change.before.clone(),
             // Dataverse refuses an owner who cannot read the table, so that change follows the one that lets them.
             OWNER if !new_owner_can_read(cx, change) => change.before.clone(),
             _ => &change.before & &change.after,
@@ -91,9 +113,10 @@ impl Translate for Dataverse {
     fn stage(&self, change: &Change) -> u8 {
         const LAST: u8 = 4;
         let stage = match change.field.as_str() {
+            _ if change.target.kind == ENTRA_GROUP => 0,
             CREATED_IN | EXISTS | ACCOUNT => 0,
-            PRIVILEGES | IMPLICIT_PRIVILEGES | COLUMNS => 1,
-            ROLES | PROFILES => 2,
+            PRIVILEGES | IMPLICIT_PRIVILEGES | INHERITANCE | COLUMNS => 1,
+            ROLES | ROLES_IN_OTHER_UNITS | PROFILES => 2,
             // The old owner can be given a share only once they are not the owner.
             OWNER => 3,
             _ => LAST,
@@ -104,15 +127,11 @@ impl Translate for Dataverse {
 
     fn veto(&self, cx: Context<'_>, changes: &[Change]) -> Vec<(usize, Problem)> {
         let takes = |change: &Change| {
-            [ROLES, PRIVILEGES, ACCOUNT, CREATED_IN].contains(&change.field.as_str())
+            [ROLES, ROLES_IN_OTHER_UNITS, PRIVILEGES, ACCOUNT, CREATED_IN].contains(&change.field.as_str())
                 && self.common_ground(cx, change) != change.before
         };
         let taking: Vec<_> = changes.iter().enumerate().filter(|(_, change)| takes(change)).collect();
-        let operator =
-            taking.first().and_then(|_| cx.observed.all(SERVICE_USER).find(|(_, user)| user.is(IS_OPERATOR)));
-        let Some(operator) = operator.map(|(target, user)| Account::of(cx.observed, target, user)) else {
-            return Vec::new();
-        };
+        let Some(operator) = taking.first().and_then(|_| Account::of_operator(cx.observed)) else { return Vec::new() };
         let relied_on: BTreeSet<Target> =
             operator.identities.iter().map(|identity| identity.target.clone()).chain(operator.roles()).collect();
         let vetoes = taking.into_iter().filter(|(_, change)| relied_on.contains(&change.target)).map(|(i, change)| {
@@ -128,5 +147,6 @@ impl Translate for Dataverse {
 fn new_owner_can_read(cx: Context<'_>, change: &Change) -> bool {
     let owner = change.after.first().and_then(|label| live::labelled(cx.observed, label));
     let privilege = Right::Read.privilege(&change.target.kind);
-    owner.is_some_and(|(target, object)| !Account::of(cx.observed, target, object).held(&privilege).is_empty())
+    let owner = owner.map(|(target, object)| Account::of(cx.observed, target, object));
+    owner.is_some_and(|owner| !owner.held(&privilege).is_empty())
 }

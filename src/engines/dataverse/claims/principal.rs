@@ -2,13 +2,16 @@
 
 use jiff::Timestamp;
 
+use super::group_team;
 use crate::api::{Reason, SubjectKind};
+use crate::engines::dataverse::builtin;
 use crate::engines::dataverse::decide::Holder;
-use crate::engines::dataverse::live::{self, Account, items};
+use crate::engines::dataverse::declared::Declared;
+use crate::engines::dataverse::live::{self, Account};
 use crate::engines::dataverse::model::{
-    self, ENTRA_GROUP, IS_DELETED, IS_OURS, PRIVILEGES, ROLE, SERVICE_USER, TEAM, TEAMS, USER,
+    self, IS_DELETED, IS_MICROSOFTS, IS_OURS, IS_UNLICENSED, PRIVILEGES, ROLE, SERVICE_USER, USER,
 };
-use crate::engines::dataverse::{builtin, rules::Declared};
+use crate::engines::dataverse::stock::{self, Shipped};
 use crate::grants::{Asker, Entry, Holdings, SubjectId};
 use crate::plan::{Context, Desired, Lookup, Object, Target};
 
@@ -17,7 +20,7 @@ pub type Found<'a> = Vec<(Target, &'a Object)>;
 pub struct Principal<'a> {
     pub target: Target,
     pub label: String,
-    /// `None` for an application user that its grant is about to create.
+    /// `None` for an application user or a team that is about to be created.
     pub object: Option<&'a Object>,
     pub gets: Gets,
 }
@@ -50,25 +53,31 @@ pub fn by_target<'a>(cx: Context<'a>, target: Target, desired: &mut Desired) -> 
 }
 
 pub fn find<'a>(cx: Context<'a>, subject: &SubjectId, desired: &mut Desired) -> Option<Found<'a>> {
-    let kind = match subject.kind {
-        SubjectKind::Group => TEAM,
-        SubjectKind::ServiceUser => SERVICE_USER,
-        _ => USER,
-    };
-    let (mut found, id) = (by_id_or_name(cx, kind, &subject.name, desired)?, subject.name.to_lowercase());
-    if kind == TEAM && found.is_empty() && model::is_id(&id) {
-        for (_, group) in by_target(cx, Target::new(ENTRA_GROUP, id), desired)? {
-            for team in items(group, TEAMS) {
-                found.extend(by_target(cx, Target::new(TEAM, team), desired)?);
-            }
+    let name = &subject.name;
+    match subject.kind {
+        SubjectKind::Group => group_team::find(cx, name, desired),
+        SubjectKind::ServiceUser if !model::is_id(&name.to_lowercase()) => {
+            let spellings = [name.clone(), model::other_spelling(name)];
+            let [exact, other] = spellings.map(|name| by_id_or_name(cx, SERVICE_USER, &name, desired));
+            exact.and_then(|exact| if exact.is_empty() { other } else { Some(exact) })
         }
+        SubjectKind::ServiceUser => by_id_or_name(cx, SERVICE_USER, name, desired),
+        _ => by_id_or_name(cx, USER, name, desired),
     }
-    Some(found)
 }
 
 /// Reports whatever keeps a subject from being granted something. The other subjects carry on.
 pub fn resolve<'a>(cx: Context<'a>, subject: &SubjectId, path: &str, desired: &mut Desired) -> Vec<Principal<'a>> {
     let Some(found) = find(cx, subject, desired) else { return Vec::new() };
+    if found.is_empty()
+        && subject.kind == SubjectKind::Group
+        && let Some(teams) = group_team::resolve_missing(cx, subject, path, desired)
+    {
+        return teams;
+    }
+    if let [(_, object)] = &found[..] {
+        warn_of(subject, object, path, desired);
+    }
     let name = &subject.name;
     let principal = |target: Target, object: Option<&'a Object>, gets| {
         let name = object.and(cx.observed.get(&target).seen()).map_or(name, |object| &object.name);
@@ -107,6 +116,19 @@ pub fn resolve<'a>(cx: Context<'a>, subject: &SubjectId, path: &str, desired: &m
     found.into_iter().map(|(target, object)| principal(target, Some(object), gets)).collect()
 }
 
+fn warn_of(subject: &SubjectId, principal: &Object, path: &str, desired: &mut Desired) {
+    if principal.is(IS_MICROSOFTS) {
+        let message = format!(
+            "{subject} is one of Microsoft's own accounts, whose roles must not change; what is declared for it is \
+             revoked when it is taken out, so let it go with deletionPolicy: Retain"
+        );
+        desired.findings.warn(path, message);
+    } else if principal.is(IS_UNLICENSED) && live::impairment(principal).is_none() {
+        let message = format!("{subject} is not licensed, and can use this only if they need no licence of their own");
+        desired.findings.warn(path, message);
+    }
+}
+
 /// Whether the grant that has an application user names it by its id, and not as `name`.
 fn is_granted_by_id(cx: Context<'_>, name: &str, id: &str) -> bool {
     let holder = cx.view.catalog.grant_of_any([name, id]).and_then(Entry::grant);
@@ -115,7 +137,7 @@ fn is_granted_by_id(cx: Context<'_>, name: &str, id: &str) -> bool {
 
 fn how_to_add(kind: SubjectKind) -> &'static str {
     match kind {
-        SubjectKind::Group => "create the team, or a group team for the Entra group; names are case-sensitive",
+        SubjectKind::Group => "names are case-sensitive; dataverse.groupTeams in a Role creates an Entra group's team",
         SubjectKind::ServiceUser => "a ServiceUserGrant with create: true makes one from its application id",
         _ => "a person is added by their sign-in name, once they are licensed and in the environment's group",
     }
@@ -125,7 +147,7 @@ impl Principal<'_> {
     /// Until when it may hold roles, or `None` if it may not. An application user of ours loses them before it is
     /// disabled, since Dataverse may refuse that afterwards.
     pub fn holds_roles_until(&self, cx: Context<'_>, subject: &SubjectId) -> Option<Timestamp> {
-        if self.object.is_some_and(|object| !object.is(IS_OURS)) {
+        if self.target.kind != SERVICE_USER || self.object.is_some_and(|object| !object.is(IS_OURS)) {
             return Some(Timestamp::MAX);
         }
         cx.view.grant_for(&subject.name).map(|grant| grant.spec.expires_at.unwrap_or(Timestamp::MAX))
@@ -148,20 +170,26 @@ impl<'a> Means<'a> {
     pub fn has_no_role(&self) -> bool {
         self.declared.builtin_roles.is_empty()
             && self.declared.rules().next().is_none()
-            && self.account.as_ref().is_none_or(|account| account.is_fully_read() && account.roles().next().is_none())
+            && self
+                .account
+                .as_ref()
+                .is_none_or(|account| !account.has_unread_team() && account.roles().next().is_none())
     }
 
     /// False if that cannot be told.
     pub fn lacks(&self, privilege: &str) -> bool {
         let observed = self.cx.observed;
         let role_lacks = |name: &String| {
-            let role = live::only(live::named(observed, ROLE, builtin::role_key(name)));
-            role.is_some_and(|(_, it)| {
-                it.field(PRIVILEGES).is_some() && live::depth_in(observed, it, privilege).is_none()
+            let key = builtin::role_key(name);
+            if matches!(observed.get(&Target::new(ROLE, key)), Lookup::Assumed) {
+                return matches!(stock::shipped(name, privilege), Shipped::Without);
+            }
+            live::only(live::named(observed, ROLE, key)).is_some_and(|(_, role)| {
+                role.field(PRIVILEGES).is_some() && live::privilege_in(observed, role, privilege).is_none()
             })
         };
-        Declared(&self.declared).held(privilege).is_empty()
+        Declared(&self.declared).held_for_certain(privilege).is_empty()
             && self.declared.builtin_roles.keys().all(role_lacks)
-            && self.account.as_ref().is_none_or(|it| it.is_fully_read() && it.held(privilege).is_empty())
+            && self.account.as_ref().is_none_or(|it| it.doubt(privilege).is_none() && it.held(privilege).is_empty())
     }
 }

@@ -5,15 +5,19 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 
 use super::principal::{self, Found, Gets, Principal};
+use super::{group_team, unit};
 use crate::api::{Depth, Ownership, Reason};
 use crate::engines::dataverse::live::{self, items};
 use crate::engines::dataverse::model::{
-    self, COLUMNS, CREATED_IN, DEPTHS, EXISTS, IMPLICIT_PRIVILEGES, IN_UNIT, IS_ACCESS_TEAM, IS_MANAGED, IS_OURS,
-    MAX_NAME_LENGTH, PRIVILEGE, PRIVILEGES, PROFILE, PROFILES, ROLE, ROLES, ROOT, UNIT,
+    self, AS_THEIR_OWN, COLUMNS, CREATED_IN, DEPTHS, EXISTS, IMPLICIT_PRIVILEGES, IN_UNIT, INHERITANCE, IS_ACCESS_TEAM,
+    IS_MANAGED, IS_OURS, MAX_NAME_LENGTH, PRIVILEGE, PRIVILEGES, PROFILE, PROFILES, ROLE, ROLES, ROOT, TEAM, TEAM_ONLY,
+    UNIT,
 };
 use crate::engines::dataverse::{builtin, rules};
 use crate::grants::{ResolvedRole, SubjectId, Tenancy, did_you_mean, listing};
 use crate::plan::{Claim, Context, Desired, Lookup, Object, Target, Values};
+
+const UNIT_PATH: &str = "spec.dataverse.businessUnit";
 
 /// A role or a profile, to be assigned.
 struct Given {
@@ -38,6 +42,7 @@ impl Given {
 }
 
 pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
+    group_team::claim(cx, role.spec, desired);
     let mut given: Vec<Given> =
         role.closure.builtin_roles.iter().flat_map(|name| included(cx, name, desired)).collect();
     let specs = role.closure.roles.iter().filter_map(|entry| entry.role());
@@ -68,6 +73,7 @@ pub fn claim(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) {
             let expires_at = Some(until.min(reach.until())).filter(|at| *at < Timestamp::MAX);
             for given in &given {
                 assign(cx, subject, &principal, given, expires_at, desired);
+                warn_of_reach(cx, subject, &principal, given, desired);
             }
         }
     }
@@ -101,6 +107,34 @@ fn assign(
         desired.claim(claim.blocked());
     } else if has_it || principal.gets == Gets::Everything {
         desired.claim(claim);
+    }
+}
+
+/// Says where a role reaches further, or less far, than the Role would have it.
+fn warn_of_reach(
+    cx: Context<'_>,
+    subject: &SubjectId,
+    principal: &Principal<'_>,
+    given: &Given,
+    desired: &mut Desired,
+) {
+    let Some(key) = given.values.first().filter(|_| given.field == ROLES) else { return };
+    let copies = principal.object.into_iter().flat_map(live::role_copies);
+    for copy in copies.filter(|copy| copy.other_unit.is_some() && copy.role.id == *key) {
+        let message = format!("{subject} also holds {}, which this Role does not manage", copy.describe(cx.observed));
+        desired.findings.warn("spec.subjects", message);
+    }
+    let is_limited = |value: &String| model::parse_privilege(value).is_none_or(|(_, at)| at < Depth::Organization);
+    let is_for_teams_rows = |role: &Object| {
+        !role.is(IS_OURS) && role.scalar(INHERITANCE) == Some(TEAM_ONLY) && items(role, PRIVILEGES).any(is_limited)
+    };
+    if principal.target.kind == TEAM && cx.observed.get(&Target::new(ROLE, key)).seen().is_some_and(is_for_teams_rows) {
+        let message = format!(
+            "the role {} has team privileges only, so the members of {subject} cannot use it on rows that they own or \
+             that are shared with them alone",
+            given.name
+        );
+        desired.findings.warn("spec.subjects", message);
     }
 }
 
@@ -181,26 +215,15 @@ fn declared_unit<'r>(role: &'r ResolvedRole<'_>) -> Option<&'r str> {
     role.spec.dataverse.as_ref()?.business_unit.as_deref()
 }
 
-fn find_unit<'a>(cx: Context<'a>, name: &str, desired: &mut Desired) -> Option<(Target, &'a Object)> {
-    let found = principal::by_id_or_name(cx, UNIT, name, desired)?;
-    let (reason, message) = match found.len() {
-        1 => return live::only(found),
-        0 => (Reason::ReferenceNotFound, format!("the environment has no business unit {name:?}")),
-        many => (Reason::Conflict, format!("{many} business units are called {name:?}; name it by its id")),
-    };
-    desired.findings.problem(reason, "spec.dataverse.businessUnit", message);
-    None
-}
-
 /// An omitted unit leaves a role where it is.
 fn is_in_declared_unit(cx: Context<'_>, role: &ResolvedRole<'_>, stored: &Object, desired: &mut Desired) -> bool {
     let Some(name) = declared_unit(role) else { return true };
-    let Some((unit, _)) = find_unit(cx, name, desired) else { return false };
+    let Some((unit, _)) = unit::find(cx, name, UNIT_PATH, desired) else { return false };
     let is_there = stored.scalar(IN_UNIT).is_none_or(|id| id == unit.id);
     if !is_there {
         desired
             .findings
-            .problem(Reason::Unsupported, "spec.dataverse.businessUnit", "a role cannot move to another business unit")
+            .problem(Reason::Unsupported, UNIT_PATH, "a role cannot move to another business unit")
             .help("change externalName too, which replaces the role");
     }
     is_there
@@ -215,12 +238,16 @@ fn place(cx: Context<'_>, role: &ResolvedRole<'_>, stored: Option<&Object>, desi
         (Some(present), _) => present.to_owned(),
         (None, None) => ROOT.to_owned(),
         (None, Some(name)) => {
-            let Some((unit, object)) = find_unit(cx, name, desired) else { return given.blocked() };
+            let Some((unit, object)) = unit::find(cx, name, UNIT_PATH, desired) else { return given.blocked() };
             given.unit = Some(unit.id.clone());
             if object.scalar(IN_UNIT).is_some() { unit.id } else { ROOT.to_owned() }
         }
     };
     desired.claim(Claim::on(&target, CREATED_IN, Ownership::Whole).value(unit, None));
+    // A new role is created with this setting.
+    if !given.blocked && stored.is_some_and(|stored| stored.scalar(INHERITANCE).is_some()) {
+        desired.claim(Claim::on(&target, INHERITANCE, Ownership::Setting).value(AS_THEIR_OWN, None));
+    }
     given
 }
 

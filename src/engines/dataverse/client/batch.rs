@@ -16,7 +16,9 @@ const MAX_WRITES: usize = 50;
 
 /// The answer to each link, or `None` where its row is gone.
 pub async fn get_all<T: DeserializeOwned>(api: &Api, links: Vec<String>, at_once: usize) -> Result<Vec<Option<T>>> {
-    let requests: Vec<Request> = links.into_iter().map(|link| Request::get(link).unless_gone()).collect();
+    // A flow that was never published must not pass for gone.
+    let request = |link| Request { with_drafts: true, ..Request::get(link).unless_gone() };
+    let requests: Vec<Request> = links.into_iter().map(request).collect();
     let mut answers = Vec::new();
     for part in requests.chunks(at_once) {
         for (request, reply) in part.iter().zip(exchange(api, part).await?) {
@@ -56,6 +58,8 @@ async fn exchange(api: &Api, requests: &[Request]) -> Result<Vec<Reply>> {
             .header("Prefer", "odata.continue-on-error")
             .body(encode(&api.base, requests)),
     };
+    // Dataverse counts each part of a batch as a request, and `build` has counted one.
+    api.daily.spend(u32::try_from(requests.len().saturating_sub(1)).unwrap_or(u32::MAX));
     let only_reads = requests.iter().all(|request| request.method == Method::GET);
     let reply = if only_reads { api.http.read(call).await? } else { api.http.write(call).await? };
     if requests.len() == 1 {

@@ -1,12 +1,16 @@
 //! The Web API behind the [`Adapter`] trait.
 
+mod assign;
 mod auth;
 mod batch;
 mod connections;
 mod errors;
+mod group_teams;
 mod labels;
+mod managed_roles;
 mod odata;
 mod own_names;
+mod pace;
 mod principals;
 mod profiles;
 mod records;
@@ -20,14 +24,18 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
+use self::managed_roles::ManagedRoles;
 use self::odata::Api;
 use self::own_names::OwnNames;
+use self::pace::Pace;
 use self::principals::PrincipalRow;
 use self::rights::Caller;
 use super::model::{
-    self, ACCOUNT, COLUMNS, CREATED_IN, EXISTS, IMPLICIT_PRIVILEGES, OWNER, PRIVILEGES, PROFILES, ROLES, SHARES,
+    self, ACCOUNT, COLUMNS, CREATED_IN, ENTRA_GROUP, EXISTS, IMPLICIT_PRIVILEGES, INHERITANCE, OWNER, PRIVILEGES,
+    PROFILES, ROLES, ROLES_IN_OTHER_UNITS, SHARES,
 };
 use crate::api::Reason;
+use crate::engines::http::counting;
 use crate::engines::{Adapter, Connection, EngineError, Preflight, Result};
 use crate::plan::{Change, Observed, Query, Target};
 
@@ -35,21 +43,23 @@ struct Client {
     api: Api,
     caller: Caller,
     own_names: OwnNames,
+    managed_roles: ManagedRoles,
+    pace: Pace,
 }
 
 pub fn connect(connection: &Connection) -> Result<Box<dyn Adapter>> {
     let api = auth::api(connection, &auth::WorkloadIdentity::from_environment())?;
-    Ok(Box::new(Client { api, caller: Caller::default(), own_names: OwnNames::default() }))
+    Ok(Box::new(Client {
+        api,
+        caller: Caller::default(),
+        own_names: OwnNames::default(),
+        managed_roles: ManagedRoles::default(),
+        pace: Pace::of(&connection.spec),
+    }))
 }
 
-#[async_trait]
-impl Adapter for Client {
-    async fn preflight(&self) -> Result<Preflight> {
-        Ok(Preflight { version: None, missing_rights: self.caller.missing_rights(&self.api).await? })
-    }
-
-    async fn scan(&self, managed: &BTreeSet<Target>) -> Result<Observed> {
-        self.own_names.learn(managed);
+impl Client {
+    async fn read_everything(&self) -> Result<Observed> {
         self.caller.check_sight(&self.api).await?;
         let mut observed = Observed::default();
         roles::list_units(&self.api, &mut observed).await?;
@@ -61,6 +71,25 @@ impl Adapter for Client {
         let held = principals.iter().flat_map(PrincipalRow::root_roles).collect();
         roles::record_all_roles(self, &roles, &held, &mut observed).await?;
         records::list_records(&self.api, &principals, &mut observed).await?;
+        Ok(observed)
+    }
+}
+
+#[async_trait]
+impl Adapter for Client {
+    async fn preflight(&self) -> Result<Preflight> {
+        let missing_rights = self.caller.missing_rights(&self.api).await.inspect_err(|_| self.pace.record_failure())?;
+        Ok(Preflight { version: None, missing_rights })
+    }
+
+    async fn scan(&self, managed: &BTreeSet<Target>) -> Result<Observed> {
+        self.own_names.learn(managed);
+        self.pace.wait_to_scan(&self.api.daily).await;
+        let (observed, requests) = counting(self.read_everything()).await;
+        let mut observed = observed?;
+        self.pace.record_success();
+        // The preflight before it is one more.
+        observed.warnings.extend(self.pace.warning(&self.api.daily, requests + 1));
         Ok(observed)
     }
 
@@ -87,13 +116,16 @@ impl Adapter for Client {
         match change.field.as_str() {
             CREATED_IN => roles::set_role_exists(&self.api, change).await,
             PRIVILEGES | IMPLICIT_PRIVILEGES => roles::set_privileges(&self.api, change).await,
+            INHERITANCE => roles::let_members_inherit(&self.api, change).await,
             EXISTS => profiles::set_profile_exists(&self.api, change).await,
             COLUMNS => profiles::set_columns(&self.api, change).await,
-            ROLES => principals::set_roles(self, change).await,
-            PROFILES => principals::set_profiles(&self.api, change).await,
-            ACCOUNT => principals::set_account(&self.api, change).await,
+            ROLES => assign::set_roles(self, change).await,
+            ROLES_IN_OTHER_UNITS => assign::take_roles_in_other_units(self, change).await,
+            PROFILES => assign::set_profiles(&self.api, change).await,
+            ACCOUNT => assign::set_account(&self.api, change).await,
             OWNER => records::set_owner(&self.api, change).await,
             SHARES => shares::set_shares(&self.api, change).await,
+            _ if change.target.kind == ENTRA_GROUP => group_teams::create_team(&self.api, change).await,
             other => Err(EngineError::rejected(Reason::Unsupported, format!("Dataverse has no {other} to set"))),
         }
     }

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::errors;
-use crate::engines::http::{Http, Reply};
+use crate::engines::http::{DailyBudget, Http, Reply};
 use crate::engines::{EngineError, Result};
 
 pub const NAMESPACE: &str = "Microsoft.Dynamics.CRM";
@@ -61,11 +61,12 @@ pub fn starts_with(column: &str, prefix: &str) -> String {
 pub struct List {
     link: String,
     filters: Vec<String>,
+    with_drafts: bool,
 }
 
 impl List {
     pub fn of(set: &str, columns: &str) -> Self {
-        Self { link: format!("{set}?$select={columns}"), filters: Vec::new() }
+        Self { link: format!("{set}?$select={columns}"), filters: Vec::new(), with_drafts: false }
     }
 
     pub fn expanding(self, relations: &str) -> Self {
@@ -77,10 +78,14 @@ impl List {
         self
     }
 
+    /// Also the rows that were never published. A published row that has a draft may then show as that draft.
+    pub fn with_drafts(self) -> Self {
+        Self { with_drafts: true, ..self }
+    }
+
     fn among(&self, column: &str, values: &[&str]) -> Self {
         let link = format!("{}&@p1={}&@p2={}", self.link, escape(&quote(column)), escape(&json!(values).to_string()));
-        Self { link, filters: self.filters.clone() }
-            .filter(format!("{NAMESPACE}.In(PropertyName=@p1,PropertyValues=@p2)"))
+        Self { link, ..self.clone() }.filter(format!("{NAMESPACE}.In(PropertyName=@p1,PropertyValues=@p2)"))
     }
 
     fn link(&self) -> String {
@@ -98,15 +103,17 @@ pub struct Request {
     pub body: Option<Value>,
     /// The error codes which mean that there was nothing to do.
     pub moot: &'static [&'static str],
+    /// Whether it also sees what is not published.
+    pub with_drafts: bool,
 }
 
 impl Request {
     pub fn get(link: String) -> Self {
-        Self { method: Method::GET, link, body: None, moot: &[] }
+        Self { method: Method::GET, link, body: None, moot: &[], with_drafts: false }
     }
 
     pub fn post(link: impl Into<String>, body: Value) -> Self {
-        Self { method: Method::POST, link: link.into(), body: Some(body), moot: &[] }
+        Self { method: Method::POST, link: link.into(), body: Some(body), moot: &[], with_drafts: false }
     }
 
     pub fn create(link: impl Into<String>, body: Value) -> Self {
@@ -127,15 +134,14 @@ impl Request {
 
     pub fn headers(&self) -> Vec<(&'static str, &'static str)> {
         let own: &[_] = match self.method {
-            // Past both caches, and with the desktop flows that are still drafts.
-            Method::GET => {
-                &[("If-None-Match", "null"), ("Consistency", "Strong"), ("MSCRM.IncludeUnpublished", "true")]
-            }
+            // Past both caches.
+            Method::GET => &[("If-None-Match", "null"), ("Consistency", "Strong")],
             // Without it, a PATCH creates a row that is missing.
             Method::PATCH => &[("If-Match", "*")],
             _ => &[],
         };
-        [&[("Accept", "application/json"), ("OData-Version", "4.0"), ("OData-MaxVersion", "4.0")], own].concat()
+        let drafts: &[_] = if self.with_drafts { &[("MSCRM.IncludeUnpublished", "true")] } else { &[] };
+        [&[("Accept", "application/json"), ("OData-Version", "4.0"), ("OData-MaxVersion", "4.0")], own, drafts].concat()
     }
 
     /// `None` if there was nothing to do.
@@ -148,10 +154,13 @@ pub struct Api {
     pub http: Http,
     /// Ends with a slash.
     pub base: String,
+    pub daily: DailyBudget,
 }
 
 impl Api {
+    /// Each request that is built is about to be sent, and so is charged to the daily budget.
     pub fn build(&self, request: &Request) -> Result<RequestBuilder> {
+        self.daily.spend(1);
         let builder = self.http.follow(request.method.clone(), &request.link)?;
         let builder = request.headers().into_iter().fold(builder, |builder, (name, value)| builder.header(name, value));
         Ok(if let Some(body) = &request.body { builder.json(body) } else { builder })
@@ -182,7 +191,7 @@ impl Api {
             if !seen.insert(link.clone()) {
                 return Err(EngineError::unavailable("the pages of a list lead in a circle"));
             }
-            let request = Request { moot: codes, ..Request::get(link) };
+            let request = Request { moot: codes, with_drafts: list.with_drafts, ..Request::get(link) };
             let paged = self.build(&request)?.header("Prefer", format!("odata.maxpagesize={PAGE}"));
             let Some(reply) = request.outcome(self.http.read(paged).await?)? else { return Ok(None) };
             let page: Page<T> = reply.json()?;

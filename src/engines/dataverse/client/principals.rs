@@ -6,23 +6,30 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde_json::json;
 
-use super::odata::{Api, Id, List, PAGE, Request};
+use super::group_teams::{self, GROUP_COLUMN};
+use super::odata::{Api, Id, List, PAGE};
 use super::profiles::ProfileRow;
 use super::roles::{RoleRow, root_roles};
-use super::{Client, batch, ids, names, profiles, roles};
+use super::{Client, ids, names, profiles, roles};
+use crate::api::blocks::GroupMembership;
+use crate::engines::dataverse::builtin;
+use crate::engines::dataverse::group_teams::MEMBERSHIPS;
 use crate::engines::dataverse::model::{
-    self, ACCOUNT, ENABLED, ENTRA_GROUP, IN_UNIT, IS_ACCESS_TEAM, IS_DELETED, IS_DISABLED, IS_OPERATOR, IS_OURS,
-    IS_UNLICENSED, PROFILE, PROFILES, ROLES, SERVICE_USER, TEAM, TEAMS, USER,
+    self, ACCOUNT, ENABLED, ENTRA_GROUP, HAS_LEFT, IN_UNIT, IS_ACCESS_TEAM, IS_DELETED, IS_DISABLED, IS_MICROSOFTS,
+    IS_OPERATOR, IS_OURS, IS_UNLICENSED, OF_GROUP, PROFILES, ROLES, ROLES_IN_OTHER_UNITS, SERVICE_USER, SYSTEM, TEAM,
+    TEAMS, USER,
 };
 use crate::engines::{EngineError, Result};
-use crate::plan::{Change, Object, Observed, Query, Target};
+use crate::plan::{Object, Observed, Query, Target};
 
-const ROLE_COLUMNS: &str = "roleid,_parentrootroleid_value";
+pub const ROLE_COLUMNS: &str = "roleid,_parentrootroleid_value,_businessunitid_value";
 const PROFILE_COLUMNS: &str = "fieldsecurityprofileid,name";
 const MEMBERSHIP: &str = "teammembership_association";
-const NON_INTERACTIVE: u8 = 4;
+/// The access modes of Microsoft's support user and of the delegated admin.
+const MICROSOFTS_MODES: [u8; 2] = [3, 5];
+/// The users that the platform itself acts as. They have no sign-in name.
+const PLATFORM_USERS: [&str; 2] = [SYSTEM, "INTEGRATION"];
 /// The access modes that take a licence: read-write and read.
 const LICENSED_MODES: [u8; 2] = [0, 2];
 const ACCESS_TEAM: u8 = 1;
@@ -31,8 +38,8 @@ pub struct Directory {
     /// The table's logical name.
     pub table: &'static str,
     pub set: &'static str,
-    roles: &'static str,
-    profiles: &'static str,
+    pub roles: &'static str,
+    pub profiles: &'static str,
 }
 
 pub static USERS: Directory = Directory {
@@ -52,20 +59,22 @@ impl Directory {
     fn list(&self) -> List {
         let assigned = format!("{}($select={ROLE_COLUMNS}),{}($select={PROFILE_COLUMNS})", self.roles, self.profiles);
         if self.is_of_teams() {
-            let columns = "teamid,name,teamtype,azureactivedirectoryobjectid,_businessunitid_value";
+            let columns = "teamid,name,teamtype,membershiptype,azureactivedirectoryobjectid,_businessunitid_value";
             return List::of(self.set, columns).expanding(&assigned);
         }
         let columns = "systemuserid,domainname,fullname,applicationid,isdisabled,islicensed,accessmode,deletedstate,\
-            _businessunitid_value";
+            azurestate,_businessunitid_value";
         List::of(self.set, columns).expanding(&format!("{assigned},{MEMBERSHIP}($select=teamid)"))
     }
 }
 
 #[derive(Deserialize)]
-struct RoleCopy {
-    roleid: Id,
+pub struct RoleCopy {
+    pub roleid: Id,
     #[serde(rename = "_parentrootroleid_value")]
-    root: Id,
+    pub root: Id,
+    #[serde(rename = "_businessunitid_value")]
+    pub unit: Id,
 }
 
 #[derive(Deserialize)]
@@ -79,7 +88,7 @@ pub struct PrincipalRow {
     #[serde(rename = "systemuserid", alias = "teamid")]
     pub id: Id,
     #[serde(rename = "_businessunitid_value")]
-    unit: Id,
+    pub unit: Id,
     #[serde(rename = "fullname", alias = "name")]
     display_name: Option<String>,
     domainname: Option<String>,
@@ -88,11 +97,13 @@ pub struct PrincipalRow {
     islicensed: Option<bool>,
     accessmode: Option<u8>,
     deletedstate: Option<u8>,
+    azurestate: Option<u8>,
     teamtype: Option<u8>,
+    membershiptype: Option<u8>,
     #[serde(rename = "azureactivedirectoryobjectid")]
-    entra_group: Option<Id>,
+    pub entra_group: Option<Id>,
     #[serde(rename = "systemuserroles_association", alias = "teamroles_association")]
-    roles: Vec<RoleCopy>,
+    pub roles: Vec<RoleCopy>,
     #[serde(rename = "systemuserroles_association@odata.nextLink", alias = "teamroles_association@odata.nextLink")]
     more_roles: Option<String>,
     #[serde(rename = "systemuserprofiles_association", alias = "teamprofiles_association")]
@@ -102,8 +113,9 @@ pub struct PrincipalRow {
         alias = "teamprofiles_association@odata.nextLink"
     )]
     more_profiles: Option<String>,
-    #[serde(rename = "teammembership_association", default)]
-    teams: Vec<Membership>,
+    /// A team is in no team.
+    #[serde(rename = "teammembership_association")]
+    teams: Option<Vec<Membership>>,
     #[serde(rename = "teammembership_association@odata.nextLink")]
     more_teams: Option<String>,
     #[serde(skip)]
@@ -124,7 +136,7 @@ impl PrincipalRow {
 
     /// A deleted person's sign-in name may be someone else's by now, so they go by their id.
     fn name(&self) -> String {
-        let name = if self.is_team || self.applicationid.is_some() {
+        let name = if self.is_team || self.applicationid.is_some() || self.is_platform_user() {
             self.display_name.clone()
         } else {
             self.domainname.as_ref().filter(|_| !self.is_deleted()).map(|name| name.to_lowercase())
@@ -140,7 +152,25 @@ impl PrincipalRow {
         self.deletedstate.is_some_and(|state| state != 0)
     }
 
-    fn is_ours(&self) -> bool {
+    fn is_platform_user(&self) -> bool {
+        let is_person = !self.is_team && self.applicationid.is_none();
+        let has_its_name = self.display_name.as_deref().is_some_and(|name| PLATFORM_USERS.contains(&name));
+        is_person && has_its_name && self.domainname.as_deref().is_none_or(str::is_empty)
+    }
+
+    fn is_microsofts(&self) -> bool {
+        let is_service = self.applicationid.is_some() && !self.is_ours();
+        self.is_platform_user()
+            || self.accessmode.is_some_and(|mode| MICROSOFTS_MODES.contains(&mode))
+            || is_service && self.domainname.as_deref().is_some_and(builtin::is_microsofts_application)
+    }
+
+    /// `None` unless it is a group's team, of a kind that is known.
+    pub fn membership(&self) -> Option<GroupMembership> {
+        self.entra_group.as_ref().and(MEMBERSHIPS.get(usize::from(self.membershiptype.unwrap_or(0)))).copied()
+    }
+
+    pub fn is_ours(&self) -> bool {
         self.applicationid.as_ref().is_some_and(|it| model::own_id(SERVICE_USER, it.as_str()) == self.id.as_str())
     }
 
@@ -160,7 +190,11 @@ async fn completed(api: &Api, directory: &Directory, mut rows: Vec<PrincipalRow>
         let list = |relation: &str, columns| List::of(&format!("{owner}/{relation}"), columns);
         complete(api, &mut row.roles, row.more_roles.take(), list(directory.roles, ROLE_COLUMNS)).await?;
         complete(api, &mut row.profiles, row.more_profiles.take(), list(directory.profiles, PROFILE_COLUMNS)).await?;
-        complete(api, &mut row.teams, row.more_teams.take(), list(MEMBERSHIP, "teamid")).await?;
+        match &mut row.teams {
+            Some(teams) => complete(api, teams, row.more_teams.take(), list(MEMBERSHIP, "teamid")).await?,
+            None if row.is_team => {}
+            None => return Err(EngineError::unavailable("a list of users came without their teams")),
+        }
     }
     // Of two users for one application, the one that is not deleted comes last, and so counts.
     rows.sort_by_key(|row| !row.is_deleted());
@@ -184,7 +218,7 @@ pub async fn principals_among(
     completed(api, from, api.rows_among(&from.list(), column, values).await?).await
 }
 
-async fn find_principal(api: &Api, target: &Target) -> Result<Option<PrincipalRow>> {
+pub async fn find_principal(api: &Api, target: &Target) -> Result<Option<PrincipalRow>> {
     let (directory, column) = match &*target.kind {
         TEAM => (&TEAM_ROWS, "teamid"),
         USER => (&USERS, "systemuserid"),
@@ -197,7 +231,7 @@ async fn find_principal(api: &Api, target: &Target) -> Result<Option<PrincipalRo
 pub async fn list_principals(api: &Api, observed: &mut Observed) -> Result<Vec<PrincipalRow>> {
     let mut principals = completed(api, &USERS, api.rows(&USERS.list()).await?).await?;
     principals.extend(completed(api, &TEAM_ROWS, api.rows(&TEAM_ROWS.list()).await?).await?);
-    record_entra_groups(&principals, observed);
+    group_teams::record_groups(&principals, observed);
     for kind in [USER, SERVICE_USER, TEAM, ENTRA_GROUP] {
         observed.mark_listed(kind);
     }
@@ -206,8 +240,8 @@ pub async fn list_principals(api: &Api, observed: &mut Observed) -> Result<Vec<P
 
 pub async fn read_principals(client: &Client, query: &Query, observed: &mut Observed) -> Result<()> {
     let groups = ids(query, ENTRA_GROUP).collect();
-    let mut principals = principals_among(&client.api, &TEAM_ROWS, "azureactivedirectoryobjectid", groups).await?;
-    record_entra_groups(&principals, observed);
+    let mut principals = principals_among(&client.api, &TEAM_ROWS, GROUP_COLUMN, groups).await?;
+    group_teams::record_groups(&principals, observed);
     for (kind, directory, id_column, name_column) in [
         (USER, &USERS, "systemuserid", "domainname"),
         (SERVICE_USER, &USERS, "applicationid", "fullname"),
@@ -233,92 +267,32 @@ pub fn record_principals(client: &Client, principals: &[PrincipalRow], roles: &[
         .iter()
         .map(|role| (&role.roleid, model::role_values(&roles::role_key(&client.own_names, role), &role.name)))
         .collect();
+    // A role that the list of roles lacks is held all the same.
+    let values = |copy: &RoleCopy| roles.get(&copy.root).cloned().unwrap_or_else(|| vec![copy.root.to_string()]);
     for it in principals {
+        let (own, others): (Vec<&RoleCopy>, Vec<&RoleCopy>) = it.roles.iter().partition(|copy| copy.unit == it.unit);
+        let in_unit = |copy: &RoleCopy| Some(model::role_in_unit(values(copy).first()?, copy.unit.as_str()));
         let is_disabled = it.isdisabled == Some(true);
         let needs_licence =
             it.applicationid.is_none() && it.accessmode.is_some_and(|mode| LICENSED_MODES.contains(&mode));
-        let object = Object::named(it.name())
+        let mut object = Object::named(it.name())
             .with(IN_UNIT, [it.unit.as_str()])
-            .with(ROLES, it.root_roles().filter_map(|root| roles.get(root)).flatten())
+            .with(ROLES, own.into_iter().flat_map(values))
+            .with(ROLES_IN_OTHER_UNITS, others.into_iter().filter_map(in_unit))
             .with(PROFILES, it.profiles.iter().map(|profile| profiles::profile_key(&client.own_names, profile)))
-            .with(TEAMS, it.teams.iter().map(|team| team.teamid.as_str()))
+            .with(TEAMS, it.teams.iter().flatten().map(|team| team.teamid.as_str()))
             .with(ACCOUNT, (it.is_ours() && !is_disabled).then_some(ENABLED))
             .flag(IS_OURS, it.is_ours())
             .flag(IS_DISABLED, is_disabled)
             .flag(IS_UNLICENSED, needs_licence && it.islicensed == Some(false))
             .flag(IS_DELETED, it.is_deleted())
+            .flag(HAS_LEFT, it.azurestate.is_some_and(|state| state != 0))
+            .flag(IS_MICROSOFTS, it.is_microsofts())
             .flag(IS_ACCESS_TEAM, it.teamtype == Some(ACCESS_TEAM))
             .flag(IS_OPERATOR, client.caller.is(&it.id));
+        if let Some((group, membership)) = it.entra_group.as_ref().zip(it.membership()) {
+            object = object.with(OF_GROUP, [group.as_str()]).with(model::MEMBERSHIP, [format!("{membership:?}")]);
+        }
         observed.insert(it.target(), object);
-    }
-}
-
-fn association(api: &Api, principal: &PrincipalRow, relation: &str, row: &str) -> Request {
-    let reference = json!({"@odata.id": format!("{}{row}", api.base)});
-    Request::create(format!("{}/{relation}/$ref", principal.link()), reference)
-}
-
-pub async fn set_roles(client: &Client, change: &Change) -> Result<()> {
-    let principal = find_principal(&client.api, &change.target).await?.ok_or(EngineError::Stale)?;
-    let relation = principal.directory().roles;
-    let keys = change.added().chain(change.removed()).map(String::as_str).filter(|value| !model::is_caption(value));
-    let roles = roles::roles_keyed(&client.api, keys.collect()).await?;
-    let (added, removed): (Vec<_>, Vec<_>) =
-        roles.iter().partition(|it| change.after.contains(&roles::role_key(&client.own_names, it)));
-    let taking = principal.roles.iter().filter(|copy| removed.iter().any(|role| role.roleid == copy.root));
-    let taking = taking.map(|copy| Request::delete(format!("{}/{relation}({})/$ref", principal.link(), copy.roleid)));
-    batch::write_all(&client.api, taking.collect()).await?;
-
-    // A principal can hold only the copy that is in its own business unit.
-    let in_unit = List::of("roles", ROLE_COLUMNS).filter(format!("_businessunitid_value eq {}", principal.unit));
-    let roots = added.iter().map(|role| role.roleid.as_str()).collect();
-    let copies: Vec<RoleCopy> = client.api.rows_among(&in_unit, "parentrootroleid", roots).await?;
-    let giving = copies.iter().filter(|copy| principal.root_roles().all(|held| *held != copy.root));
-    let giving = giving.map(|copy| association(&client.api, &principal, relation, &format!("roles({})", copy.roleid)));
-    batch::write_all(&client.api, giving.collect()).await?;
-    if copies.len() < change.added().filter(|value| !model::is_caption(value)).count() {
-        return Err(EngineError::unavailable("its business unit has no copy of the role yet"));
-    }
-    Ok(())
-}
-
-pub async fn set_profiles(api: &Api, change: &Change) -> Result<()> {
-    let principal = find_principal(api, &change.target).await?.ok_or(EngineError::Stale)?;
-    let (relation, id) = (principal.directory().profiles, |name: &String| model::own_id(PROFILE, name));
-    let taking =
-        change.removed().map(|it| Request::delete(format!("{}/{relation}({})/$ref", principal.link(), id(it))));
-    let giving =
-        change.added().map(|it| association(api, &principal, relation, &format!("fieldsecurityprofiles({})", id(it))));
-    batch::take_then_give(api, taking.collect(), giving.collect()).await
-}
-
-/// Where someone else has made the user meanwhile, the change is stale, and the next plan adopts that one.
-pub async fn set_account(api: &Api, change: &Change) -> Result<()> {
-    let (application, enables) = (&change.target.id, !change.after.is_empty());
-    let request = match find_principal(api, &change.target).await? {
-        Some(user) if user.is_ours() => {
-            Request::update(user.link(), json!({"isdisabled": !enables, "applicationid": application}))
-        }
-        None if enables => {
-            let user = json!({
-                "systemuserid": model::own_id(SERVICE_USER, application), "applicationid": application,
-                "accessmode": NON_INTERACTIVE, "isdisabled": false,
-                "businessunitid@odata.bind": format!("businessunits({})", roles::root_unit(api).await?),
-            });
-            Request::create(USERS.set, user)
-        }
-        _ => return Err(EngineError::Stale),
-    };
-    api.write(request).await?.then_some(()).ok_or(EngineError::Stale)
-}
-
-fn record_entra_groups(principals: &[PrincipalRow], observed: &mut Observed) {
-    let mut groups = BTreeMap::<&Id, Vec<&str>>::new();
-    for (group, team) in principals.iter().filter(|it| it.is_team).filter_map(|it| Some((it.entra_group.as_ref()?, it)))
-    {
-        groups.entry(group).or_default().push(team.id.as_str());
-    }
-    for (group, teams) in groups {
-        observed.insert(Target::new(ENTRA_GROUP, group.as_str()), Object::default().with(TEAMS, teams));
     }
 }

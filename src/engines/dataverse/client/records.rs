@@ -7,7 +7,7 @@ use serde_json::json;
 use super::labels::Labels;
 use super::odata::{self, Api, Id, Request};
 use super::principals::PrincipalRow;
-use super::shares::Shares;
+use super::shares::{RowShares, Shares};
 use super::tables::{FLOWS, GROUPS, MACHINES, Record, Table};
 use super::{ids, labels, names, shares};
 use crate::api::WORKFLOW;
@@ -26,7 +26,7 @@ pub async fn list_records(api: &Api, principals: &[PrincipalRow], observed: &mut
     let (mut labels, mut tables) = (Labels::of(principals), [Vec::new(), Vec::new(), Vec::new()]);
     let mut shares = Shares::new();
     for (table, records) in [&FLOWS, &MACHINES, &GROUPS].into_iter().zip(&mut tables) {
-        *records = api.rows::<Record>(&table.list()).await?;
+        *records = table.all_rows(api).await?;
         shares.extend(shares::list_shares(api, table, records.iter().map(|record| &record.id).collect()).await?);
     }
     record_rows(api, &tables, &shares, &mut labels, observed).await?;
@@ -54,18 +54,21 @@ pub async fn read_records(api: &Api, query: &Query, observed: &mut Observed) -> 
 async fn select(api: &Api, table: &Table, query: &Query) -> Result<Vec<Record>> {
     let named = table.kinds.iter().flat_map(|kind| names(query, kind));
     let (globs, exact): (BTreeSet<&str>, BTreeSet<&str>) = named.partition(|name| name.contains('*'));
-    let mut rows: Vec<Record> = api.rows_among(&table.list(), "name", exact).await?;
+    let mut rows = Vec::new();
+    for list in odata::narrowed(&table.list(), "name", exact) {
+        rows.extend(table.rows_named(api, list, |_| true).await?);
+    }
     for pattern in globs {
         let list = match glob::prefix(pattern) {
             "" => table.list(),
             prefix => table.list().filter(odata::starts_with("name", prefix)),
         };
         let matches = |row: &Record| row.name.as_ref().is_some_and(|name| glob::matches(pattern, name));
-        rows.extend(api.rows::<Record>(&list).await?.into_iter().filter(matches));
+        rows.extend(table.rows_named(api, list, matches).await?);
     }
     let mut rows: BTreeMap<String, Record> = rows.into_iter().map(|row| (row.id.to_string(), row)).collect();
     let rest = table.kinds.iter().flat_map(|kind| ids(query, kind)).filter(|id| !rows.contains_key(*id)).collect();
-    let by_id: Vec<Record> = api.rows_among(&table.list(), table.key, rest).await?;
+    let by_id = table.rows_with_ids(api, rest).await?;
     rows.extend(by_id.into_iter().map(|row| (row.id.to_string(), row)));
     Ok(rows.into_values().collect())
 }
@@ -79,7 +82,8 @@ async fn record_rows(
     observed: &mut Observed,
 ) -> Result<()> {
     let owners = tables.iter().flatten().map(|record| &record.owner);
-    let grantees = shares.values().flatten().filter(|it| it.table != "organization").map(|share| &share.principal);
+    let grantees =
+        shares.values().flat_map(|it| &it.shares).filter(|it| it.table != "organization").map(|share| &share.principal);
     labels::learn_labels(api, owners.chain(grantees).collect(), labels).await?;
     let mut members = BTreeMap::<&Id, Vec<&Id>>::new();
     for (group, machine) in tables[1].iter().filter_map(|machine| Some((machine.group.as_ref()?, &machine.id))) {
@@ -88,7 +92,7 @@ async fn record_rows(
     let kinds = [WORKFLOW, MACHINE, MACHINE_GROUP];
     for (kind, row) in kinds.into_iter().zip(tables).flat_map(|(kind, rows)| rows.iter().map(move |row| (kind, row))) {
         // It was deleted between the two reads.
-        let Some(shares) = shares.get(&row.id) else { continue };
+        let Some(RowShares { shares, shows_inherited }) = shares.get(&row.id) else { continue };
         let labels = &*labels;
         let values = |inherited: bool| {
             shares.iter().filter(|share| share.principal != row.owner).flat_map(move |share| {
@@ -100,8 +104,10 @@ async fn record_rows(
             .with(OWNER, [labels.get(&row.owner)])
             .with(IN_UNIT, row.unit.as_ref().map(Id::as_str))
             .with(SHARES, values(false))
-            .with(INHERITED_SHARES, values(true))
             .flag(IS_STANDALONE, row.flowgrouptype == Some(DEFAULT_GROUP));
+        if *shows_inherited {
+            object = object.with(INHERITED_SHARES, values(true));
+        }
         if kind != WORKFLOW {
             let companions = members.remove(&row.id).into_iter().flatten().chain(&row.group);
             object = object.with(COMPANIONS, companions.map(Id::as_str));

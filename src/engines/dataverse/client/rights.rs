@@ -8,7 +8,6 @@ use tokio::sync::OnceCell;
 
 use super::odata::{Api, Id, NAMESPACE, escape};
 use super::roles::RolePrivileges;
-use crate::api::Depth;
 use crate::engines::{EngineError, Result};
 
 /// At a lesser depth Dataverse leaves rows out of a list without saying so, and they would pass for deleted.
@@ -60,8 +59,7 @@ impl Caller {
             "systemusers({caller})/{NAMESPACE}.RetrieveUserSetOfPrivilegesByNames(PrivilegeNames=@p)?@p={names}"
         );
         let held: RolePrivileges = api.get(link).await?;
-        wanted
-            .retain(|name| !held.iter().any(|(held, at)| at == Depth::Organization && held.eq_ignore_ascii_case(name)));
+        wanted.retain(|name| !held.reaches_every_row(name));
         Ok(wanted)
     }
 

@@ -5,15 +5,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::managed_roles::Privileges;
 use super::odata::{Api, Id, List, NAMESPACE, Request};
 use super::own_names::OwnNames;
 use super::{Client, batch, errors, names};
 use crate::api::Depth;
 use crate::engines::dataverse::builtin;
 use crate::engines::dataverse::model::{
-    self, ALL_DEPTHS, CREATED_IN, DEPTHS, IMPLICIT_PRIVILEGES, IN_UNIT, IS_MANAGED, IS_OURS, IS_TEAM_ONLY,
-    MAX_NAME_LENGTH, PRIVILEGE, PRIVILEGES, ROLE, ROOT, UNIT,
+    self, ALL_DEPTHS, AS_THEIR_OWN, CREATED_IN, DEPTHS, IMPLICIT_PRIVILEGES, IN_UNIT, INHERITANCE, IS_MANAGED, IS_OURS,
+    MAX_NAME_LENGTH, PRIVILEGE, PRIVILEGES, ROLE, ROOT, TEAM_ONLY, UNIT,
 };
+use crate::engines::http::counting;
 use crate::engines::{EngineError, Result};
 use crate::plan::{Change, Object, Observed, Query, Target};
 
@@ -38,10 +40,31 @@ struct RolePrivilege {
 }
 
 impl RolePrivileges {
-    /// A depth that is not one of the four, such as a record filter, counts as the least.
-    pub fn iter(&self) -> impl Iterator<Item = (&str, Depth)> {
-        let depth = |wire: &str| WIRE_DEPTHS.iter().position(|it| *it == wire).map_or(Depth::User, |i| ALL_DEPTHS[i]);
-        self.role_privileges.iter().map(move |held| (held.privilege_name.as_str(), depth(&held.depth)))
+    pub fn reaches_every_row(&self, privilege: &str) -> bool {
+        let is_it = |held: &&RolePrivilege| held.privilege_name.eq_ignore_ascii_case(privilege);
+        self.role_privileges.iter().filter(is_it).any(|held| held.depth() == Some(Depth::Organization))
+    }
+
+    fn values(&self) -> Privileges {
+        [false, true].map(|implicit| {
+            let here = self.role_privileges.iter().filter(|it| builtin::is_implicit(&it.privilege_name) == implicit);
+            here.map(RolePrivilege::value).collect()
+        })
+    }
+}
+
+impl RolePrivilege {
+    /// `None` for one that no rule can have, such as a record filter.
+    fn depth(&self) -> Option<Depth> {
+        WIRE_DEPTHS.into_iter().zip(ALL_DEPTHS).find(|(wire, _)| *wire == self.depth).map(|(_, depth)| depth)
+    }
+
+    fn value(&self) -> String {
+        match self.depth() {
+            Some(depth) => model::privilege(&self.privilege_name, depth),
+            None if self.depth == "RecordFilter" => format!("{}: RecordFilter", self.privilege_name),
+            None => format!("{}: an unknown depth", self.privilege_name),
+        }
     }
 }
 
@@ -159,14 +182,25 @@ pub async fn roles_keyed(api: &Api, keys: BTreeSet<&str>) -> Result<Vec<RoleRow>
     Ok(rows)
 }
 
-/// `roles` are all the root roles. Of the many managed ones, only those in `held` have their privileges read.
+/// `roles` are all the root roles. Of the many managed ones, only those in `held` have their privileges read, and
+/// those only now and then.
 pub async fn record_all_roles(
     client: &Client,
     roles: &[RoleRow],
     held: &BTreeSet<&Id>,
     observed: &mut Observed,
 ) -> Result<()> {
-    record_roles(client, roles, |role| !role.ismanaged || held.contains(&role.roleid), observed).await?;
+    let (mut known, mut outdated) = (Vec::new(), Vec::new());
+    for role in roles.iter().filter(|role| role.ismanaged) {
+        match client.managed_roles.recent(&role.roleid) {
+            None if held.contains(&role.roleid) => outdated.push(role),
+            privileges => known.push((role, privileges)),
+        }
+    }
+    // Counted apart, so that what the Engine's status says of a scan's cost does not change from one to the next.
+    known.extend(counting(with_privileges(client, outdated)).await.0?);
+    known.extend(with_privileges(client, roles.iter().filter(|role| !role.ismanaged).collect()).await?);
+    record_roles(client, known, observed).await?;
     observed.mark_listed(ROLE);
     Ok(())
 }
@@ -176,39 +210,49 @@ pub async fn read_roles(client: &Client, query: &Query, observed: &mut Observed)
     let named: Vec<RoleRow> = client.api.rows_among(&root_roles(), "name", names(query, ROLE).collect()).await?;
     let known: BTreeSet<Id> = roles.iter().map(|role| role.roleid.clone()).collect();
     roles.extend(named.into_iter().filter(|role| !known.contains(&role.roleid)));
-    record_roles(client, &roles, |_| true, observed).await
+    record_roles(client, with_privileges(client, roles.iter().collect()).await?, observed).await
 }
 
-async fn record_roles(
-    client: &Client,
-    roles: &[RoleRow],
-    in_full: impl Fn(&RoleRow) -> bool,
-    observed: &mut Observed,
-) -> Result<()> {
-    let (full, brief): (Vec<&RoleRow>, Vec<&RoleRow>) = roles.iter().partition(|role| in_full(role));
-    let has_ours = roles.iter().any(|role| own_role_name(&client.own_names, role).is_some());
+type ReadRole<'r> = (&'r RoleRow, Option<Privileges>);
+
+/// A role that has been deleted meanwhile is left out.
+async fn with_privileges<'r>(client: &Client, roles: Vec<&'r RoleRow>) -> Result<Vec<ReadRole<'r>>> {
+    let links = roles.iter().map(|role| format!("RetrieveRolePrivilegesRole(RoleId=@r)?@r={}", role.roleid)).collect();
+    let answers = batch::get_all::<RolePrivileges>(&client.api, links, ROLES_IN_A_BATCH).await?;
+    let read = roles.into_iter().zip(answers).filter_map(|(role, answer)| {
+        let privileges = answer?.values();
+        if role.ismanaged {
+            client.managed_roles.remember(&role.roleid, &privileges);
+        }
+        Some((role, Some(privileges)))
+    });
+    Ok(read.collect())
+}
+
+async fn record_roles(client: &Client, roles: Vec<ReadRole<'_>>, observed: &mut Observed) -> Result<()> {
+    let has_ours = roles.iter().any(|(role, _)| own_role_name(&client.own_names, role).is_some());
     let root = if has_ours { Some(root_unit(&client.api).await?) } else { None };
-    let links = full.iter().map(|role| format!("RetrieveRolePrivilegesRole(RoleId=@r)?@r={}", role.roleid)).collect();
-    let privileges = batch::get_all::<RolePrivileges>(&client.api, links, ROLES_IN_A_BATCH).await?;
-    let full = full.into_iter().zip(privileges).filter(|(_, privileges)| privileges.is_some());
-    for (role, privileges) in full.chain(brief.into_iter().map(|role| (role, None))) {
+    for (role, privileges) in roles {
         let (key, is_ours) = (role_key(&client.own_names, role), own_role_name(&client.own_names, role).is_some());
         let unit = if root.as_ref() == Some(&role.unit) { ROOT } else { role.unit.as_str() };
         let mut object = Object::named(if model::is_id(&key) { &role.name } else { &key })
             .with(IN_UNIT, [role.unit.as_str()])
             .with(CREATED_IN, (is_ours && !role.name.starts_with(RETIRED)).then_some(unit))
+            .with(INHERITANCE, [if role.isinherited == Some(0) { TEAM_ONLY } else { AS_THEIR_OWN }])
             .flag(IS_OURS, is_ours)
-            .flag(IS_MANAGED, role.ismanaged)
-            .flag(IS_TEAM_ONLY, role.isinherited == Some(0));
-        if let Some(privileges) = privileges {
-            for (field, implicit) in [(PRIVILEGES, false), (IMPLICIT_PRIVILEGES, true)] {
-                let here = privileges.iter().filter(|(name, _)| builtin::is_implicit(name) == implicit);
-                object = object.with(field, here.map(|(name, depth)| model::privilege(name, depth)));
-            }
+            .flag(IS_MANAGED, role.ismanaged);
+        if let Some([named, implicit]) = privileges {
+            object = object.with(PRIVILEGES, &named).with(IMPLICIT_PRIVILEGES, &implicit);
         }
         observed.insert(Target::new(ROLE, key), object);
     }
     Ok(())
+}
+
+/// Only for a role of ours.
+pub async fn let_members_inherit(api: &Api, change: &Change) -> Result<()> {
+    let link = format!("roles({})", model::own_id(ROLE, &change.target.id));
+    api.write(Request::update(link, json!({"isinherited": 1}))).await.map(drop)
 }
 
 pub async fn set_role_exists(api: &Api, change: &Change) -> Result<()> {
@@ -240,13 +284,18 @@ pub async fn set_privileges(api: &Api, change: &Change) -> Result<()> {
     let role = roles.into_iter().find(|role| !role.ismanaged).ok_or(EngineError::Stale)?;
     let action = |name: &str| format!("roles({})/{NAMESPACE}.{name}", role.roleid);
     let (before, after) = (model::depths(&change.before), model::depths(&change.after));
-    let changed = change.added().chain(change.removed()).filter_map(|value| Some(model::parse_privilege(value)?.0));
+    let changed = change.added().chain(change.removed()).map(|value| model::privilege_name(value));
+    let at_another_depth: BTreeSet<&str> = change
+        .removed()
+        .filter(|it| model::parse_privilege(it).is_none())
+        .map(|it| model::privilege_name(it))
+        .collect();
     let rows: Vec<PrivilegeRow> = api.rows_among(&PrivilegeRow::list(), "name", changed.collect()).await?;
     let rows: BTreeMap<&str, &Id> = rows.iter().map(|row| (row.name.as_str(), &row.privilegeid)).collect();
     let (mut taking, mut added) = (Vec::new(), Vec::<Value>::new());
     for (name, id) in rows {
         // Adding is not known to lower a depth, so the deeper one goes first.
-        if after.get(name) < before.get(name) {
+        if after.get(name) < before.get(name) || at_another_depth.contains(name) {
             let privilege = json!({"@odata.type": format!("{NAMESPACE}.privilege"), "privilegeid": id.as_str()});
             taking.push(Request::post(action("RemovePrivilegeRole"), json!({"Privilege": privilege})).unless_gone());
         }

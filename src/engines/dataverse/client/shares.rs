@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::labels::Labels;
 use super::odata::{self, Api, Id, List, NAMESPACE, Request, escape};
-use super::tables::Table;
+use super::tables::{MACHINES, Table};
 use super::{batch, errors, labels, tables};
 use crate::engines::dataverse::model::{self, ORGANIZATION, Right};
 use crate::engines::{EngineError, Result};
@@ -35,8 +35,14 @@ impl Share {
     }
 }
 
+pub struct RowShares {
+    pub shares: Vec<Share>,
+    /// False if the row itself was asked, and not the table of all shares.
+    pub shows_inherited: bool,
+}
+
 /// By the row's id. A row that is gone has no entry.
-pub type Shares = HashMap<Id, Vec<Share>>;
+pub type Shares = HashMap<Id, RowShares>;
 
 #[derive(Deserialize)]
 struct ShareRow {
@@ -109,7 +115,8 @@ pub async fn list_shares(api: &Api, table: &Table, rows: Vec<&Id>) -> Result<Sha
 }
 
 pub async fn read_shares(api: &Api, table: &Table, rows: Vec<&Id>) -> Result<Shares> {
-    if rows.len() <= ROWS_IN_A_BATCH {
+    // What a machine inherits from its group decides what it needs.
+    if rows.len() <= ROWS_IN_A_BATCH && table.name != MACHINES.name {
         return shares_by_row(api, table, rows).await;
     }
     let lists = odata::narrowed(&all_shares(table), "objectid", rows.iter().map(|id| id.as_str()).collect());
@@ -118,7 +125,8 @@ pub async fn read_shares(api: &Api, table: &Table, rows: Vec<&Id>) -> Result<Sha
 
 async fn shares_in_bulk(api: &Api, table: &Table, rows: Vec<&Id>, lists: Vec<List>) -> Result<Shares> {
     // A list would otherwise start with room for four shares, in each of thousands of rows.
-    let mut shares: Shares = rows.iter().map(|id| ((*id).clone(), Vec::with_capacity(1))).collect();
+    let none = || RowShares { shares: Vec::with_capacity(1), shows_inherited: true };
+    let mut shares: Shares = rows.iter().map(|id| ((*id).clone(), none())).collect();
     for list in lists.iter().filter(|_| !rows.is_empty()) {
         // Which privilege opens this table is not documented, and each row can also be asked.
         let Some(found) = api.rows_unless::<ShareRow>(list, &[errors::LACKS_PRIVILEGE]).await? else {
@@ -127,7 +135,7 @@ async fn shares_in_bulk(api: &Api, table: &Table, rows: Vec<&Id>, lists: Vec<Lis
         for row in found {
             let (rights, inherited) = (rights_in(row.accessrightsmask), rights_in(row.inheritedaccessrightsmask));
             let share = Share { principal: row.principalid, table: row.principaltypecode, rights, inherited };
-            shares.entry(row.objectid).and_modify(|shares| shares.push(share));
+            shares.entry(row.objectid).and_modify(|row| row.shares.push(share));
         }
     }
     Ok(shares)
@@ -139,16 +147,18 @@ async fn shares_by_row(api: &Api, table: &Table, rows: Vec<&Id>) -> Result<Share
         rows.iter().map(|id| format!("RetrieveSharedPrincipalsAndAccess(Target=@t)?@t={}", target(id))).collect();
     let answers = batch::get_all::<SharedWith>(api, links, ROWS_IN_A_BATCH).await?;
     let present = rows.iter().zip(answers).filter_map(|(id, answer)| Some((*id, answer?.principal_accesses)));
-    present
-        .map(|(id, list)| Ok((id.clone(), list.into_iter().map(PrincipalAccess::share).collect::<Result<_>>()?)))
-        .collect()
+    let read = present.map(|(id, list)| {
+        let shares = list.into_iter().map(PrincipalAccess::share).collect::<Result<_>>()?;
+        Ok((id.clone(), RowShares { shares, shows_inherited: false }))
+    });
+    read.collect()
 }
 
 /// It reads the row again, since a change of owner just before this one alters who can have a share.
 pub async fn set_shares(api: &Api, change: &Change) -> Result<()> {
     let (table, record) = (Table::of(&change.target.kind), tables::find_record(api, &change.target).await?);
     let mut present =
-        shares_by_row(api, table, vec![&record.id]).await?.remove(&record.id).ok_or(EngineError::Stale)?;
+        shares_by_row(api, table, vec![&record.id]).await?.remove(&record.id).ok_or(EngineError::Stale)?.shares;
     present.retain(|share| share.principal != record.owner && !share.rights.is_empty());
     let mut labels = Labels::of(&[]);
     labels::learn_labels(api, present.iter().map(|share| &share.principal).collect(), &mut labels).await?;

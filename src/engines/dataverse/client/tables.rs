@@ -1,5 +1,7 @@
 //! The three tables whose rows have an owner and shares: flows, machines and machine groups.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use serde::Deserialize;
 
 use super::odata::{Api, Id, List};
@@ -51,6 +53,49 @@ impl Table {
         // The table also holds classic workflows, business rules, and a copy of each that is active.
         if self.name == FLOWS.name { list.filter("type eq 1 and (category eq 5 or category eq 6)") } else { list }
     }
+
+    fn has_drafts(&self) -> bool {
+        self.name == FLOWS.name
+    }
+
+    /// Every row. A flow's draft counts only if it was never published, since the published one is what runs.
+    pub async fn all_rows(&self, api: &Api) -> Result<Vec<Record>> {
+        let mut rows: Vec<Record> = api.rows(&self.list()).await?;
+        if self.has_drafts() {
+            let mut seen: BTreeSet<Id> = rows.iter().map(|row| row.id.clone()).collect();
+            let drafts: Vec<Record> = api.rows(&self.list().with_drafts()).await?;
+            rows.extend(drafts.into_iter().filter(|draft| seen.insert(draft.id.clone())));
+        }
+        Ok(rows)
+    }
+
+    /// As [`Self::all_rows`], for the rows that `list` picks by their name. One whose draft alone has such a name comes
+    /// under its published name.
+    pub async fn rows_named(&self, api: &Api, list: List, is_wanted: impl Fn(&Record) -> bool) -> Result<Vec<Record>> {
+        let mut rows = api.rows::<Record>(&list).await?;
+        rows.retain(&is_wanted);
+        if self.has_drafts() {
+            let seen: BTreeSet<Id> = rows.iter().map(|row| row.id.clone()).collect();
+            let drafts = api.rows::<Record>(&list.with_drafts()).await?.into_iter();
+            let drafts = drafts.filter(|it| is_wanted(it) && !seen.contains(&it.id));
+            let mut rest: BTreeMap<Id, Record> = drafts.map(|draft| (draft.id.clone(), draft)).collect();
+            let published =
+                api.rows_among::<Record>(&self.list(), self.key, rest.keys().map(Id::as_str).collect()).await?;
+            rest.extend(published.into_iter().map(|row| (row.id.clone(), row)));
+            rows.extend(rest.into_values());
+        }
+        Ok(rows)
+    }
+
+    /// As [`Self::all_rows`], for the rows with these ids.
+    pub async fn rows_with_ids(&self, api: &Api, mut ids: BTreeSet<&str>) -> Result<Vec<Record>> {
+        let mut rows: Vec<Record> = api.rows_among(&self.list(), self.key, ids.clone()).await?;
+        if self.has_drafts() {
+            rows.iter().for_each(|row| _ = ids.remove(row.id.as_str()));
+            rows.extend(api.rows_among::<Record>(&self.list().with_drafts(), self.key, ids).await?);
+        }
+        Ok(rows)
+    }
 }
 
 #[derive(Deserialize)]
@@ -69,6 +114,5 @@ pub struct Record {
 }
 
 pub async fn find_record(api: &Api, target: &Target) -> Result<Record> {
-    let table = Table::of(&target.kind);
-    api.rows_among(&table.list(), table.key, [target.id.as_str()].into()).await?.pop().ok_or(EngineError::Stale)
+    Table::of(&target.kind).rows_with_ids(api, [target.id.as_str()].into()).await?.pop().ok_or(EngineError::Stale)
 }

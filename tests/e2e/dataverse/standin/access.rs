@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::seed::{BASIC, GLOBAL};
+use super::seed::{BASIC, GLOBAL, RECORD_FILTER};
 use super::store::{Environment, MEMBERSHIP, SHARES, text};
 
 pub const RIGHTS: [(&str, u32); 8] = [
@@ -24,8 +24,21 @@ pub(super) fn schema_name(set: &str) -> &str {
 
 impl Environment {
     pub fn mask(&self, record: &str, principal: &str) -> u32 {
+        self.mask_in("accessrightsmask", record, principal)
+    }
+
+    pub(super) fn inherited_mask(&self, record: &str, principal: &str) -> u32 {
+        self.mask_in("inheritedaccessrightsmask", record, principal)
+    }
+
+    /// The rights that are shared directly or inherited.
+    pub fn whole_mask(&self, record: &str, principal: &str) -> u32 {
+        self.mask(record, principal) | self.inherited_mask(record, principal)
+    }
+
+    fn mask_in(&self, column: &str, record: &str, principal: &str) -> u32 {
         let share = self.row(SHARES, &format!("{record}/{principal}"));
-        share.map_or(0, |share| serde_json::from_value(share["accessrightsmask"].clone()).unwrap())
+        share.map_or(0, |share| serde_json::from_value(share[column].clone()).unwrap())
     }
 
     fn assigned(&self, principal: &str) -> Vec<&Value> {
@@ -76,8 +89,11 @@ impl Environment {
     pub fn has_right(&self, user: &str, right: &str, set: &str, id: &str) -> bool {
         let (row, bit) = (self.row(set, id).unwrap(), RIGHTS.iter().find(|(name, _)| *name == right).unwrap().1);
         let (unit, privilege) = (text(row, "_owningbusinessunit_value"), format!("prv{right}{}", schema_name(set)));
-        let is_tied = |principal: &str| row["_ownerid_value"] == principal || self.mask(id, principal) & bit != 0;
+        let is_tied = |principal: &str| row["_ownerid_value"] == principal || self.whole_mask(id, principal) & bit != 0;
         let reaches = |(holder, role, depth): (&str, &Value, usize)| {
+            if depth == RECORD_FILTER {
+                return row["passes_filter"] == true;
+            }
             let from = text(role, "_businessunitid_value");
             let basic = if holder == user || role["isinherited"] == 1 { self.with_teams(user) } else { vec![holder] };
             depth == GLOBAL

@@ -8,7 +8,7 @@ use super::store::{Environment, SHARES, text};
 use super::wire::{Answer, BAD_QUERY, Call, Fault, NOT_FOUND, keyed, require};
 
 const NAMESPACE: &str = "Microsoft.Dynamics.CRM.";
-const DEPTHS: [&str; 4] = ["Basic", "Local", "Deep", "Global"];
+const DEPTHS: [&str; 5] = ["Basic", "Local", "Deep", "Global", "RecordFilter"];
 
 fn privileges<'a>(held: impl Iterator<Item = (&'a String, usize)>) -> Value {
     let entry = |(name, depth): (_, usize)| json!({"PrivilegeName": name, "Depth": DEPTHS[depth]});

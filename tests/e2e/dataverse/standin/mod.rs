@@ -29,6 +29,8 @@ pub struct Quirks {
     /// An expanded collection stops after one row.
     pub cuts_expansions: bool,
     pub hides_share_table: bool,
+    /// A list with drafts has a flow's published row too, after its draft.
+    pub lists_both_versions: bool,
     /// New roles reach the other business units only with [`Environment::copy_roles`].
     pub copies_late: bool,
     pub shares_with_previous_owner: bool,
@@ -46,6 +48,7 @@ impl Default for Quirks {
             quota: None,
             cuts_expansions: false,
             hides_share_table: false,
+            lists_both_versions: false,
             copies_late: false,
             shares_with_previous_owner: false,
             refuses_to_reassign_active_flows: false,

@@ -97,7 +97,11 @@ impl Environment {
         let clauses = call.option("$filter").map(|filter| split(filter, " and ")).unwrap_or_default();
         let tests = clauses.into_iter().map(|clause| parse(set, clause, call)).collect::<Result<Vec<_>, _>>()?;
         let (key, after) = (columns(set)[0], call.option("$skiptoken").unwrap_or_default());
+        let sees_drafts = call.header("mscrm.includeunpublished") == "true";
         let candidates: Box<dyn Iterator<Item = &Value>> = match tests.last() {
+            _ if set == "workflows" && sees_drafts && !self.drafts.is_empty() => {
+                Box::new(self.rows_after(set, after).flat_map(|row| self.latest_versions(row)))
+            }
             Some(Test::Among(column, values)) if call.option("@p2").is_ok() => {
                 let ids: BTreeSet<String> = values.iter().flat_map(|value| self.find(set, column, value)).collect();
                 Box::new(ids.into_iter().filter(|id| id.as_str() > after).filter_map(|id| self.row(set, &id)))
@@ -106,7 +110,6 @@ impl Environment {
         };
         // Without the privilege at full depth, a list is simply shorter.
         let sees_flows = set != "workflows" || self.deepest(OPERATOR, "prvReadWorkflow") == Some(GLOBAL);
-        let sees_drafts = call.header("mscrm.includeunpublished") == "true";
         let is_draft = |row: &Value| row["category"] == 6 && row["statecode"] == 0;
         let mut rows = candidates
             .filter(|row| sees_flows && (sees_drafts || !is_draft(row)) && tests.iter().all(|test| test.passes(row)));
@@ -120,6 +123,11 @@ impl Environment {
             answer["@odata.nextLink"] = format!("{}{set}?{query}&$skiptoken={}", call.base, text(last, key)).into();
         }
         Ok(answer)
+    }
+
+    fn latest_versions<'a>(&'a self, published: &'a Value) -> impl Iterator<Item = &'a Value> {
+        let draft = self.drafts.get(text(published, "workflowid"));
+        draft.into_iter().chain(Some(published).filter(|_| draft.is_none() || self.quirks.lists_both_versions))
     }
 
     fn expanded(&self, set: &str, id: &str, mut row: Value, call: &Call<'_>) -> Answer {

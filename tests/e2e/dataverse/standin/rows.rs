@@ -56,11 +56,23 @@ impl Environment {
                 require(self.secured_columns.contains(&column), Fault(400, "0x8004f508"))?;
                 self.insert(set, row)
             }
+            "teams" => self.create_group_team(row)?,
             "fieldsecurityprofiles" => self.insert(set, row),
             "workflows" => self.add_record(set, row),
             _ => return Err(BAD_QUERY),
         };
         Ok(Value::Null)
+    }
+
+    /// Its name and type come from the directory. The refusal of an unknown group has no documented code.
+    fn create_group_team(&mut self, mut row: Value) -> Result<String, Fault> {
+        let group = text(&row, "azureactivedirectoryobjectid");
+        let name = self.entra_groups.get(group).ok_or(Fault(400, "0x80040216"))?.clone();
+        require(row["membershiptype"].as_u64().is_some_and(|kind| kind < 4), BAD_QUERY)?;
+        let is_twin = |id: &String| self.row("teams", id).unwrap()["membershiptype"] == row["membershiptype"];
+        require(!self.find("teams", "azureactivedirectoryobjectid", group).iter().any(is_twin), DUPLICATE)?;
+        (row["name"], row["teamtype"]) = (name.into(), 2.into());
+        Ok(self.add_team(row, &[]))
     }
 
     pub(super) fn check_editable(&self, role: &str) -> Result<(), Fault> {

@@ -21,6 +21,8 @@ pub const ADMINISTRATORS: &str = "0badc0de-0000-4000-8000-0000000000a0";
 
 pub const BASIC: usize = 0;
 pub const GLOBAL: usize = 3;
+/// The fifth depth, which reaches the rows that pass a filter. Here those are the rows with `passes_filter`.
+pub const RECORD_FILTER: usize = 4;
 pub const READ: u32 = 1;
 pub const CO_OWNER: u32 = 852_023;
 
@@ -156,8 +158,13 @@ impl Environment {
     }
 
     pub fn assign(&mut self, principal: &str, root_role: &str) {
-        let (table, row) = self.principal(principal).unwrap();
-        let copy = self.copy_in(root_role, text(row, "_businessunitid_value")).unwrap();
+        let unit = text(self.principal(principal).unwrap().1, "_businessunitid_value").to_owned();
+        self.assign_from(principal, root_role, &unit);
+    }
+
+    /// Gives one unit's copy of a role, as an environment with record ownership across business units allows.
+    pub fn assign_from(&mut self, principal: &str, root_role: &str, unit: &str) {
+        let (table, copy) = (self.principal(principal).unwrap().0, self.copy_in(root_role, unit).unwrap());
         self.link(&format!("{table}roles_association"), principal, &copy);
     }
 
@@ -169,7 +176,22 @@ impl Environment {
 
     /// A flow, machine or group that the administrator owns.
     pub fn add_record(&mut self, set: &str, fields: Value) -> String {
-        self.insert_over(set, json!({"_ownerid_value": ADMIN, "_owningbusinessunit_value": ROOT}), fields)
+        let id = self.insert_over(set, json!({"_ownerid_value": ADMIN, "_owningbusinessunit_value": ROOT}), fields);
+        if set == "flowmachines" {
+            self.cascade_shares();
+        }
+        id
+    }
+
+    /// Saves an edit of a published flow without publishing it.
+    pub fn save_draft(&mut self, flow: &str, fields: Value) {
+        let draft = crate::support::with(self.row("workflows", flow).unwrap().clone(), fields);
+        self.drafts.insert(flow.to_owned(), draft);
+    }
+
+    pub fn leave_group(&mut self, machine: &str) {
+        self.update("flowmachines", machine, &json!({"_flowmachinegroupid_value": null}));
+        self.cascade_shares();
     }
 
     /// One that is on. The category is 5 for a cloud flow, and 6 for a desktop flow.
@@ -186,10 +208,28 @@ impl Environment {
 
     /// A mask of 0 leaves a row behind, as Dataverse may. A principal that is no user or team is the organization.
     pub fn share(&mut self, table: &str, id: &str, principal: &str, mask: u32) {
+        self.put_share(table, id, principal, [mask, self.inherited_mask(id, principal)]);
+        if table == "flowmachinegroup" {
+            self.cascade_shares();
+        }
+    }
+
+    /// Sharing, unsharing and reparenting pass from a group to its machines.
+    fn cascade_shares(&mut self) {
+        for machine in self.rows("flowmachines").cloned().collect::<Vec<_>>() {
+            let (id, group) = (text(&machine, "flowmachineid"), text(&machine, "_flowmachinegroupid_value"));
+            for share in [id, group].map(|row| self.find(SHARES, "objectid", row)).concat() {
+                let principal = text(self.row(SHARES, &share).unwrap(), "principalid").to_owned();
+                self.put_share("flowmachine", id, &principal, [id, group].map(|row| self.mask(row, &principal)));
+            }
+        }
+    }
+
+    fn put_share(&mut self, table: &str, id: &str, principal: &str, [mask, inherited]: [u32; 2]) {
         let row = json!({
             "principalobjectaccessid": format!("{id}/{principal}"), "objectid": id, "objecttypecode": table,
             "principalid": principal, "principaltypecode": self.principal(principal).map_or("organization", |it| it.0),
-            "accessrightsmask": mask, "inheritedaccessrightsmask": 0,
+            "accessrightsmask": mask, "inheritedaccessrightsmask": inherited,
         });
         self.insert(SHARES, row);
     }

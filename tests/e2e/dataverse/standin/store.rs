@@ -21,7 +21,7 @@ const TABLES: [(&str, &str); 11] = [
     (
         "systemusers",
         "systemuserid domainname fullname applicationid azureactivedirectoryobjectid isdisabled islicensed accessmode \
-         deletedstate _businessunitid_value",
+         deletedstate azurestate _businessunitid_value",
     ),
     ("teams", "teamid name teamtype membershiptype azureactivedirectoryobjectid _businessunitid_value"),
     (
@@ -67,6 +67,12 @@ pub struct Environment {
     pub(super) privileges: BTreeMap<String, BTreeMap<String, usize>>,
     /// As `table.column`.
     pub secured_columns: BTreeSet<String>,
+    /// The draft row of each flow that has been edited since it was published, by the flow's id.
+    pub(super) drafts: BTreeMap<String, Value>,
+    /// The name of each group in the tenant's directory, by its object id.
+    pub entra_groups: BTreeMap<String, String>,
+    /// What counts against the daily allowance: each request, and each part of a batch.
+    pub operations: usize,
     /// Calls since the last 429.
     pub(super) served: usize,
     pub throttled: usize,

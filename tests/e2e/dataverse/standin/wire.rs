@@ -142,6 +142,7 @@ fn batch(env: &mut Environment, base: &str, headers: &HeaderMap, body: &str) -> 
 }
 
 fn route(env: &mut Environment, base: &str, method: &str, uri: &Uri, headers: &HeaderMap, body: &str) -> Answer {
+    env.operations += 1;
     require(header(headers, "odata-version") == "4.0", BAD_QUERY)?;
     require(body.is_empty() || header(headers, "content-type") == "application/json", Fault(415, ""))?;
     let call = Call { base, uri, options: options(uri), headers, body: serde_json::from_str(body).unwrap_or_default() };
