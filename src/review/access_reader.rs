@@ -53,6 +53,20 @@ pub enum Tie {
     RunsAs(Target),
 }
 
+/// A workflow whose owner has left.
+#[derive(Debug, serde::Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Orphan {
+    pub kind: String,
+    pub id: String,
+    pub name: String,
+    pub owner: String,
+    /// In words that follow the owner's name: `is disabled`.
+    pub cause: String,
+    /// Those who can still look after it.
+    pub co_owners: Vec<String>,
+}
+
 /// How to read one engine's access out of a scan, for `import` and `--live`.
 ///
 /// # A review never hides access
@@ -107,6 +121,11 @@ pub trait AccessReader: Sync {
 
     /// What an account owns and what runs as it, for `can-i --list --live`. `asker` is one of `people`.
     fn ties(&self, reading: Reading<'_>, asker: &Asker) -> Listing<Tie>;
+
+    /// The workflows whose owner has left, for `report --live`. `None` if the engine does not show who has left.
+    fn orphans(&self, _reading: Reading<'_>) -> Option<Listing<Orphan>> {
+        None
+    }
 
     /// The ways in that no read can show even when all is well, such as sessions, each as a clause that makes sense
     /// alone. They are said with every live answer, and do not make it incomplete. So people who cannot be listed are

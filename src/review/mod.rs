@@ -19,7 +19,7 @@ mod tests;
 mod timeline;
 mod unseen;
 
-pub use access_reader::{AccessReader, ApiKey, Ask, Definitions, Imported, ImportedPolicy, Tie};
+pub use access_reader::{AccessReader, ApiKey, Ask, Definitions, Imported, ImportedPolicy, Orphan, Tie};
 pub use diff::{AccessChange, Effect, compare};
 pub use entitlements::{Declaration, Holding, Profile, Thing};
 pub use escalation::warn_of_escalations;

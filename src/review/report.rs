@@ -9,7 +9,9 @@ use super::escalation::{Escalation, escalations};
 use super::matrix::Matrix;
 use super::member_index::{MemberIndex, label};
 use super::timeline::{self, Expiry, Start};
-use super::{AccessReader, Ask, Live, Unknown, Unseen, anyone, gaps_in_workflows, workflow_kinds};
+use super::{
+    AccessReader, Ask, Listing, Live, Orphan, Reading, Unknown, Unseen, anyone, gaps_in_workflows, workflow_kinds,
+};
 use crate::api::{ConsentState, ConsentStatus, DriftItem, IncludeKind, Key, Kind, SubjectKind, Unmanaged, Verb};
 use crate::grants::{Asker, SubjectId, View};
 use crate::plan::Plan;
@@ -33,6 +35,8 @@ pub struct Report {
     pub starts: Vec<Start>,
     pub expiries: Vec<Expiry>,
     pub escalations: Vec<Escalation>,
+    /// `None` unless the engine was asked, and shows who has left.
+    pub orphans: Option<Vec<Orphan>>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -84,6 +88,13 @@ impl Report {
             MemberIndex::new(view, if let Some(live) = live { live_subjects(view, live, named) } else { named });
         let matrix = Matrix::new(&member_index, live);
         let (starts, expiries) = timeline::upcoming(view);
+        let orphans = live.and_then(|live| access_reader.orphans(Reading::of(live.observed)));
+        let (orphans, gaps_in_orphans) = orphans.map(Listing::into_parts).unzip();
+        let mut unseen = match live {
+            Some(live) => unseen_live(view, live, &matrix, plan),
+            None => Unseen::by_resources(view, access_reader),
+        };
+        unseen.gaps.extend(gaps_in_orphans.into_iter().flatten());
         let drift = plan.outcomes.iter().flat_map(|(key, outcome)| {
             let items = outcome.drift.iter().map(crate::plan::Change::as_drift).chain(outcome.unverifiable.clone());
             items.map(|item| DriftRow { resource: key.clone(), item })
@@ -95,10 +106,7 @@ impl Report {
             product: view.catalog.rules().support().product,
             at: view.now,
             live: live.is_some(),
-            unseen: match live {
-                Some(live) => unseen_live(view, live, &matrix, plan),
-                None => Unseen::by_resources(view, access_reader),
-            },
+            unseen,
             matrix,
             roles: RoleGraph::of(view),
             drift: live.map(|_| drift.collect()),
@@ -113,6 +121,7 @@ impl Report {
             starts,
             expiries,
             escalations: escalations(&member_index, access_reader),
+            orphans,
         }
     }
 }

@@ -60,6 +60,7 @@ function showHeader() {
     ['roles', 'Roles', report.roles.nodes.filter((node) => node.kind === 'Role').length],
     ['unmanaged', unmanaged ? 'Unmanaged' : 'Unmanaged not checked', unmanaged?.count, true],
     ['escalations', 'Escalation paths', report.escalations.length, true],
+    ...(report.orphans ? [['orphans', 'Owners who have left', report.orphans.length, true]] : []),
     ['drift', drift ? 'Drifted settings' : 'Drift not checked', drift?.length, true],
     ['consent', 'Consent gaps', report.consentGaps.length, true],
     ['starts', 'Coming starts', report.starts.length],
@@ -116,6 +117,16 @@ showList(
   ['Subject', 'Can reach', 'How'],
   report.escalations.map((it) => [it.subject, listing(it.gains, 8), it.path.join('  →  ')]),
 );
+if (report.orphans) {
+  byId('orphans').hidden = false;
+  showList(
+    'orphans',
+    'Owners who have left',
+    'The owner of every workflow that was read is still there.',
+    ['Workflow', 'Kind', 'Owner', 'Co-owners'],
+    report.orphans.map((it) => [it.name, it.kind, `${it.owner} ${it.cause}`, listing(it.coOwners, 8) || 'none: it is orphaned']),
+  );
+}
 showList(
   'drift',
   'Drift',

@@ -1,4 +1,4 @@
-//! The report as CSV. A row with a verb is access. Rows without one list what is unmanaged or was not seen.
+//! The report as CSV. A row with a verb is access. Rows without one list what is orphaned, is unmanaged or was not seen.
 
 use crate::api::{UnmanagedItem, UnmanagedKind};
 use crate::cli::output::plain;
@@ -38,6 +38,12 @@ pub fn csv(report: &Report) -> anyhow::Result<String> {
             workflow.runs_as.as_deref().unwrap_or_default(),
             &grant.because.join("; "),
         ];
+        table.write_record(fields.map(inert))?;
+    }
+    for it in report.orphans.iter().flatten() {
+        let basis = if it.co_owners.is_empty() { "orphaned" } else { "only co-owners left" };
+        let because = format!("its owner {}", it.cause);
+        let fields = [&report.engine, "User", &it.owner, &it.kind, &it.name, &it.id, "", basis, "", "", &because];
         table.write_record(fields.map(inert))?;
     }
     let mut remark = |subject: &str, workflow: &str, basis: &str, text: &str| {

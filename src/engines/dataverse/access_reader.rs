@@ -6,23 +6,31 @@ use super::builtin::ADMINISTRATOR;
 use super::decide::{self, Held, Holder};
 use super::live::{self, Account, Record, items};
 use super::model::{
-    self, COLUMNS, IN_UNIT, INHERITED_SHARES, OF_GROUP, OWNER, PROFILE, PROFILES, RECORD_KINDS, SERVICE_USER, SHARES,
-    TEAM, USER,
+    self, COLUMNS, IN_UNIT, INHERITED_SHARES, IS_MICROSOFTS, OF_GROUP, OWNER, PROFILE, PROFILES, RECORD_KINDS, Right,
+    SERVICE_USER, SHARES, TEAM, USER,
 };
 use super::rules::{Dataverse, NO_USE};
-use super::{group_teams, names};
+use super::{group_teams, names, orphans};
 use crate::api::{Depth, SubjectKind, Verb, WORKFLOW};
 use crate::grants::{Asker, Decision, SubjectId};
 use crate::plan::{Observed, Target};
-use crate::review::{AccessReader, ApiKey, Ask, Imported, Known, Listing, Reading, Seen, Tie, Unknown, any_of};
+use crate::review::{AccessReader, ApiKey, Ask, Imported, Known, Listing, Orphan, Reading, Seen, Tie, Unknown, any_of};
 
 impl AccessReader for Dataverse {
     fn import(&self, observed: &Observed) -> Imported {
         super::import::import(observed)
     }
 
+    fn remarks_on(&self, imported: &Imported, observed: &Observed) -> Vec<String> {
+        super::import::application_names(imported, observed)
+    }
+
     fn people(&self, reading: Reading<'_>) -> Listing<Asker> {
         let people = reading.list(USER).chain(reading.list(SERVICE_USER)).map(|it| person(reading.unchecked(), &it));
+        let nameless = reading.unchecked().all(USER).filter(|(target, user)| {
+            user.name == target.id && live::impairment(user).is_none() && !user.is(IS_MICROSOFTS)
+        });
+        let nameless = nameless.map(|(user, _)| Unknown::because(format!("the {user} shows no sign-in name")));
         // Whoever has no row yet can have a role only through their group's team.
         let unlisted = reading.list(TEAM).try_flat_map(|team| {
             if team.unchecked().field(OF_GROUP).is_none() || live::role_copies(team.unchecked()).next().is_none() {
@@ -31,7 +39,7 @@ impl AccessReader for Dataverse {
             let team = team.name();
             Err(Unknown::because(format!("the team {team} lists a member of its Entra group only once they sign in")))
         });
-        people.chain(unlisted)
+        people.chain(unlisted).with_gaps(nameless)
     }
 
     fn decide(&self, reading: Reading<'_>, asker: &Asker, ask: Ask<'_>) -> Known<Decision> {
@@ -59,8 +67,22 @@ impl AccessReader for Dataverse {
             Ok(user) => model::label(&user.target, user.name()),
             Err(cause) => return Listing::none_exist().with_gaps([cause]),
         };
-        let rows = RECORD_KINDS.into_iter().fold(Listing::none_exist(), |rows, kind| rows.chain(reading.list(kind)));
-        rows.try_flat_map(|row| Ok((row.scalar(OWNER)? == Some(&label)).then_some(Tie::Owns(row.target))))
+        all_rows(reading).try_flat_map(|row| Ok((row.scalar(OWNER)? == Some(&label)).then_some(Tie::Owns(row.target))))
+    }
+
+    fn orphans(&self, reading: Reading<'_>) -> Option<Listing<Orphan>> {
+        let observed = reading.unchecked();
+        Some(all_rows(reading).try_flat_map(|row| {
+            let leaver = row.scalar(OWNER)?.and_then(|owner| orphans::leaver(observed, owner));
+            Ok(leaver.map(|(owner, cause)| Orphan {
+                kind: row.target.kind.to_string(),
+                id: row.target.id.clone(),
+                name: row.name().to_owned(),
+                owner: owner.to_owned(),
+                cause: cause.to_owned(),
+                co_owners: orphans::co_owners(observed, row.unchecked()).into_iter().map(str::to_owned).collect(),
+            }))
+        }))
     }
 
     fn blind_spots(&self, reading: Reading<'_>) -> Vec<String> {
@@ -85,6 +107,10 @@ impl AccessReader for Dataverse {
             Ask::Permission(..) => Some("a team, or a role or a profile that the resources do not spell out"),
         }
     }
+}
+
+fn all_rows(reading: Reading<'_>) -> Listing<Seen<'_>> {
+    RECORD_KINDS.into_iter().fold(Listing::none_exist(), |rows, kind| rows.chain(reading.list(kind)))
 }
 
 fn person(observed: &Observed, user: &Seen<'_>) -> Asker {
@@ -150,8 +176,16 @@ fn unless_doubted(account: &Account<'_>, decide: impl Fn(&dyn Holder) -> Decisio
 fn on_row(account: &Account<'_>, verb: Verb, row: &Seen<'_>) -> Known<Decision> {
     let record = Record { asker: account, kind: &row.target.kind, object: row.unchecked() };
     let decision = unless_doubted(account, |holder| decide::may(holder, verb, &record))?;
-    if !decision.allowed {
-        row.field(SHARES).and(row.field(OWNER)).and(row.field(IN_UNIT))?;
+    if decision.allowed {
+        return Ok(decision);
+    }
+    row.field(SHARES).and(row.field(OWNER))?;
+    let counts_from_a_unit = |right: &Right| {
+        let held = account.held(&right.privilege(&row.target.kind));
+        held.iter().any(|it| matches!(it.depth, Depth::BusinessUnit | Depth::ParentChild))
+    };
+    if row.scalar(IN_UNIT)?.is_none() && Right::ALL.iter().any(counts_from_a_unit) {
+        return Err(Unknown::because(format!("the {} {} shows no business unit", row.target.kind, row.name())));
     }
     Ok(decision)
 }

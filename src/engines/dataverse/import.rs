@@ -37,6 +37,17 @@ pub fn import(observed: &Observed) -> Imported {
     import.imported
 }
 
+/// A manifest names an application user by its id, which tells a reader nothing.
+pub fn application_names(imported: &Imported, observed: &Observed) -> Vec<String> {
+    let holders = imported.roles.iter().flat_map(|(_, role)| &role.subjects).map(|it| &it.name);
+    let grantees = imported.policies.iter().flat_map(|it| it.spec.access.iter().flatten()).map(|it| &it.name);
+    let owners = imported.grants.iter().map(|(_, grant)| &grant.service_user.name);
+    let named: BTreeSet<&String> = holders.chain(grantees).chain(owners).collect();
+    let users =
+        observed.all(SERVICE_USER).filter(|(target, user)| named.contains(&target.id) && user.name != target.id);
+    users.map(|(target, user)| format!("ServiceUser {} is the application user {:?}", target.id, user.name)).collect()
+}
+
 struct Import<'a> {
     observed: &'a Observed,
     imported: Imported,
@@ -75,8 +86,8 @@ impl<'a> Import<'a> {
 
     fn owner(&self, record: &Object) -> Result<Subject, String> {
         let (observed, label) = (self.observed, record.scalar(OWNER).unwrap_or_default());
-        if let Some(leaver) = orphans::leaver(observed, label) {
-            return Err(format!("its owner {leaver}, so it needs a new one"));
+        if let Some((leaver, cause)) = orphans::leaver(observed, label) {
+            return Err(format!("its owner {leaver} {cause}, so it needs a new one"));
         }
         let owner = live::labelled(observed, label);
         if let Some((_, platform)) = owner.as_ref().filter(|(_, it)| it.is(IS_MICROSOFTS)) {

@@ -11,11 +11,11 @@ fn absence(principal: &Object) -> Option<&'static str> {
     principal.is(HAS_LEFT).then_some("is deleted in Microsoft Entra").or_else(|| live::impairment(principal))
 }
 
-/// `lea@example.com is disabled`, if the owner with this label is a person who has left.
-pub fn leaver(observed: &Observed, owner: &str) -> Option<String> {
+/// The name of the owner with this label and why they are gone, if they are a person who has left.
+pub fn leaver<'a>(observed: &'a Observed, owner: &str) -> Option<(&'a str, &'static str)> {
     let (_, person) =
         live::labelled(observed, owner).filter(|(it, person)| it.kind == USER && !person.is(IS_MICROSOFTS))?;
-    Some(format!("{} {}", person.name, absence(person)?))
+    Some((&person.name, absence(person)?))
 }
 
 /// The labels of those who are still there, and with whom a row is shared for editing.

@@ -44,6 +44,8 @@ async fn microsofts_accounts_are_left_out_of_an_import_and_naming_one_draws_a_wa
     assert_eq!(names, [CLIENT_ID, APP, "admin@example.com", "guest@microsoft.com"]);
     assert_eq!(imported["leftOut"].to_string().matches("is one of Microsoft's own accounts").count(), 3);
 
+    assert_says(&imported, &format!("{APP} is the application user \\\"# invoice-bot"));
+
     let spec = json!({"includes": [builtin("System Administrator")], "subjects": [application(USER_MANAGEMENT)]});
     assert_says(&planned(&standin, &manifest(ROLE, "admins", spec)).await, "is one of Microsoft's own accounts");
 }

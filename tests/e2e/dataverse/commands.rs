@@ -10,7 +10,7 @@ use super::standin::*;
 use crate::support::*;
 
 const UNITS: [&str; 4] = [ROOT, SALES, NORDICS, FINANCE];
-const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/dataverse");
+pub const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/dataverse");
 
 /// People, teams, roles, owners and shares at random. Returns the people and the flows.
 fn populate(env: &mut Environment, seed: u64) -> (Vec<String>, Vec<String>) {

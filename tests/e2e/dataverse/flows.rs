@@ -101,7 +101,7 @@ async fn a_glob_leaves_the_platform_its_own_flows() {
 }
 
 /// A flow for each way in which an owner can be, or seem to be, gone.
-pub fn add_flows_of_leavers(env: &mut Environment) {
+fn add_flows_of_leavers(env: &mut Environment) {
     let [carl, rita] = ["carl", "rita"].map(|name| env.add_user(&email(name), ROOT));
     let lea = env.add_user_row(json!({"domainname": email("lea"), "isdisabled": true, "azurestate": 1}));
     let dan = env.add_user_row(json!({"domainname": email("dan"), "isdisabled": true}));
@@ -130,4 +130,21 @@ async fn a_policy_warns_of_the_flows_whose_owner_has_left() {
     assert_says(&plan, "\"Orphan\" is orphaned: its owner lea@example.com is deleted in Microsoft Entra");
     assert_says(&plan, "\"Co-owned\" has only co-owners left: its owner dan@example.com is disabled");
     assert!(!plan.contains("Platform's") && !plan.contains("Team's"), "{plan}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_report_lists_the_flows_whose_owner_has_left_in_every_form() {
+    let standin = StandIn::start().await;
+    add_flows_of_leavers(&mut standin.env());
+    let report = async |form| live(&standin, &["report", "--live", "-o", form], "").await.succeeded();
+    let orphans = report("json").await.json()["orphans"].take();
+    let rows: Value =
+        orphans.as_array().unwrap().iter().map(|it| json!([it["name"], it["owner"], it["coOwners"]])).collect();
+    assert_eq!(rows, json!([["Co-owned", email("dan"), ["User carl@example.com"]], ["Orphan", email("lea"), []]]));
+    let csv = report("csv").await.stdout;
+    assert!(csv.lines().any(|line| line.contains("\"Orphan\"") && line.contains("\"orphaned\"")), "{csv}");
+    assert_says(&report("html").await.stdout, "is deleted in Microsoft Entra");
+
+    let listed = live(&standin, &["can-i", "--list", "--as", &email("lea"), "--live"], "").await;
+    assert!(listed.stdout.contains("Orphan") && !listed.stdout.contains("Co-owned"), "{listed:?}");
 }

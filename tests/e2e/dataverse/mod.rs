@@ -9,6 +9,7 @@ mod flows;
 mod group_teams;
 mod outside_git;
 mod policies;
+mod questions;
 mod real;
 mod reports;
 mod roles;

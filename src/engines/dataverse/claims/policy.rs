@@ -112,12 +112,12 @@ fn warn_of_leavers(cx: Context<'_>, workflows: &[Workflow<'_>], desired: &mut De
     let mut leavers = BTreeMap::new();
     for Workflow { target, object } in workflows {
         let Some(owner) = object.scalar(OWNER) else { continue };
-        let Some(leaver) = leavers.entry(owner).or_insert_with(|| orphans::leaver(cx.observed, owner)) else {
+        let Some((leaver, cause)) = leavers.entry(owner).or_insert_with(|| orphans::leaver(cx.observed, owner)) else {
             continue;
         };
         let is_orphaned = orphans::co_owners(cx.observed, object).is_empty();
         let state = if is_orphaned { "is orphaned" } else { "has only co-owners left" };
-        let message = format!("{} {state}: its owner {leaver}; set a new owner", cx.observed.describe(target));
+        let message = format!("{} {state}: its owner {leaver} {cause}; set a new owner", cx.observed.describe(target));
         desired.findings.warn("spec.workflows", message);
     }
 }

@@ -112,7 +112,13 @@ async fn record_rows(
             let companions = members.remove(&row.id).into_iter().flatten().chain(&row.group);
             object = object.with(COMPANIONS, companions.map(Id::as_str));
         }
-        let kind = if row.category == Some(DESKTOP_CATEGORY) { DESKTOP_FLOW } else { kind };
+        let kind = match row.category {
+            Some(DESKTOP_CATEGORY) => DESKTOP_FLOW,
+            None if kind == WORKFLOW => {
+                return Err(EngineError::unavailable("a list of flows came without their category"));
+            }
+            _ => kind,
+        };
         observed.insert(Target::new(kind, row.id.as_str()), object);
     }
     Ok(())

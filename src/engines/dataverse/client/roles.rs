@@ -122,7 +122,11 @@ pub fn root_roles() -> List {
 }
 
 pub async fn list_units(api: &Api, observed: &mut Observed) -> Result<()> {
-    for unit in api.rows::<UnitRow>(&units()).await? {
+    let units: Vec<UnitRow> = api.rows(&units()).await?;
+    if units.iter().filter(|unit| unit.parent.is_none()).count() > 1 {
+        return Err(EngineError::unavailable("a list of business units came without their parents"));
+    }
+    for unit in units {
         let object = Object::named(unit.name).with(IN_UNIT, unit.parent.as_ref().map(Id::as_str));
         observed.insert(Target::new(UNIT, unit.businessunitid.as_str()), object);
     }

@@ -49,7 +49,10 @@ struct ShareRow {
     objectid: Id,
     principalid: Id,
     principaltypecode: String,
+    /// It may be null, but a row without it says nothing.
+    #[serde(deserialize_with = "Option::deserialize")]
     accessrightsmask: Option<u32>,
+    #[serde(deserialize_with = "Option::deserialize")]
     inheritedaccessrightsmask: Option<u32>,
 }
 
