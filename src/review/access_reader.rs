@@ -155,6 +155,12 @@ pub trait AccessReader: Sync {
         true
     }
 
+    /// What the usual kind of workflow acts with, if no workflow acts as its owner: `its stored connections`. Whoever
+    /// may edit one can use those, unless it runs as its initiator.
+    fn stored_credentials(&self) -> Option<&'static str> {
+        None
+    }
+
     /// How to edit the engine's workflow files. `None` unless it loads workflows from files.
     fn definitions(&self) -> Option<&dyn Definitions> {
         None

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::AccessReader;
 use super::member_index::{Member, MemberIndex, label};
 use super::powers::{Power, surplus};
-use crate::api::{ActorKind, Key, Kind, PolicySpec, Selector, SubjectKind, Verb};
+use crate::api::{ActorKind, Key, Kind, PolicySpec, Selector, SubjectKind, Verb, WORKFLOW};
 use crate::grants::{
     Asker, Attributes, Audience, Entry, Findings, Holdings, Reach, ResolvedPolicy, SubjectId, View, listing,
 };
@@ -59,7 +59,7 @@ pub(super) fn escalations(member_index: &MemberIndex<'_>, access_reader: &dyn Ac
     let search = Search { member_index, access_reader, users_by_rule: OnceCell::new() };
     let mut steps = BTreeMap::<Member, BTreeMap<Actor, Step>>::new();
     let (editors, mut lifted) = (search.editors(), BTreeMap::<Member, Vec<String>>::new());
-    let catalog = member_index.view.catalog;
+    let (catalog, mut found) = (member_index.view.catalog, Vec::new());
     for entry in [Kind::ServiceUserGrant, Kind::WorkflowPolicy].into_iter().flat_map(|kind| catalog.entries_of(kind)) {
         let policy = member_index.view.policy(&entry.declared.key, &mut Findings::default());
         for step in search.uses(entry).chain(policy.iter().flat_map(|policy| search.runs(policy))) {
@@ -69,12 +69,13 @@ pub(super) fn escalations(member_index: &MemberIndex<'_>, access_reader: &dyn Ac
             }
         }
         if let Some(policy) = &policy {
+            found.extend(search.borrowers(policy));
             for member in search.lifters(&editors, policy) {
                 lifted.entry(member).or_default().extend(workflows(policy.spec));
             }
         }
     }
-    let mut found: Vec<Escalation> = steps.keys().flat_map(|member| search.paths(*member, &steps)).collect();
+    found.extend(steps.keys().flat_map(|member| search.paths(*member, &steps)));
     found.extend(lifted.into_iter().map(|(member, workflows)| search.lift(member, &workflows)));
     found.extend(search.self_grants().into_iter().map(|(_, escalation)| escalation));
     found.sort_by(|a, b| (!a.controls, &a.subject, &a.actor).cmp(&(!b.controls, &b.subject, &b.actor)));
@@ -115,8 +116,9 @@ pub fn warn_of_escalations(view: View<'_>, access_reader: &dyn AccessReader) -> 
         let lifting = policy.as_ref().and_then(|policy| {
             Some(("spec.access", search.lift(search.lifters(&editors, policy).next()?, &workflows(policy.spec))))
         });
+        let borrowing = policy.as_ref().and_then(|policy| Some(("spec.workflows", search.borrowers(policy).next()?)));
         let mut findings = Findings::default();
-        for (field, escalation) in acting.into_iter().chain(lifting) {
+        for (field, escalation) in acting.into_iter().chain(lifting).chain(borrowing) {
             findings.warn(field, format!("escalation: {}", escalation.summary()));
         }
         (entry.declared.key.clone(), findings)
@@ -153,6 +155,7 @@ impl<'a> Search<'_, 'a> {
         let owner = policy.spec.owner.as_ref().filter(|owner| owner.kind == SubjectKind::User);
         let owner = || owner.map(|owner| Some(SubjectId::new(owner.kind, &owner.name)));
         match policy.spec.run_as.as_ref().map(|run_as| run_as.kind) {
+            _ if self.access_reader.stored_credentials().is_some() => None,
             Some(ActorKind::Initiator) => None,
             Some(ActorKind::System) => Some(None),
             _ if policy.actor.is_some() => Some(policy.actor.clone()),
@@ -180,6 +183,25 @@ impl<'a> Search<'_, 'a> {
             let via = reach.map(|(_, reach)| reach.via.through()).unwrap_or_default();
             let how = format!("{verb} {text:?}{via}, which runs as {}", actor_label(actor.as_ref()));
             Step { member, actor, controls: verb == Verb::Edit, how }
+        })
+    }
+
+    /// The paths of those who may edit a workflow that has credentials of its own. Its one owner is taken to know them.
+    fn borrowers<'s>(&'s self, policy: &'s ResolvedPolicy<'a>) -> impl Iterator<Item = Escalation> + 's {
+        let has_any = policy.spec.run_as.as_ref().is_none_or(|run_as| run_as.kind != ActorKind::Initiator);
+        let credentials = self.access_reader.stored_credentials().filter(|_| has_any);
+        credentials.zip(kinds(policy.spec).remove(WORKFLOW)).into_iter().flat_map(move |(credentials, text)| {
+            let editors =
+                self.member_index.allowed(Verb::Edit, WORKFLOW, Some(policy)).flat_map(|(members, _)| members);
+            let editors = editors.map(|member| self.member_index.subject(member));
+            let others = editors.filter(|it| it.kind == SubjectKind::Group || !policy.owners.contains_key(it));
+            others.map(move |subject| Escalation {
+                subject: label(subject),
+                actor: None,
+                controls: true,
+                path: vec![format!("edit {text:?}, which uses {credentials}")],
+                gains: vec![format!("whatever {text:?} is signed in to")],
+            })
         })
     }
 

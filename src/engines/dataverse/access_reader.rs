@@ -98,6 +98,11 @@ impl AccessReader for Dataverse {
         spots.into_iter().filter(|(applies, _)| *applies).map(|(_, spot)| spot.to_owned()).collect()
     }
 
+    /// A new owner changes whose licence a flow uses, and not whom it acts as.
+    fn stored_credentials(&self) -> Option<&'static str> {
+        Some("its stored connections")
+    }
+
     fn outside_git(&self, ask: Ask<'_>) -> Option<&'static str> {
         match ask {
             Ask::Use(_) | Ask::Workflow(Verb::Cancel | Verb::Restart, _) => None,

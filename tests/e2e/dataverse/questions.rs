@@ -29,6 +29,32 @@ async fn the_example_gives_the_answers_that_the_manual_says() {
     }
 }
 
+#[tokio::test]
+async fn nobody_runs_as_an_owner_and_a_cloud_flows_editor_uses_its_connections() {
+    let example = flowgrant(&["validate", "-f", EXAMPLE, "-o", "json"], "").await.succeeded().json();
+    assert!(!example.to_string().contains("escalation"), "{example:#}");
+
+    let editing = [rule(&["prvReadWorkflow", "prvWriteWorkflow", "prvReadflowmachine", "prvWriteflowmachine"], "User")];
+    let editors = manifest(ROLE, "editors", json!({"rules": editing, "subjects": [person("ed"), person("olga")]}));
+    for (kind, run_as, owner, warns) in [
+        (None, Some("Owner"), team("Ops"), true),
+        (None, None, person("olga"), true),
+        (None, Some("Initiator"), person("olga"), false),
+        (Some("DesktopFlow"), None, person("olga"), false),
+        (Some("Machine"), None, person("olga"), false),
+    ] {
+        let spec = json!({
+            "workflows": [{"name": "Pay", "type": kind}], "owner": owner, "runAs": run_as.map(|kind| json!({"kind": kind})),
+            "access": [may(person("ed"), &["view", "run", "edit"])],
+        });
+        let (engine, policy) = (format!("{EXAMPLE}/engine.yaml"), manifest(POLICY, "p", spec));
+        let said = flowgrant(&["validate", "-f", &engine, "-f", "-", "-o", "json"], editors.clone() + &policy).await;
+        let said = said.succeeded().stdout;
+        let found = ["escalation", "uses its stored connections", "runs as"].map(|text| said.contains(text));
+        assert_eq!(found, [warns, warns, false], "{said}");
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_list_is_incomplete_while_a_groups_team_holds_a_role() {
     let standin = StandIn::start().await;
