@@ -119,6 +119,9 @@ terminationGracePeriodSeconds: 90
 
 # Replaces the name of the release's objects.
 fullnameOverride: ""
+# Labels for every object of the release, and for the pods.
+commonLabels: {}
+deploymentAnnotations: {}
 podLabels: {}
 podAnnotations: {}
 priorityClassName: ""

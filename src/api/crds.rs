@@ -62,14 +62,23 @@ fn columns(kind: Kind) -> Value {
     let condition =
         |name: &str, of: &str, part: &str| text(name, &format!(".status.conditions[?(@.type==\"{of}\")].{part}"));
     let ready = condition("Ready", "Ready", "status");
-    let mut columns = match kind {
-        Kind::Engine => vec![text("Product", ".status.product"), ready],
-        _ => vec![text("Engine", ".spec.engineRef.name"), ready, condition("Drifted", "Drifted", "status")],
+    let reason = condition("Reason", "Ready", "reason");
+    let (mut columns, message) = match kind {
+        Kind::Engine => {
+            (vec![text("Product", ".status.product"), ready, reason], condition("Message", "Ready", "message"))
+        }
+        _ => {
+            let (engine, mode) = (text("Engine", ".spec.engineRef.name"), text("Mode", ".status.mode"));
+            (
+                vec![engine, mode, ready, reason, condition("Drifted", "Drifted", "status")],
+                text("Message", ".status.summary"),
+            )
+        }
     };
     if kind == Kind::WorkflowPolicy {
         columns.push(text("Consent", ".status.consent.state"));
     }
     columns.push(json!({"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}));
-    columns.push(condition("Message", "Ready", "message"));
+    columns.push(message);
     Value::Array(columns)
 }

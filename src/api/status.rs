@@ -17,6 +17,10 @@ pub struct Status {
     // It has one writer. As a map, each field of each condition would be tracked in `managedFields`, at every write.
     #[schemars(extend("x-kubernetes-list-type" = "atomic"))]
     pub conditions: Vec<Condition>,
+    /// `Enforce`, `Observe` or `Suspended`, for `kubectl get`.
+    pub mode: Option<String>,
+    /// The start of the `Ready` condition's message, for `kubectl get`.
+    pub summary: Option<String>,
     /// Where the engine differs from the spec.
     pub drift: Option<Drift>,
     /// Whether the actor holds, and has consented to, what the workflows require.

@@ -2,13 +2,13 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context as _, bail};
+use anyhow::{anyhow, bail};
 use jiff::Timestamp;
 
 use super::input::Input;
 use super::loader::Loader;
 use super::progress::Progress;
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, ClusterChoice, Refused};
 use crate::grants::listing;
 use crate::{api, manifests};
 
@@ -20,9 +20,8 @@ pub struct InputArgs {
     /// The namespace of manifests that name none
     #[arg(short, long, default_value = "default")]
     pub namespace: String,
-    /// The kubeconfig context to use
-    #[arg(long)]
-    pub context: Option<String>,
+    #[command(flatten)]
+    pub cluster: ClusterChoice,
     /// Answer as of this time, such as 2027-01-31T17:00:00Z [default: now]
     #[arg(long, value_name = "TIME")]
     pub at: Option<Timestamp>,
@@ -35,9 +34,8 @@ impl InputArgs {
 
     pub fn load(&self) -> anyhow::Result<Input> {
         if self.files.is_empty() {
-            let loading =
-                async { self.load_over(Some(&Cluster::connect(self.context.clone(), None).await?), false).await };
-            return super::block_on(loading).context("cannot read the cluster; to read files instead, use -f");
+            let loading = async { self.load_over(Some(&Cluster::connect(&self.cluster, None).await?), false).await };
+            return super::block_on(loading).map_err(|error| anyhow!("{error:#}; to read files instead, use -f"));
         }
         Ok(self.read_files()?.finish())
     }
@@ -47,8 +45,8 @@ impl InputArgs {
         let mut loader = if self.files.is_empty() { Loader::default() } else { self.read_files()? };
         if let Some(cluster) = cluster {
             let _progress = Progress::of("reading the cluster");
-            match loader.add_cluster(cluster, prune).await {
-                Err(error) if !self.files.is_empty() => bail!("{error:#}\nto leave the cluster out, use --no-cluster"),
+            match loader.add_cluster(cluster, prune).await.map_err(with_missing_role) {
+                Err(error) if !self.files.is_empty() => bail!("{error:#}; to leave the cluster out, use --no-cluster"),
                 read => read?,
             }
         }
@@ -65,5 +63,13 @@ impl InputArgs {
             bail!("no {} resources in {}", api::GROUP, listing(self.files.iter().map(|path| path.display()), 5));
         }
         Ok(loader)
+    }
+}
+
+/// An answer depends on every namespace's resources, so a right in one namespace is not enough.
+fn with_missing_role(error: anyhow::Error) -> anyhow::Error {
+    match Refused::code_of(&error) {
+        Some(403) => anyhow!("{error:#}; ask for a ClusterRoleBinding to flowgrant-viewer"),
+        _ => error,
     }
 }

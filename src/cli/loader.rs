@@ -3,13 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use anyhow::Context as _;
-use kube::api::ListParams;
 use serde_json::Value;
 
 use super::diagnostic::Diagnostic;
 use super::input::{EngineInput, Input};
-use crate::api::Stored;
 use crate::api::{self, Declared, DriftItem, EngineSpec, Key, Kind, Reason, SavedState, Unmanaged};
 use crate::cluster::Cluster;
 use crate::engines;
@@ -52,22 +49,6 @@ impl From<Manifest> for Decoded {
     }
 }
 
-/// Lists every object of a kind, page by page. The list is empty if the kind's CRD is not installed.
-pub async fn list(cluster: &Cluster, kind: Kind) -> anyhow::Result<Vec<Stored>> {
-    const PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
-    let (api, mut page, mut objects) = (cluster.all(kind), ListParams::default().limit(500), Vec::new());
-    loop {
-        let list =
-            match tokio::time::timeout(PATIENCE, api.list(&page)).await.context("the API server did not answer")? {
-                Err(kube::Error::Api(status)) if status.code == 404 && objects.is_empty() => return Ok(objects),
-                list => list.with_context(|| format!("cannot list {kind} resources"))?,
-            };
-        objects.extend(list.items);
-        let Some(token) = list.metadata.continue_.filter(|token| !token.is_empty()) else { return Ok(objects) };
-        page = page.continue_token(&token);
-    }
-}
-
 /// Reads and admits the resources in `sources`, without the cluster. `namespace` is for manifests that name none.
 pub fn load_sources(sources: &[Arc<Source>], namespace: &str) -> Input {
     let mut loader = Loader::default();
@@ -96,7 +77,7 @@ impl Loader {
         let mentioned = self.mentioned();
         self.drift = Some(BTreeMap::new());
         for kind in Kind::ALL {
-            for object in list(cluster, kind).await? {
+            for object in cluster.list(kind).await? {
                 let key = object.key(kind);
                 if kind == Kind::Engine {
                     self.add_unmanaged(&key, &object.status()["unmanaged"]);

@@ -15,6 +15,7 @@ mod output;
 mod plan;
 mod progress;
 mod question;
+mod reconcile;
 mod remote;
 mod render;
 mod report;
@@ -22,6 +23,7 @@ mod run;
 mod support;
 mod unseen;
 mod validate;
+mod version;
 mod who_can;
 
 use std::ffi::OsString;
@@ -53,8 +55,10 @@ enum Command {
     Render(render::Args),
     Report(report::Args),
     Check(check::Args),
+    Reconcile(reconcile::Args),
     Support(support::Args),
     Completions(completions::Args),
+    Version(version::Args),
 }
 
 /// What a command found, when it could find out.
@@ -111,8 +115,10 @@ fn dispatch(command: Command) -> anyhow::Result<Answer> {
         Command::Render(args) => render::run(&args),
         Command::Report(args) => report::run(&args),
         Command::Check(args) => check::run(&args),
+        Command::Reconcile(args) => reconcile::run(&args),
         Command::Support(args) => support::run(&args),
         Command::Completions(args) => completions::run(&args),
+        Command::Version(args) => version::run(&args),
     }
 }
 

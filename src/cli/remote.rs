@@ -70,16 +70,10 @@ pub struct Remote {
 impl RemoteArgs {
     /// The cluster to read, or `None` if there is no kubeconfig at all. It makes no call to the API server.
     pub async fn cluster(&self, input: &InputArgs) -> anyhow::Result<Option<Cluster>> {
-        let default = std::env::home_dir().map(|home| home.join(".kube").join("config"));
-        let paths = std::env::var_os("KUBECONFIG").filter(|paths| !paths.is_empty());
-        let paths = paths.map_or_else(|| Vec::from_iter(default), |paths| std::env::split_paths(&paths).collect());
-        let is_configured = input.context.is_some()
-            || paths.iter().any(|path| path.metadata().is_ok_and(|file| file.len() > 0))
-            || std::env::var_os("KUBERNETES_SERVICE_HOST").is_some();
-        if !is_configured {
+        if !input.cluster.is_configured() {
             return Ok(None);
         }
-        Cluster::connect(input.context.clone(), Some(self.operator_namespace.clone())).await.map(Some)
+        Cluster::connect(&input.cluster, Some(self.operator_namespace.clone())).await.map(Some)
     }
 
     /// Where to find the credentials of these Engines. The cluster is left out if files and variables give everything.
@@ -152,7 +146,7 @@ impl Access {
             let urls = |spec| {
                 (engine_input.product.rules.urls(spec), crate::engines::product_of(spec).map(std::ptr::from_ref))
             };
-            let applied = super::loader::list(cluster, Kind::Engine).await?;
+            let applied = cluster.list(Kind::Engine).await?;
             let applied: Vec<EngineSpec> =
                 applied.iter().filter_map(|engine| api::decode(&engine.spec()).ok()).collect();
             let users: Vec<_> = applied.iter().filter(|other| other.credentials_ref == spec.credentials_ref).collect();

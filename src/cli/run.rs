@@ -7,7 +7,7 @@ use tracing_subscriber::EnvFilter;
 
 use super::Answer;
 use crate::api::{OBJECT_NAME_FORM, is_object_name};
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, ClusterChoice};
 use crate::operator::{self, Election, Settings};
 
 /// Run the operator
@@ -21,9 +21,8 @@ pub struct Args {
     /// The operator's own namespace, which holds the Engines' Secrets [default: the pod's, else the kubeconfig's]
     #[arg(short, long)]
     namespace: Option<String>,
-    /// The kubeconfig context to use
-    #[arg(long)]
-    context: Option<String>,
+    #[command(flatten)]
+    cluster: ClusterChoice,
     /// Serve only the Engines that match this label selector
     #[arg(long, value_name = "SELECTOR")]
     engine_selector: Option<String>,
@@ -63,7 +62,7 @@ pub(super) fn run(args: Args) -> anyhow::Result<Answer> {
     super::block_on(async {
         let stopping = CancellationToken::new();
         tokio::spawn(stop_on_signal(stopping.clone())?);
-        let cluster = Cluster::connect(args.context, args.namespace).await?;
+        let cluster = Cluster::connect(&args.cluster, args.namespace).await?;
         tracing::info!(version = env!("CARGO_PKG_VERSION"), namespace = cluster.namespace, "starting");
         Box::pin(operator::run(cluster, settings, stopping)).await
     })?;

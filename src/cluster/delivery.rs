@@ -11,7 +11,7 @@ use kube::core::ObjectMeta;
 use secrecy::ExposeSecret;
 use serde_json::json;
 
-use super::{Cluster, MANAGER, Refused, in_time, patch_params};
+use super::{Cluster, MANAGER, Refused, in_time};
 use crate::api::Reason;
 use crate::engines::{Adapter, Credentials, EngineError, Preflight, Result, SECRET, secret_fields};
 use crate::plan::{Change, Object, Observed, Query, Target};
@@ -19,6 +19,7 @@ use crate::plan::{Change, Object, Observed, Query, Target};
 const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 const GRANT: &str = "flowgrant.dev/grant";
 const HOLDS: &str = "flowgrant.dev/holds";
+const KEYS: &str = "flowgrant.dev/keys";
 
 /// An adapter that handles Secrets itself, and passes every other object on to `engine`.
 pub(super) struct Delivering {
@@ -33,6 +34,22 @@ fn annotation<'a>(secret: &'a ObjectMeta, name: &str) -> Option<&'a String> {
 fn is_ours(secret: &ObjectMeta) -> bool {
     secret.labels.as_ref().and_then(|labels| labels.get(MANAGED_BY)).is_some_and(|manager| manager == MANAGER)
         && annotation(secret, GRANT).is_some()
+}
+
+/// Whether the Secret still has the values that flowgrant wrote, which it need not be allowed to read. The API server
+/// takes a key away from its field manager when anyone else changes or removes it.
+fn is_intact(secret: &ObjectMeta) -> bool {
+    let entries = secret.managed_fields.iter().flatten().filter(|entry| entry.manager.as_deref() == Some(MANAGER));
+    let data = entries.filter_map(|entry| entry.fields_v1.as_ref()?.0.get("f:data")?.as_object());
+    let owned: BTreeSet<&str> = data.flat_map(|keys| keys.keys().filter_map(|key| key.strip_prefix("f:"))).collect();
+    // A Secret without the list of keys has a single one.
+    annotation(secret, KEYS).map_or(!owned.is_empty(), |keys| keys.split(',').all(|key| owned.contains(key)))
+}
+
+/// The credentials that one of our Secrets holds. One that was changed holds something still, so it can be revoked.
+fn held_by(secret: &ObjectMeta) -> Option<String> {
+    let reference = annotation(secret, HOLDS).filter(|_| is_ours(secret))?;
+    Some(if is_intact(secret) { reference.clone() } else { format!("{reference} (changed by hand)") })
 }
 
 impl Delivering {
@@ -61,10 +78,9 @@ impl Delivering {
         for target in targets.iter().filter(|target| target.kind == SECRET).cloned() {
             match self.inspect(&target.id).await {
                 Ok(Some(secret)) => {
-                    let ours = |name| annotation(&secret, name).filter(|_| is_ours(&secret));
                     let object = Object::named(&target.id)
-                        .with(secret_fields::HOLDS, ours(HOLDS))
-                        .with(secret_fields::GRANT, ours(GRANT));
+                        .with(secret_fields::HOLDS, held_by(&secret))
+                        .with(secret_fields::GRANT, annotation(&secret, GRANT).filter(|_| is_ours(&secret)));
                     observed.insert(target, object.flag(secret_fields::FOREIGN, !is_ours(&secret)));
                 }
                 Ok(None) => observed.mark_absent(target),
@@ -87,11 +103,13 @@ impl Delivering {
             return in_time(secrets.delete(name, &unchanged)).await.map(drop);
         };
         let grant = change.resources.first().map(|grant| grant.name.clone()).unwrap_or_default();
+        let keys = Vec::from_iter(credentials.0.keys().map(String::as_str)).join(",");
+        let annotations = [(GRANT, grant), (HOLDS, reference.clone()), (KEYS, keys)];
         let metadata = ObjectMeta {
             name: Some(name.to_owned()),
             resource_version: existing.as_ref().and_then(|secret| secret.resource_version.clone()),
             labels: Some(BTreeMap::from([(MANAGED_BY.to_owned(), MANAGER.to_owned())])),
-            annotations: Some(BTreeMap::from([(GRANT.to_owned(), grant), (HOLDS.to_owned(), reference.clone())])),
+            annotations: Some(annotations.map(|(name, value)| (name.to_owned(), value)).into()),
             ..ObjectMeta::default()
         };
         let data = credentials
@@ -100,7 +118,11 @@ impl Delivering {
             .map(|(key, value)| (key.clone(), k8s_openapi::ByteString(value.expose_secret().into())));
         let secret = Secret { metadata, data: Some(data.collect()), ..Secret::default() };
         match existing {
-            Some(_) => in_time(secrets.patch_metadata(name, &patch_params(), &Patch::Merge(&secret))).await.map(drop),
+            // Unlike a merge patch, an apply also takes back a key whose value is right already.
+            Some(_) => {
+                let params = PatchParams::apply(MANAGER).force();
+                in_time(secrets.patch_metadata(name, &params, &Patch::Apply(&secret))).await.map(drop)
+            }
             None => in_time(
                 secrets.create(&PostParams { field_manager: Some(MANAGER.to_owned()), dry_run: false }, &secret),
             )

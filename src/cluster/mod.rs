@@ -1,15 +1,16 @@
 //! The Kubernetes API, as the operator and the commands both use it.
 
+mod config;
 mod delivery;
 
 use anyhow::Context as _;
 use k8s_openapi::api::core::v1::Secret;
-use kube::api::{Api, Patch, PatchParams};
-use kube::config::KubeConfigOptions;
-use kube::{Client, Config};
+use kube::Client;
+use kube::api::{Api, ListParams, Patch, PatchParams};
 use serde_json::{Value, json};
 
-use crate::api::{EngineSpec, Key, Kind, Reason, Stored, crds};
+pub use self::config::ClusterChoice;
+use crate::api::{EngineSpec, Key, Kind, RECONCILE_ANNOTATIONS, Reason, Stored, crds};
 use crate::engines::{Adapter, Credentials, EngineError};
 
 pub const MANAGER: &str = "flowgrant";
@@ -24,11 +25,8 @@ pub struct Cluster {
 
 impl Cluster {
     /// Makes a client from the kubeconfig or the pod's service account. `namespace` defaults to the one that they name.
-    pub async fn connect(context: Option<String>, namespace: Option<String>) -> anyhow::Result<Self> {
-        let config = match context {
-            Some(_) => Config::from_kubeconfig(&KubeConfigOptions { context, ..KubeConfigOptions::default() }).await?,
-            None => Config::infer().await.context("found neither a kubeconfig nor a pod's service account")?,
-        };
+    pub async fn connect(choice: &ClusterChoice, namespace: Option<String>) -> anyhow::Result<Self> {
+        let config = choice.config().await?;
         let namespace = namespace.unwrap_or_else(|| config.default_namespace.clone());
         Ok(Self { client: Client::try_from(config)?, namespace })
     }
@@ -47,6 +45,30 @@ impl Cluster {
             Kind::Engine => self.all(key.kind),
             kind => Api::namespaced_with(self.client.clone(), &key.namespace, &crds::api_resource(kind)),
         }
+    }
+
+    /// Lists every object of a kind, page by page. The list is empty if the kind's CRD is not installed.
+    pub async fn list(&self, kind: Kind) -> anyhow::Result<Vec<Stored>> {
+        let (api, mut page, mut objects) = (self.all(kind), ListParams::default().limit(500), Vec::new());
+        loop {
+            let list = match in_time(api.list(&page)).await {
+                Err(error) if Refused::code_of(&error) == Some(404) && objects.is_empty() => return Ok(objects),
+                list => list.with_context(|| format!("cannot list {kind} resources"))?,
+            };
+            objects.extend(list.items);
+            let Some(token) = list.metadata.continue_.filter(|token| !token.is_empty()) else { return Ok(objects) };
+            page = page.continue_token(&token);
+        }
+    }
+
+    pub async fn get(&self, key: &Key) -> anyhow::Result<Stored> {
+        in_time(self.home_of(key).get(&key.name)).await
+    }
+
+    /// Asks the operator for a fresh read of the engine. `request` must differ from the last one.
+    pub async fn request_reconcile(&self, key: &Key, request: &str) -> anyhow::Result<Stored> {
+        let patch = Patch::Merge(json!({"metadata": {"annotations": {RECONCILE_ANNOTATIONS[0]: request}}}));
+        in_time(self.home_of(key).patch(&key.name, &patch_params(), &patch)).await
     }
 
     /// Replaces an object's status. `uid` keeps the write from reaching a later object of the same name. With
@@ -113,7 +135,11 @@ async fn in_time<T>(call: impl Future<Output = kube::Result<T>>) -> anyhow::Resu
         Ok(value) => Ok(value),
         Err(kube::Error::Api(status)) => Err(Refused { code: status.code, message: status.message }.into()),
         Err(kube::Error::SerdeError(_)) => anyhow::bail!("the API server's reply cannot be decoded"),
-        Err(error) => Err(error.into()),
+        Err(error) => {
+            // Each layer of the client repeats the one below, and only the last says what happened.
+            let cause = anyhow::Error::from(error).root_cause().to_string();
+            anyhow::bail!("the call to the API server failed: {cause}")
+        }
     }
 }
 

@@ -11,6 +11,7 @@ mod keep;
 mod magpai;
 mod marker;
 mod servicenow;
+mod version;
 
 pub use adapter::{Adapter, Preflight, SECRET, secret_fields};
 pub use connection::{CallOutcome, Connection, Credentials, Supervisor};

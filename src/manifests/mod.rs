@@ -7,6 +7,7 @@ mod schema;
 mod source;
 #[cfg(test)]
 mod tests;
+mod time;
 mod writing;
 mod yaml;
 

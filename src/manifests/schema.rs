@@ -4,6 +4,7 @@ use std::sync::OnceLock;
 
 use serde_json::{Map, Value};
 
+use super::time;
 use crate::api::{Kind, Reason, crds};
 use crate::grants::{Findings, did_you_mean};
 
@@ -186,41 +187,8 @@ impl Walk<'_> {
                 did_you_mean(text, variants()).unwrap_or_default(),
             );
         }
-        // jiff also takes forms that the API server does not.
-        let is_rfc3339 = || {
-            matches!(
-                text.as_bytes(),
-                [_, _, _, _, b'-', _, _, b'-', _, _, b'T' | b't', _, _, b':', _, _, b':', .., b'Z' | b'z']
-                    | [
-                        _,
-                        _,
-                        _,
-                        _,
-                        b'-',
-                        _,
-                        _,
-                        b'-',
-                        _,
-                        _,
-                        b'T' | b't',
-                        _,
-                        _,
-                        b':',
-                        _,
-                        _,
-                        b':',
-                        ..,
-                        b'+' | b'-',
-                        _,
-                        _,
-                        b':',
-                        _,
-                        _
-                    ]
-            )
-        };
-        if schema.is_time && !(is_rfc3339() && text.parse::<jiff::Timestamp>().is_ok()) {
-            self.refuse(format!("{text:?} is not a time with a zone"), "write it like \"2027-01-31T17:00:00Z\"");
+        if let Some(mistake) = schema.is_time.then(|| time::mistake_in(text)).flatten() {
+            self.refuse(format!("{text:?} {}", mistake.cause), mistake.help);
         }
     }
 

@@ -27,7 +27,11 @@ pub fn whole_seconds(time: Timestamp) -> Timestamp {
 }
 
 pub fn shortened(text: &str) -> String {
-    match text.floor_char_boundary(MAX_MESSAGE_LENGTH) {
+    cut(text, MAX_MESSAGE_LENGTH)
+}
+
+pub fn cut(text: &str, bytes: usize) -> String {
+    match text.floor_char_boundary(bytes) {
         end if end < text.len() => format!("{}...", &text[..end]),
         _ => text.to_owned(),
     }

@@ -11,6 +11,7 @@ use crate::plan::Change;
 
 pub const ITEMS_SHOWN: usize = 10;
 const NAMES_SHOWN: usize = 50;
+const SUMMARY_LENGTH: usize = 80;
 
 /// The parts of a resource's last status that carry over into the next.
 #[derive(Debug, Default)]
@@ -103,9 +104,12 @@ pub fn render(resource: &StatusOf<'_>, report: &PassReport, now: Timestamp) -> (
         .iter()
         .map(ToString::to_string)
         .chain(desired.findings.warnings.iter().map(|warning| warning.message.clone()));
+    let conditions = conditions.into_list();
     let status = Status {
         observed_generation: resource.generation,
-        conditions: conditions.into_list(),
+        mode: Some(mode_of(resource, suspended).to_owned()),
+        summary: conditions::find(&conditions, READY).map(|ready| conditions::cut(&ready.message, SUMMARY_LENGTH)),
+        conditions,
         drift: Some(drift),
         consent: desired.consent.as_ref().map(|verdict| verdict.status.clone()),
         effective_grants: Some(desired.effective.clone()),
@@ -130,6 +134,14 @@ pub fn render(resource: &StatusOf<'_>, report: &PassReport, now: Timestamp) -> (
 pub fn keep_only_intent(status: &mut Value) {
     const FOR_PEOPLE: [&str; 5] = ["drift", "effectiveGrants", "reliedOnBy", "excess", "warnings"];
     status.as_object_mut().into_iter().for_each(|fields| fields.retain(|name, _| !FOR_PEOPLE.contains(&&**name)));
+}
+
+fn mode_of(resource: &StatusOf<'_>, suspended: bool) -> &'static str {
+    match (suspended, observes(resource.declared, resource.saved)) {
+        (true, _) => "Suspended",
+        (false, true) => "Observe",
+        (false, false) => "Enforce",
+    }
 }
 
 fn capped(mut items: impl Iterator<Item = String>, most: usize) -> Vec<String> {
@@ -157,29 +169,34 @@ fn set_ready(conditions: &mut Conditions<'_>, resource: &StatusOf<'_>, report: &
             );
         }
         (None, None) if observes(resource.declared, resource.saved) => {
-            conditions.set(READY, Truth::True, "Observed", "compared with the engine; nothing is written");
+            let found = difference(&report.outcome.drift).unwrap_or_else(|| "compared with the engine".to_owned());
+            conditions.set(READY, Truth::True, "Observed", &format!("{found}; nothing is written"));
         }
         (None, None) => conditions.set(READY, Truth::True, "Reconciled", "the engine shows what is declared"),
     }
 }
 
+fn difference(drift: &[Change]) -> Option<String> {
+    let (first, rest) = drift.split_first()?;
+    let more = match rest.len() {
+        0 => String::new(),
+        1 => ", and so does one more setting".to_owned(),
+        many => format!(", and so do {many} more settings"),
+    };
+    Some(format!("{} differs in {}{more}", first.description, first.field))
+}
+
 fn set_drifted(conditions: &mut Conditions<'_>, report: &PassReport) {
     let outcome = &report.outcome;
-    let (truth, reason, message) = match &outcome.drift[..] {
-        [first, rest @ ..] => {
-            let more = match rest.len() {
-                0 => String::new(),
-                1 => ", nor is one more setting".to_owned(),
-                many => format!(", nor are {many} more settings"),
-            };
+    let (truth, reason, message) = match difference(&outcome.drift) {
+        Some(difference) => {
             let why = report.drift_hold.map(|hold| format!("; it is not written, because {hold}")).unwrap_or_default();
-            let (field, object) = (&first.field, &first.description);
-            (Truth::True, "Drifted", format!("the {field} of {object} is not as declared{more}{why}"))
+            (Truth::True, "Drifted", format!("{difference}{why}"))
         }
-        [] if !report.was_read || !outcome.desired.unknown.is_empty() || !outcome.unverifiable.is_empty() => {
+        None if !report.was_read || !outcome.desired.unknown.is_empty() || !outcome.unverifiable.is_empty() => {
             (Truth::Unknown, "Unreadable", "the engine's settings cannot be read".to_owned())
         }
-        [] => (Truth::False, "InSync", String::new()),
+        None => (Truth::False, "InSync", String::new()),
     };
     conditions.set("Drifted", truth, reason, &message);
 }

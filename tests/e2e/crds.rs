@@ -95,8 +95,8 @@ async fn kubectl_finds_the_kinds_by_short_name_and_category_and_explains_them() 
     assert!(get("flowgrant").await.contains("workflowpolicy.flowgrant.dev/p"));
     let table = get("wfpolicy").await;
     assert_eq!(
-        table.split_whitespace().take(7).collect::<Vec<_>>(),
-        ["NAME", "ENGINE", "READY", "DRIFTED", "CONSENT", "AGE", "MESSAGE"]
+        table.split_whitespace().take(9).collect::<Vec<_>>(),
+        ["NAME", "ENGINE", "MODE", "READY", "REASON", "DRIFTED", "CONSENT", "AGE", "MESSAGE"]
     );
     assert!(kubectl(&["explain", "wfpolicy.spec.access"], "").await.succeeded().stdout.contains("means nobody"));
 }

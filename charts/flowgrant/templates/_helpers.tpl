@@ -12,14 +12,24 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{ include "flowgrant.selectorLabels" . }}
 app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
+{{- with omit .Values.commonLabels "app.kubernetes.io/name" "app.kubernetes.io/instance" "app.kubernetes.io/version" "app.kubernetes.io/managed-by" }}
+{{ toYaml . }}
+{{- end }}
 {{- end -}}
 
-{{/* The metadata of an object in the release's namespace. It ends in the labels, so that more can follow. */}}
+{{/* The metadata of an object in the release's namespace. */}}
 {{- define "flowgrant.metadata" -}}
 name: {{ include "flowgrant.fullname" . }}
 namespace: {{ .Release.Namespace | quote }}
 labels:
   {{- include "flowgrant.labels" . | nindent 2 }}
+{{- end -}}
+
+{{/* The same, from a list of the root context and some labels of the object's own, which win. */}}
+{{- define "flowgrant.metadataWithLabels" -}}
+{{- $metadata := include "flowgrant.metadata" (first .) | fromYaml -}}
+{{- $_ := mergeOverwrite $metadata.labels (last . | default dict) -}}
+{{- toYaml $metadata -}}
 {{- end -}}
 
 {{- define "flowgrant.serviceAccountName" -}}

@@ -4,10 +4,7 @@
 apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
 metadata:
-  {{- include "flowgrant.metadata" . | nindent 2 }}
-    {{- with $monitoring.serviceMonitor.labels }}
-    {{- toYaml . | nindent 4 }}
-    {{- end }}
+  {{- include "flowgrant.metadataWithLabels" (list . $monitoring.serviceMonitor.labels) | nindent 2 }}
 spec:
   selector:
     matchLabels:
@@ -21,10 +18,7 @@ spec:
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
-  {{- include "flowgrant.metadata" . | nindent 2 }}
-    {{- with $monitoring.alerts.labels }}
-    {{- toYaml . | nindent 4 }}
-    {{- end }}
+  {{- include "flowgrant.metadataWithLabels" (list . $monitoring.alerts.labels) | nindent 2 }}
 spec:
   {{- .Files.Get "files/alerts.yaml" | replace `job="flowgrant"` $ours | fromYaml | toYaml | nindent 2 }}
 {{- end }}
@@ -33,10 +27,7 @@ spec:
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  {{- include "flowgrant.metadata" . | nindent 2 }}
-    {{- with $monitoring.dashboard.labels }}
-    {{- toYaml . | nindent 4 }}
-    {{- end }}
+  {{- include "flowgrant.metadataWithLabels" (list . $monitoring.dashboard.labels) | nindent 2 }}
 data:
   flowgrant.json: |
     {{- .Files.Get "files/dashboard.json" | trim | nindent 4 }}

@@ -30,3 +30,9 @@ spec:
   syncPolicy:
     automated: {prune: true, selfHeal: true}
     syncOptions: [CreateNamespace=true, ServerSideApply=true]
+---
+apiVersion: v1
+kind: Namespace
+metadata:
+  # It is in secretNamespaces, so it must exist before the chart is installed.
+  name: payments

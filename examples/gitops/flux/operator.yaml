@@ -1,4 +1,10 @@
 # The operator and its Engines, owned by the platform team.
+apiVersion: v1
+kind: Namespace
+metadata:
+  # It is in secretNamespaces, so it must exist before the chart is installed.
+  name: payments
+---
 apiVersion: source.toolkit.fluxcd.io/v1
 kind: GitRepository
 metadata:
@@ -21,6 +27,8 @@ spec:
   chart:
     spec:
       chart: charts/flowgrant
+      # Without this, a change to the chart waits until its version changes.
+      reconcileStrategy: Revision
       sourceRef: {kind: GitRepository, name: flowgrant}
   install:
     createNamespace: true

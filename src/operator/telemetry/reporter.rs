@@ -53,6 +53,9 @@ impl Reporter {
     }
 
     pub fn audit(&self, change: &Change, generation_of: &dyn Fn(&Key) -> i64, result: &Result<()>) {
+        if let Err(error) = result {
+            tracing::warn!(engine = self.engine, object = change.description, field = %change.field, %error, "a write failed");
+        }
         audit::write(&self.engine, change, generation_of, result);
     }
 }

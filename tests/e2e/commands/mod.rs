@@ -1,6 +1,7 @@
 //! The commands that answer questions, as a user runs them.
 
 mod browser;
+mod cluster;
 mod diff;
 mod engines;
 mod files;

@@ -161,3 +161,26 @@ async fn a_custom_role_that_is_stored_is_given_kept_up_and_removed() {
     assert_eq!(keep.role_of(&alice).await, "flowgrant-revoked");
     assert_eq!(*stored.lock().unwrap(), None);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_keep_that_is_too_old_to_change_a_role_is_named_as_the_cause() {
+    let (bed, keep, operator) = serve(Bed::new().await).await;
+    let alice = keep.add_user("alice").await;
+    let check = async || flowgrant(&["check", "--engine", &bed.id, "--operator-namespace", &bed.id], "").await;
+    assert!(!check().await.succeeded().stdout.contains("upgrade"));
+
+    bed.proxy.intercept(|call, forward| async move {
+        match (call.method.as_str(), call.path.as_str()) {
+            ("GET", "/") => json_reply(200, &json!({"version": "0.54.1"})),
+            ("PUT", _) => json_reply(501, &json!({"detail": "Not implemented"})),
+            _ => forward.await,
+        }
+    });
+    let warning = "Keep 0.54.1 cannot change a user's role, so no Role can; upgrade it to 0.54.2 or later";
+    assert!(check().await.succeeded().stdout.contains(warning));
+    bed.scan().await;
+    assert!(bed.ready(ENGINE, &bed.id).await["status"]["warnings"].to_string().contains(warning));
+    bed.apply(ROLE, "r", json!({"includes": [builtin("noc")], "subjects": [user(&alice)]})).await;
+    assert!(ready_message(&bed.failing(ROLE, "r", "Unsupported").await).contains("upgrade Keep to 0.54.2"));
+    assert!(operator.log().contains("a write failed"));
+}

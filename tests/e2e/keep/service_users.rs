@@ -143,3 +143,33 @@ async fn the_operator_never_deletes_its_own_key_and_says_if_that_is_too_weak() {
     bed.credentials(keep.credentials()).await;
     bed.gone(GRANT, "bot").await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_key_that_is_changed_in_its_secret_or_removed_from_it_is_delivered_again_once() {
+    let (bed, _keep, operator) = serve(Bed::new().await).await;
+    declare(&bed, "noc").await;
+    bed.ready(GRANT, "bot").await;
+    let key = delivered_key(&bed).await.unwrap();
+    for edit in [
+        json!({"stringData": {"apiKey": "overwritten"}}),
+        json!({"data": {"apiKey": null}}),
+        // As after a restore from a backup, nothing says who wrote the key, and its value is right.
+        json!({"metadata": {"managedFields": [{}]}}),
+    ] {
+        let before = operator.writes().len();
+        bed.patch(SECRET, "bot", edit).await;
+        bed.reconcile(GRANT, "bot").await;
+        eventually("the Secret is written", async || operator.writes().len() > before).await;
+        bed.ready(GRANT, "bot").await;
+        assert_eq!(delivered_key(&bed).await.as_ref(), Some(&key));
+    }
+
+    let before = operator.writes();
+    bed.patch(SECRET, "bot", json!({"metadata": {"labels": {"team": "a"}}, "stringData": {"url": "more"}})).await;
+    bed.scan().await;
+    assert_eq!(operator.writes(), before);
+
+    bed.patch(SECRET, "bot", json!({"stringData": {"apiKey": "overwritten"}})).await;
+    bed.delete(GRANT, "bot").await;
+    assert!(bed.get(SECRET, "bot").await.is_none());
+}

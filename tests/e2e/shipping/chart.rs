@@ -30,6 +30,8 @@ fn everything() -> Value {
         "serviceAccount": {"annotations": {"azure.workload.identity/client-id": "0"}},
         "monitoring": {"serviceMonitor": on, "alerts": on, "dashboard": on},
         "networkPolicy": {"enabled": true, "metricsFrom": [{"podSelector": {}}], "egress": [{"ports": [{"port": 443}]}]},
+        "commonLabels": {"team": "platform", "release": "flowgrant", "app.kubernetes.io/name": "ignored"},
+        "deploymentAnnotations": {"owner": "platform"},
         "podLabels": {"azure.workload.identity/use": "true"},
         "podAnnotations": {"a": "b"},
         "priorityClassName": "system-cluster-critical",
@@ -270,6 +272,12 @@ async fn every_option_renders_what_the_api_server_accepts() {
     assert_eq!(foreign.len(), 2);
 
     let of = |kind: &str| objects.iter().find(|object| object["kind"] == kind).unwrap();
+    for object in objects.iter().chain([&of("Deployment")["spec"]["template"]]) {
+        let labels = &object["metadata"]["labels"];
+        assert_eq!([&labels["team"], &labels["app.kubernetes.io/name"]], ["platform", "flowgrant"], "{object}");
+    }
+    assert_eq!(of("ServiceMonitor")["metadata"]["labels"]["release"], "prometheus");
+    assert_eq!(of("Deployment")["metadata"]["annotations"], values["deploymentAnnotations"]);
     let pod = &of("Deployment")["spec"]["template"]["spec"];
     for field in ["priorityClassName", "nodeSelector", "tolerations"] {
         assert_eq!(pod[field], values[field]);

@@ -7,6 +7,7 @@ use serde::Deserialize;
 
 use super::api::{Api, is_not_found};
 use super::wire::{Listed, Permission, Provider, Role, User};
+use crate::engines::version::{numbers, shown};
 use crate::engines::{EngineError, Result};
 
 const PROVIDER: &str = "apache-airflow-providers-fab";
@@ -25,17 +26,6 @@ pub struct Server {
 #[derive(Deserialize)]
 struct Version {
     version: String,
-}
-
-/// The leading numbers of a version such as `3.8.1rc2`.
-fn numbers(version: &str) -> Vec<u32> {
-    let leading = version.split(|c: char| !c.is_ascii_digit() && c != '.').next().unwrap_or_default();
-    leading.split('.').map_while(|number| number.parse().ok()).collect()
-}
-
-/// A version as it may be shown, whatever else the server has put in that text.
-fn shown(version: &str) -> String {
-    version.chars().take_while(|c| c.is_ascii_alphanumeric() || ".+-".contains(*c)).take(32).collect()
 }
 
 pub fn old_provider(which: &str) -> EngineError {

@@ -180,7 +180,11 @@ impl Identities {
         if reply.status == StatusCode::NOT_IMPLEMENTED {
             return Err(EngineError::rejected(
                 Reason::Unsupported,
-                "with this AUTH_TYPE, roles come from the identity provider; set it there",
+                format!(
+                    "Keep cannot change this role: with AUTH_TYPE=DB, upgrade Keep to {} or later; with any other, \
+                     set the role in the identity provider",
+                    super::FIRST_TO_SET_ROLES
+                ),
             ));
         }
         reply.success().map(drop)

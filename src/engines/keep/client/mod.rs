@@ -4,6 +4,7 @@ mod identities;
 mod workflows;
 
 use std::collections::BTreeSet;
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -14,13 +15,18 @@ use self::workflows::Workflows;
 use super::model::{KEY, ROLE, SERVICE_USER, USER};
 use crate::api::{Reason, WORKFLOW};
 use crate::engines::http::{Auth, Budget, Http};
-use crate::engines::{Adapter, Connection, Credentials, EngineError, Preflight, Result};
+use crate::engines::{Adapter, Connection, Credentials, EngineError, Preflight, Result, version};
 use crate::plan::{Change, Observed, Query, Target};
+
+/// Before this version, Keep answers 501 to a change of a user's role, even with its own database of users.
+const FIRST_TO_SET_ROLES: &str = "0.54.2";
 
 struct Client {
     http: Http,
     workflows: Workflows,
     identities: Identities,
+    /// What the last preflight found wrong with the version. An old Keep still enforces policies, so it is no failure.
+    version_warning: Mutex<Option<String>>,
 }
 
 pub fn connect(connection: &Connection) -> Result<Box<dyn Adapter>> {
@@ -33,7 +39,18 @@ pub fn connect(connection: &Connection) -> Result<Box<dyn Adapter>> {
         workflows: Workflows::new(http.clone()),
         identities: Identities::new(http.clone(), key),
         http,
+        version_warning: Mutex::default(),
     }))
+}
+
+fn version_warning(version: &str) -> Option<String> {
+    let numbers = version::numbers(version);
+    (!numbers.is_empty() && numbers < version::numbers(FIRST_TO_SET_ROLES)).then(|| {
+        let version = version::shown(version);
+        format!(
+            "Keep {version} cannot change a user's role, so no Role can; upgrade it to {FIRST_TO_SET_ROLES} or later"
+        )
+    })
 }
 
 #[async_trait]
@@ -45,6 +62,8 @@ impl Adapter for Client {
         }
         self.http.read(self.http.get(&["whoami"])).await?.json::<serde::de::IgnoredAny>()?;
         let version = self.http.read(self.http.get(&[])).await?.json::<Root>().ok().map(|root| root.version);
+        *self.version_warning.lock().unwrap_or_else(PoisonError::into_inner) =
+            version.as_deref().and_then(version_warning);
         let role = self.identities.own_role().await?.filter(|role| role != super::model::ADMIN);
         let missing = role.map(|role| {
             format!(
@@ -57,6 +76,7 @@ impl Adapter for Client {
     async fn scan(&self, managed: &BTreeSet<Target>) -> Result<Observed> {
         let mut observed = Observed::default();
         self.identities.read(&mut observed).await?;
+        observed.warnings.extend(self.version_warning.lock().unwrap_or_else(PoisonError::into_inner).clone());
         let ids = managed.iter().filter(|target| target.kind == WORKFLOW).map(|target| target.id.as_str());
         self.workflows.read_all(ids.collect(), &mut observed).await?;
         Ok(observed)
