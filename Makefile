@@ -16,11 +16,14 @@ help: ## List the targets
 build: ## Build the debug binary
 	cargo build --locked
 
-demo: build ## Show the operator at work on a real API server and a real Keep
-	$(TESTBED) run hack/demo.sh
+# The binary is built while the test bed is, and each demo waits for it. Building it incrementally would take longer.
+demo demo-airflow: export CARGO_INCREMENTAL = 0
 
-demo-airflow: build ## Show it on a real Airflow
-	TESTBED_PARTS=airflow $(TESTBED) run hack/demo-airflow.sh
+demo: ## Show the operator at work on a real API server and a real Keep
+	cargo build --locked & $(TESTBED) run hack/demo.sh
+
+demo-airflow: ## Show it on a real Airflow
+	cargo build --locked & TESTBED_PARTS=airflow $(TESTBED) run hack/demo-airflow.sh
 
 test: ## Run every test; ARGS=name runs some
 	cargo test --locked --no-run

@@ -42,7 +42,7 @@ say 'Apply them, point the Engine at this Keep, and start the operator'
 kubectl create namespace flowgrant-system >/dev/null
 kubectl create secret generic keep --namespace flowgrant-system --from-literal "apiKey=$KEEP_API_KEY" >/dev/null
 show kubectl apply -f examples/keep
-kubectl patch wfengine keep --type merge --patch "{\"spec\": {\"keep\": {\"url\": \"$KEEP_URL\"}, \"interval\": \"3s\"}}" >/dev/null
+kubectl patch wfengine keep --type merge --patch "{\"spec\": {\"keep\": {\"url\": \"$KEEP_URL\"}, \"pollInterval\": \"1s\"}}" >/dev/null
 start_operator
 show kubectl get wfpolicy "${namespace[@]}"
 show_list
@@ -68,13 +68,13 @@ wait_for policy_has .status.drift.lastCorrected
 show kubectl get wfpolicy restarts "${namespace[@]}" --output 'jsonpath={.status.drift.lastCorrected}{"\n"}'
 expect bob 403
 
-say 'Bob joins on-call for ten seconds'
-join_on_call bob@example.com 10
+say 'Bob joins on-call for six seconds'
+join_on_call bob@example.com 6
 expect bob 200
 echo "   ... at $expiry, with no edit:"
 expect bob 403
 
-say 'Bob is made an admin for ten seconds, starting in five, and then has his usual role again'
+say 'Bob is made an admin for six seconds, starting in four, and then has his usual role again'
 role_of() { keep /auth/users | python3 -c 'import json, sys; print(*(u["role"] for u in json.load(sys.stdin) if u["email"] == sys.argv[1]))' "$1@example.com"; }
 expect_role() { wait_for gets "$1" "$3" && [[ $(role_of "$1") == "$2" ]] && printf '   %-5s has the role %s, and Keep answers %s\n' "$1" "$2" "$3"; }
 kubectl create namespace platform >/dev/null
@@ -86,7 +86,7 @@ spec:
   engineRef: {name: keep}
   temporary: true
   includes: [{kind: BuiltinRole, name: admin}]
-  subjects: [{kind: User, name: bob@example.com, startsAt: "$(in_seconds 5)", expiresAt: "$(in_seconds 15)"}]
+  subjects: [{kind: User, name: bob@example.com, startsAt: "$(in_seconds 4)", expiresAt: "$(in_seconds 10)"}]
 EOF
 cat "$TESTBED/incident-admin.yaml"
 kubectl apply -f "$TESTBED/incident-admin.yaml" >/dev/null

@@ -12,21 +12,33 @@ digest() { cat "$@" | git hash-object --stdin | cut -c1-12; }
 bin=$cache/bin-$(digest "$hack/tools/go.sum")
 mkdir -p "$bin"
 
+# Go names each package that it compiles. Anything else that it says is passed on.
+count_packages() {
+  local line count=0
+  while read -r line; do
+    if [[ $line == *[[:space:]:]* ]]; then
+      echo "$line" >&2
+    elif ((++count % 50 == 0)); then
+      say "$1: $count packages compiled"
+    fi
+  done
+}
+
 go_build() {
   local name=$1 package=$2 flags='-s -w' module
   for module in k8s.io/component-base/version k8s.io/client-go/pkg/version; do
     flags+=" -X $module.gitVersion=v1.37.2 -X $module.gitMajor=1 -X $module.gitMinor=37"
   done
-  (cd "$hack/tools" && CGO_ENABLED=0 go build -ldflags "$flags" -o "$bin/$name.$$" "$package")
+  "$hack/go.sh" build -v -ldflags "$flags" -o "$bin/$name.$$" "$package" 2>&1 | count_packages "$name"
   mv "$bin/$name.$$" "$bin/$name"
 }
 
 upstream() {
-  local name=$1 package=$2 takes=$3
+  local name=$1 package=$2
   if [[ -n ${KUBEBUILDER_ASSETS:-} && -x $KUBEBUILDER_ASSETS/$name ]]; then
     ln -sf "$KUBEBUILDER_ASSETS/$name" "$bin/$name"
   elif [[ ! -x $bin/$name ]]; then
-    say "building $name, once (about $takes on two cores)"
+    say "building $name, once${3:+ ($3)}"
     go_build "$name" "$package"
   fi
 }
@@ -86,12 +98,12 @@ promtool() {
 for part in "$@"; do
   case $part in
     control-plane)
-      upstream kube-apiserver k8s.io/kubernetes/cmd/kube-apiserver '7 minutes'
-      upstream etcd go.etcd.io/etcd/server/v3 '15 seconds'
-      upstream kubectl k8s.io/kubernetes/cmd/kubectl '30 seconds'
+      upstream kube-apiserver k8s.io/kubernetes/cmd/kube-apiserver 'about 2,100 packages'
+      upstream etcd go.etcd.io/etcd/server/v3
+      upstream kubectl k8s.io/kubernetes/cmd/kubectl
       ;;
-    controller-manager) upstream kube-controller-manager k8s.io/kubernetes/cmd/kube-controller-manager '90 seconds' ;;
-    helm) upstream helm helm.sh/helm/v4/cmd/helm '30 seconds' ;;
+    controller-manager) upstream kube-controller-manager k8s.io/kubernetes/cmd/kube-controller-manager ;;
+    helm) upstream helm helm.sh/helm/v4/cmd/helm ;;
     gitops) helper fluxsync && helper argohealth ;;
     keep) python_env keep gunicorn ;;
     airflow | airflow-copies) python_env airflow airflow ;;

@@ -26,7 +26,8 @@ shellcheck "${shell[@]}"
 ruff check --no-cache --line-length 120 "${python[@]}"
 ruff format --no-cache --line-length 120 --check "${python[@]}"
 mypy --strict --scripts-are-modules --cache-dir "$scratch/mypy" "${python[@]}"
-(cd hack/tools && ! gofmt -l . | grep . && CGO_ENABLED=0 go vet ./...)
+if gofmt -l hack/tools | grep .; then exit 1; fi
+hack/go.sh vet ./...
 
 promtool check rules charts/flowgrant/files/alerts.yaml
 promtool test rules charts/flowgrant/alerts_test.yaml

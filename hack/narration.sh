@@ -1,12 +1,22 @@
 # shellcheck shell=bash
 # What the demos share. Both examples have the namespace payments, with a Role called on-call.
 
+cargo build --locked --quiet
+
 log=$TESTBED/operator.log
 audit=$TESTBED/audit.jsonl
 namespace=(--namespace payments)
 
 say() { printf '\n== %s\n' "$*"; }
-show() { printf '$ %s\n' "${*/#$FLOWGRANT/flowgrant}" && "$@"; }
+# Prints a command as one would type it, and runs it.
+show() {
+  local word line='$'
+  for word in "${@/#$FLOWGRANT/flowgrant}"; do
+    [[ $word == *[[:space:]{]* ]] && line+=" '$word'" || line+=" $word"
+  done
+  echo "$line" && "$@"
+}
+
 field() { python3 -c 'import json, sys; print(json.load(sys.stdin)[sys.argv[1]])' "$1"; }
 
 wait_for() {

@@ -206,11 +206,12 @@ def install(*parts: str) -> Path:
 def up(home: Path) -> dict[str, str]:
     """TESTBED_PARTS names the parts beside the control plane. Those that are servers are started."""
     parts = os.environ.get("TESTBED_PARTS", "keep").split()
+    keep_port, *ports = free_ports(4)
+    # Keep is slow to start, so it does that while the rest is installed.
+    env = start_keep(home, install("keep"), keep_port) if "keep" in parts else {}
     tools = install("control-plane", *parts)
     engines = [name.title() for name in ("keep", "airflow") if name in parts]
     print("==> starting the control plane, with", " and ".join(engines), file=sys.stderr)
-    keep_port, *ports = free_ports(4)
-    env = start_keep(home, tools, keep_port) if "keep" in parts else {}
     env |= start_control_plane(home, tools, ports)
     install_crds(home, tools)
     if "controller-manager" in parts:
