@@ -12,11 +12,14 @@ impl Walk<'_, '_> {
         }
         let members: HashMap<String, _> =
             self.more.members.iter().enumerate().map(|(member, asker)| (label(&asker.subject), member)).collect();
-        let known: BTreeMap<_, _> = less.iter().map(|path| ((&path.subject, &path.actor), path)).collect();
+        // A subject can have several paths that lead through no actor.
+        let mut known = BTreeMap::<_, Vec<&Escalation>>::new();
+        less.iter().for_each(|path| known.entry((&path.subject, &path.actor)).or_default().push(path));
         for path in more {
             let Some(member) = members.get(&path.subject) else { continue };
-            let same = known.get(&(&path.subject, &path.actor)).filter(|known| known.controls || !path.controls);
-            let had: HashSet<&str> = same.into_iter().flat_map(|known| &known.gains).map(String::as_str).collect();
+            let alike = known.get(&(&path.subject, &path.actor)).into_iter().flatten();
+            let same = alike.filter(|known| known.controls || !path.controls);
+            let had: HashSet<&str> = same.flat_map(|known| &known.gains).map(String::as_str).collect();
             // A permission under conditions is no news to someone who could reach it without them.
             let is_new = |gain: &&String| {
                 !had.contains(gain.as_str()) && gain.split_once(" where ").is_none_or(|(bare, _)| !had.contains(bare))
