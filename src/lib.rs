@@ -1,7 +1,7 @@
 //! flowgrant puts workflow access in Git: a Kubernetes operator and a command line that share one pure core.
 //!
 //! The contract is the resources and the command line, so the library offers just that: [`run`], and the
-//! definitions from [`crds`]. `docs/architecture.md` describes the modules behind them.
+//! definitions from [`crds`]. `docs/internals/architecture.md` describes the modules behind them.
 
 mod api;
 mod cli;
@@ -20,10 +20,10 @@ mod simulator;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-/// For the fuzz target. It is not a stable interface.
+/// For the fuzz targets. It is not a stable interface.
 #[cfg(feature = "internals")]
 #[doc(hidden)]
-pub use engines::internals::*;
+pub use {cli::check_manifests, engines::internals::*};
 
 /// Runs the `flowgrant` command line. The first argument is the program's name.
 pub fn run(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> ExitCode {

@@ -1,4 +1,4 @@
-/// The image is built for musl, whose own allocator is slow. With this one every build behaves as the one measured.
+/// With this allocator, every platform's build behaves as the one that is measured.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

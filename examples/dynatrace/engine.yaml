@@ -1,4 +1,4 @@
-# Owned by the platform team. docs/dynatrace.md shows how to make the OAuth client. Its Secret is in the operator's namespace:
+# Owned by the platform team. docs/engines/dynatrace.md shows how to make the OAuth client. Its Secret is in the operator's namespace:
 #   kubectl -n flowgrant-system create secret generic dynatrace --from-literal=clientId=... --from-literal=clientSecret=...
 apiVersion: flowgrant.dev/v1alpha1
 kind: Engine

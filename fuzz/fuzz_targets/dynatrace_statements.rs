@@ -4,4 +4,5 @@
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
     _ = flowgrant::check_dynatrace_statements(text);
+    flowgrant::check_dynatrace_conditions(text);
 });

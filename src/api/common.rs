@@ -157,11 +157,21 @@ pub fn is_object_name(name: &str) -> bool {
 
 /// A name for an object that resembles `text`, and is not `taken`.
 pub fn free_object_name(text: &str, taken: impl Fn(&str) -> bool) -> String {
-    let lower = text.to_lowercase();
+    let lower = deunicode::deunicode(text).to_lowercase();
     let mut stem =
         lower.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect::<Vec<_>>().join("-");
     stem.truncate(50);
     let stem = Some(stem.trim_end_matches('-')).filter(|stem| !stem.is_empty()).unwrap_or("unnamed");
     let numbered = (2..u32::MAX).map(|number| format!("{stem}-{number}"));
     [stem.to_owned()].into_iter().chain(numbered).find(|name| !taken(name)).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_name_in_any_script_stays_readable() {
+        for (text, name) in [("Überprüfung", "uberprufung"), ("Отчёт 2", "otchiot-2"), ("***", "unnamed")] {
+            assert_eq!(super::free_object_name(text, |_| false), name);
+        }
+    }
 }

@@ -28,6 +28,8 @@ pub fn definition(kind: Kind) -> Value {
     tidy(schema);
     // Without a default on `status` itself, kstatus calls a resource healthy before the operator has seen it.
     schema["properties"]["status"]["default"] = json!({"observedGeneration": -1});
+    // It has one writer. Otherwise the API server would track each of its fields in `managedFields`, at every write.
+    schema["properties"]["status"]["x-kubernetes-map-type"] = json!("atomic");
     crd
 }
 

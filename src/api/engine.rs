@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 use super::blocks::{
     AirflowConnection, DataverseConnection, DynatraceConnection, KeepConnection, MagpaiConnection, ServiceNowConnection,
 };
-use super::{Depth, EngineStatus, NameRef, cel, parse_duration};
+use super::{Depth, EngineStatus, cel, parse_duration};
 
 pub const ONE_CONNECTION: &str = "give exactly one of keep, dynatrace, dataverse, serviceNow, magpai and airflow";
 pub const INTERVAL_RANGE: &str = "interval must be from 1s to 24h, written like 30s, 5m or 1h30m";
+pub const POLL_INTERVAL_RANGE: &str = "pollInterval must be from 1s to 24h, written like 5s or 1m30s, or else 0s";
 
 /// How to reach the engine, and what each namespace may do in it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
@@ -44,13 +45,20 @@ pub struct EngineSpec {
     /// Apache Airflow 3 with the FAB auth manager. The Secret holds `username` and `password`, or `token`.
     pub airflow: Option<AirflowConnection>,
     /// A Secret in the operator's own namespace. An optional `ca.crt` key adds a trust root.
-    pub credentials_ref: NameRef,
+    pub credentials_ref: CredentialsRef,
     /// The time between drift scans, such as `30s` or `1h`. Defaults to `5m`.
     #[schemars(length(max = 16), extend("x-kubernetes-validations" = [cel(
         "self.matches('^([0-9]{1,5}[hms])+$') && duration(self) >= duration('1s') && duration(self) <= duration('24h')",
         INTERVAL_RANGE,
     )]))]
     pub interval: Option<String>,
+    /// The time between polls, which ask the engine only what has changed. `0s` switches them off. Defaults to `5s` on
+    /// Keep, and to `1m` on Dataverse and ServiceNow. The other engines cannot be polled.
+    #[schemars(length(max = 16), extend("x-kubernetes-validations" = [cel(
+        "self.matches('^([0-9]{1,5}[hms])+$') && duration(self) <= duration('24h')",
+        POLL_INTERVAL_RANGE,
+    )]))]
+    pub poll_interval: Option<String>,
     /// The most requests to send in a minute, retries included. Defaults to the engine's documented quota.
     #[schemars(range(min = 1, max = 1_000_000))]
     pub requests_per_minute: Option<i32>,
@@ -78,7 +86,7 @@ impl EngineSpec {
     /// The fields that a client is built from.
     #[must_use]
     pub fn connection(&self) -> Self {
-        Self { tenants: Vec::new(), interval: None, ..self.clone() }
+        Self { tenants: Vec::new(), interval: None, poll_interval: None, ..self.clone() }
     }
 
     /// The time between scans, for a spec that has been accepted.
@@ -91,6 +99,22 @@ impl EngineSpec {
         let interval = parse_duration(self.interval.as_deref().unwrap_or("5m"))?;
         (1..=86_400).contains(&interval.as_secs()).then_some(interval)
     }
+
+    /// `None` if `pollInterval` is left out, malformed or out of range. Zero switches polls off.
+    pub fn declared_poll_interval(&self) -> Option<Duration> {
+        parse_duration(self.poll_interval.as_deref()?).filter(|interval| *interval <= Duration::from_hours(24))
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct CredentialsRef {
+    /// The Secret's `metadata.name`.
+    #[schemars(length(min = 1, max = 253))]
+    pub name: String,
+    /// The Secret's key that holds the API key, token, password or client secret, if it has another name there.
+    #[schemars(length(min = 1, max = 253))]
+    pub key: Option<String>,
 }
 
 /// Namespaces that share one set of limits.

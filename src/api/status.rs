@@ -14,7 +14,6 @@ pub struct Status {
     /// The generation that this status describes; -1 until the operator has seen the resource.
     pub observed_generation: i64,
     /// `Ready`, `Reconciling` and `Stalled` as kstatus reads them, and `Drifted` and `Consented`.
-    // It has one writer. As a map, each field of each condition would be tracked in `managedFields`, at every write.
     #[schemars(extend("x-kubernetes-list-type" = "atomic"))]
     pub conditions: Vec<Condition>,
     /// `Enforce`, `Observe` or `Suspended`, for `kubectl get`.

@@ -29,6 +29,8 @@ mod who_can;
 use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;
+#[cfg(feature = "internals")]
+pub use validate::check_manifests;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 

@@ -6,9 +6,10 @@ use anyhow::{Context as _, bail};
 
 use super::input::EngineInput;
 use super::input_args::InputArgs;
+use super::output;
 use super::remote::RemoteArgs;
 use crate::api::{Kind, Verb, WORKFLOW};
-use crate::grants::{Asker, Findings, View, did_you_mean, listing};
+use crate::grants::{Asker, Entry, Findings, View, did_you_mean, listing};
 use crate::plan::{Observed, Target};
 use crate::review::{Live, Question, Reading, Unknown, Unseen, gaps_in_workflows, workflow_kinds};
 
@@ -117,6 +118,9 @@ impl QuestionArgs {
                 let tags: Vec<String> = seen.map_or_else(|| given.collect(), |object| object.tags().to_vec());
                 let entry = view.catalog.policy_of(&target.kind, &target.id, name, &tags);
                 let policy = entry.and_then(|entry| view.policy(&entry.declared.key, &mut Findings::default()));
+                if observed.is_none() {
+                    suggest_selected_name(view, workflow);
+                }
                 Question::Workflow { verb, target, policy }
             }
             (None, Some(service_user)) if asked == "use" => Question::Use(service_user.to_owned()),
@@ -130,6 +134,18 @@ impl QuestionArgs {
                 bail!("{asked} is not a verb; {help}")
             }
         })
+    }
+}
+
+/// Without the engine, a misspelt name would pass for a workflow that no policy governs.
+fn suggest_selected_name(view: View<'_>, workflow: &str) {
+    let selectors = view.catalog.entries().filter_map(Entry::policy).flat_map(|policy| &policy.workflows);
+    let names: Vec<&str> = selectors.filter(|it| !it.is_glob()).filter_map(|it| it.name.as_deref()).collect();
+    let is_selected = kinds(view)
+        .filter_map(|kind| view.catalog.policy_of(kind, workflow, workflow, &[]))
+        .any(|it| !it.is_fallback());
+    if let Some(help) = did_you_mean(workflow, names).filter(|_| !is_selected) {
+        output::note(&format!("note: no policy names {workflow:?}; {}", output::plain(help)));
     }
 }
 

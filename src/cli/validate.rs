@@ -41,3 +41,12 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     std::mem::forget(input);
     Ok((errors == 0).into())
 }
+
+/// Does all that `validate` does with one file but print, for the fuzz target.
+#[cfg(feature = "internals")]
+pub fn check_manifests(file: &[u8]) {
+    let Ok(source) = crate::manifests::Source::read("file".to_owned(), file) else { return };
+    let mut input = super::loader::load_sources(&[source], "default");
+    input.check(jiff::Timestamp::UNIX_EPOCH);
+    input.diagnostics.iter().for_each(|diagnostic| _ = diagnostic.render());
+}

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::{Api, DeleteParams, Patch, PatchParams, PostParams, Preconditions};
 use kube::core::ObjectMeta;
@@ -144,6 +145,14 @@ impl Adapter for Delivering {
 
     async fn read(&self, query: &Query) -> Result<Observed> {
         Ok(self.add_secrets(&query.targets, self.engine.read(query).await?).await)
+    }
+
+    async fn changed_since(&self, since: Timestamp) -> Result<BTreeSet<Target>> {
+        self.engine.changed_since(since).await
+    }
+
+    async fn read_own_access(&self) -> Result<Observed> {
+        self.engine.read_own_access().await
     }
 
     async fn apply(&self, change: &Change) -> Result<()> {

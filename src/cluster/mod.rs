@@ -109,7 +109,13 @@ impl Cluster {
             .map_err(|error| EngineError::unavailable(format!("{title} cannot be read: {error}")))?
             .ok_or_else(|| EngineError::rejected(Reason::EngineUnavailable, format!("{title} does not exist")))?;
         let data = secret.data.unwrap_or_default().into_iter().map(|(key, bytes)| (key, bytes.0));
-        Ok((Credentials::from_bytes(data), secret.metadata.resource_version.unwrap_or_default()))
+        let credentials = match (Credentials::from_bytes(data), &engine.credentials_ref.key) {
+            (stored, None) => stored,
+            (stored, Some(key)) => stored
+                .with_secret_from(key)
+                .ok_or_else(|| EngineError::rejected(Reason::EngineUnavailable, format!("{title} has no key {key}")))?,
+        };
+        Ok((credentials, secret.metadata.resource_version.unwrap_or_default()))
     }
 }
 

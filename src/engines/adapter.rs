@@ -2,6 +2,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use jiff::Timestamp;
 
 use super::{Credentials, EngineError, Result};
 use crate::api::Reason;
@@ -34,6 +35,19 @@ pub trait Adapter: Send + Sync {
 
     /// Reads afresh at least what is asked for, at a cost that does not grow with the rest of the engine.
     async fn read(&self, query: &Query) -> Result<Observed>;
+
+    /// The objects that may have changed since `since`, which is by our clock. Only an engine whose rules have
+    /// [`polling`](crate::grants::Rules::polling) is asked.
+    ///
+    /// They are only hints for [`Self::read`]. One too many costs a read, and one too few waits for the next scan.
+    async fn changed_since(&self, _since: Timestamp) -> Result<BTreeSet<Target>> {
+        Ok(BTreeSet::new())
+    }
+
+    /// Reads what keeps a revocation from locking the Engine's own account out, where only a scan would show that.
+    async fn read_own_access(&self) -> Result<Observed> {
+        Ok(Observed::default())
+    }
 
     /// Makes one field hold `change.after`, and leaves all else as it is. The operator reads it back.
     ///

@@ -29,6 +29,18 @@ impl Credentials {
         Self(data.into_iter().filter(|(_, bytes)| !bytes.is_empty()).map(|(key, bytes)| (key, text(bytes))).collect())
     }
 
+    /// The same credentials, with the value of `key` as their secret part. `None` if there is no such key.
+    pub fn with_secret_from(mut self, key: &str) -> Option<Self> {
+        let secret = self.0.remove(key)?;
+        let usual: &[&str] = match (self.0.contains_key("clientId"), self.0.contains_key("username")) {
+            (true, _) => &["clientSecret"],
+            (false, true) => &["password"],
+            (false, false) => &["apiKey", "token"],
+        };
+        self.0.extend(usual.iter().map(|name| ((*name).to_owned(), secret.clone())));
+        Some(self)
+    }
+
     pub fn get(&self, key: &str) -> Option<SecretString> {
         self.0.get(key).cloned()
     }
@@ -55,4 +67,22 @@ pub enum CallOutcome {
     Throttled,
     ServerError,
     NoReply,
+}
+
+#[cfg(test)]
+mod tests {
+    use secrecy::ExposeSecret;
+
+    use super::*;
+
+    #[test]
+    fn a_named_key_takes_the_place_of_the_secret_that_goes_with_the_other_keys() {
+        for (other, usual) in
+            [("ca.crt", "apiKey"), ("ca.crt", "token"), ("username", "password"), ("clientId", "clientSecret")]
+        {
+            let stored = Credentials::from_bytes([other, usual, "own"].map(|key| (key.to_owned(), key.into())));
+            assert!(stored.clone().with_secret_from("absent").is_none());
+            assert_eq!(stored.with_secret_from("own").unwrap().require(usual).unwrap().expose_secret(), "own");
+        }
+    }
 }

@@ -44,7 +44,12 @@ pub static PRODUCTS: &[&Product] = &[
 /// The engines' functions that the fuzz targets call. The library exports each under the name that it has here.
 #[cfg(feature = "internals")]
 pub mod internals {
-    pub use super::dynatrace::language::check_round_trip as check_dynatrace_statements;
+    pub use super::dataverse::check_batch_reply as check_dataverse_batch_reply;
+    pub use super::dynatrace::language::{
+        check_conditions as check_dynatrace_conditions, check_round_trip as check_dynatrace_statements,
+    };
+    pub use super::keep::fuzzing::check_workflow as check_keep_workflow;
+    pub use super::servicenow::fuzzing::check_columns as check_servicenow_columns;
 }
 
 /// The product that a spec names, if it names exactly one.

@@ -1,4 +1,4 @@
-use super::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Support, Tenancy, View};
+use super::{Attributes, Decision, Findings, Holdings, Polling, ResolvedPolicy, Support, Tenancy, View};
 use crate::api::{EngineSpec, GrantSpec, PolicySpec, RoleSpec, Verb};
 
 /// What one engine can express, and how it decides.
@@ -15,6 +15,11 @@ pub trait Rules: Sync {
     fn urls<'a>(&self, engine: &'a EngineSpec) -> Vec<(&'static str, &'a str)>;
 
     fn check_engine(&self, _engine: &EngineSpec, _findings: &mut Findings) {}
+
+    /// `None` if the engine's API cannot say what has changed.
+    fn polling(&self, _engine: &EngineSpec) -> Option<Polling> {
+        None
+    }
 
     /// The spec with its engine's block rewritten as shared fields, if the engine can do that.
     ///

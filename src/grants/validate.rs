@@ -28,6 +28,9 @@ pub fn check_engine(engine: &EngineSpec, rules: Option<&dyn Rules>) -> Findings 
     if engine.scan_interval().is_none() {
         findings.problem(Reason::InvalidSpec, "spec.interval", api::INTERVAL_RANGE);
     }
+    if engine.poll_interval.is_some() && engine.declared_poll_interval().is_none() {
+        findings.problem(Reason::InvalidSpec, "spec.pollInterval", api::POLL_INTERVAL_RANGE);
+    }
     if engine.tenants.is_empty() {
         findings.warn("spec", "the Engine has no tenants, so no namespace may use it");
     }
@@ -35,6 +38,11 @@ pub fn check_engine(engine: &EngineSpec, rules: Option<&dyn Rules>) -> Findings 
         findings.problem(Reason::InvalidSpec, "spec", api::ONE_CONNECTION);
         return findings;
     };
+    if rules.polling(engine).is_none() && engine.declared_poll_interval().is_some_and(|interval| !interval.is_zero()) {
+        let message =
+            format!("{} cannot say what has changed, so only scans find a change by hand", rules.support().product);
+        findings.warn("spec.pollInterval", message);
+    }
     for (i, tenant) in engine.tenants.iter().enumerate().filter(|_| !rules.support().depth) {
         if tenant.limits.as_ref().is_some_and(|limits| limits.depth.is_some()) {
             let message = format!("{} has no depths, so this limits nothing", rules.support().product);

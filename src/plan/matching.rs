@@ -197,8 +197,11 @@ fn candidates(
     } else if targets.is_empty() {
         // Near spellings are offered only from what the namespace may govern, so that they reveal nothing else.
         let tenancy = cx.view.catalog.tenancy(policy.key);
-        let initial = format!("{}*", &text[..text.ceil_char_boundary(1)]);
-        let names = cx.observed.matching(kind, &initial).take(500).map(|(_, object)| object.name.as_str());
+        // In a large engine only some names are compared, and most mistakes leave the first letter as it is.
+        let initial = &text[..text.ceil_char_boundary(1)];
+        let patterns = [initial.to_uppercase(), initial.to_lowercase(), String::new()].map(|start| start + "*");
+        let nearby = patterns.iter().flat_map(|pattern| cx.observed.matching(kind, pattern).take(500));
+        let names = nearby.map(|(_, object)| object.name.as_str());
         let help = did_you_mean(text, names.filter(|name| tenancy.allows_workflow(name))).unwrap_or_default();
         desired
             .findings

@@ -30,6 +30,11 @@ pub struct TargetIndex {
 }
 
 impl TargetIndex {
+    pub fn resources_of(&self, target: &Target) -> &[Key] {
+        let hash = self.hasher.hash_one((&*target.kind, target.id.as_str()));
+        self.resources_by_target.get(&hash).map_or(&[], Vec::as_slice)
+    }
+
     /// Replaces a resource's targets, given as kind and id. Returns the other resources of the old and the new ones.
     pub fn record<'a>(&mut self, key: &Key, objects: impl IntoIterator<Item = (&'a str, &'a str)>) -> BTreeSet<Key> {
         let mut targets: Vec<u64> = objects.into_iter().map(|object| self.hasher.hash_one(object)).collect();

@@ -3,15 +3,10 @@
 use jiff::Timestamp;
 
 use super::object::digest;
-use super::report::PassReport;
+use super::report::{PassReport, setting_of};
+use crate::api::EventReason;
 use crate::grants::listing;
 use crate::plan::{Change, show};
-
-pub struct Announcement {
-    pub is_warning: bool,
-    pub reason: &'static str,
-    pub note: String,
-}
 
 /// What one resource must remember from pass to pass, to give each write its true cause.
 #[derive(Debug, Default)]
@@ -76,33 +71,33 @@ impl Announcer {
         corrections: &[&Change],
         others: Vec<&Change>,
         was_edited: bool,
-    ) -> Vec<Announcement> {
+    ) -> Vec<(EventReason, String)> {
         let mut events = Vec::new();
-        let mut announce = |is_warning, reason, note| events.push(Announcement { is_warning, reason, note });
+        let mut announce = |reason, note| events.push((reason, note));
         if !corrections.is_empty() {
-            announce(true, "DriftCorrected", describe(corrections));
+            announce(EventReason::DriftCorrected, describe(corrections));
         }
         let has_expired = |change: &&Change| change.removed().any(|value| change.expired.contains(value));
         let expiries: Vec<&Change> = others.iter().copied().filter(has_expired).collect();
         if !expiries.is_empty() {
-            announce(false, "GrantExpired", format!("a grant expired: {}", describe(&expiries)));
+            announce(EventReason::GrantExpired, format!("a grant expired: {}", describe(&expiries)));
         }
         let start = report.outcome.desired.last_start.as_ref().filter(|(at, _)| Some(*at) > self.started);
         let (starts, rest): (Vec<&Change>, Vec<&Change>) =
             others.into_iter().partition(|change| start.is_some() && change.added().next().is_some());
         if let Some((at, subjects)) = start.filter(|_| !starts.is_empty()) {
             let note = format!("a grant began at {at} for {}: {}", listing(subjects, 3), describe(&starts));
-            announce(false, "GrantStarted", note);
+            announce(EventReason::GrantStarted, note);
         }
         if let Some((at, _)) = start.filter(|_| report.was_read && report.pending.is_none()) {
             self.started = Some(*at);
         }
         let rest: Vec<&Change> = rest.into_iter().filter(|change| !has_expired(change)).collect();
         if !rest.is_empty() && was_edited {
-            announce(false, "Applied", describe(&rest));
+            announce(EventReason::Applied, describe(&rest));
         }
         if let Some(note) = ways_left(report) {
-            announce(true, "AccessRemains", note);
+            announce(EventReason::AccessRemains, note);
         }
         events
     }
@@ -122,8 +117,6 @@ fn ways_left(report: &PassReport) -> Option<String> {
 }
 
 fn describe(changes: &[&Change]) -> String {
-    let each = changes.iter().map(|Change { field, description, before, after, .. }| {
-        format!("{field} of {description} from {} to {}", show(before), show(after))
-    });
-    format!("set the {}", listing(each, 3))
+    let each = changes.iter().map(|it| format!("{} from {} to {}", setting_of(it), show(&it.before), show(&it.after)));
+    format!("set {}", listing(each, 3))
 }

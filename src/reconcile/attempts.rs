@@ -7,6 +7,7 @@ use fastrand::Rng;
 use jiff::Timestamp;
 
 use super::backoff::{Backoff, after};
+use super::report::setting_of;
 use crate::api::{Key, Reason};
 use crate::engines::{EngineError, Result};
 use crate::grants::Problem;
@@ -181,7 +182,7 @@ impl Attempts {
             None if attempt.tries <= 1 && now < attempt.next_try => return None,
             None => (Reason::EngineUnavailable, "the engine accepted the write, and does not show it".to_owned()),
         };
-        Some(Problem::new(reason, "", format!("cannot set the {} of {}: {cause}", change.field, change.description)))
+        Some(Problem::new(reason, "", format!("cannot set {}: {cause}", setting_of(change))))
     }
 
     fn attempt_at(&self, change: &Change) -> Option<&Attempt> {

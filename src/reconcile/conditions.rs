@@ -1,12 +1,13 @@
 //! Conditions as kstatus reads them. A transition time moves only when the truth does.
 
+use std::fmt::Display;
+
 use jiff::Timestamp;
 
-use crate::api::{Condition, Truth};
+use crate::api::{Condition, StateReason, Truth};
 use crate::grants::Problem;
 
 pub const READY: &str = "Ready";
-pub const PROGRESSING: &str = "Progressing";
 const MAX_MESSAGE_LENGTH: usize = 1000;
 const PROBLEMS_SHOWN: usize = 3;
 
@@ -42,12 +43,12 @@ impl<'a> Conditions<'a> {
         Self { previous, generation, now: whole_seconds(now), list: Vec::new() }
     }
 
-    pub fn set(&mut self, name: &str, status: Truth, reason: &str, message: &str) {
+    pub fn set(&mut self, name: &str, status: Truth, reason: impl Display, message: &str) {
         let unchanged = find(self.previous, name).filter(|previous| previous.status == status);
         self.list.push(Condition {
             name: name.to_owned(),
             status,
-            reason: reason.to_owned(),
+            reason: reason.to_string(),
             message: shortened(message),
             last_transition_time: unchanged.map_or(self.now, |previous| previous.last_transition_time),
             observed_generation: self.generation,
@@ -59,8 +60,8 @@ impl<'a> Conditions<'a> {
     }
 
     pub fn progressing(&mut self, message: &str) {
-        self.set(READY, Truth::Unknown, PROGRESSING, message);
-        self.set("Reconciling", Truth::True, PROGRESSING, message);
+        self.set(READY, Truth::Unknown, StateReason::Progressing, message);
+        self.set("Reconciling", Truth::True, StateReason::Progressing, message);
     }
 
     /// `problems` are sorted, most important first.
@@ -69,9 +70,9 @@ impl<'a> Conditions<'a> {
         parts
             .extend((problems.len() > PROBLEMS_SHOWN).then(|| format!("and {} more", problems.len() - PROBLEMS_SHOWN)));
         let message = format!("{prefix}{}", parts.join("; "));
-        let reason = first.reason.to_string();
-        self.set(READY, Truth::False, &reason, &message);
-        self.set(if first.reason.stalls() { "Stalled" } else { "Reconciling" }, Truth::True, &reason, &message);
+        let reason = first.reason;
+        self.set(READY, Truth::False, reason, &message);
+        self.set(if first.reason.stalls() { "Stalled" } else { "Reconciling" }, Truth::True, reason, &message);
     }
 
     pub fn into_list(mut self) -> Vec<Condition> {

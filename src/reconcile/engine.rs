@@ -10,7 +10,9 @@ use super::notice::Notice;
 use super::object::{Changed, ClusterWrite, ObjectState, Saved};
 use super::scans::Health;
 use super::session::Session;
-use crate::api::{self, EngineSpec, EngineStatus, Key, Reason, ScanFailure, Stored, Truth, Unmanaged, compact};
+use crate::api::{
+    self, EngineSpec, EngineStatus, Key, Reason, ScanFailure, StateReason, Stored, Truth, Unmanaged, compact,
+};
 use crate::engines::{self, EngineError};
 use crate::grants::{Findings, Problem};
 
@@ -169,7 +171,7 @@ impl EngineObject {
                 conditions.progressing("waiting until the resources that use it are deleted");
             }
             None if *health == Health::Unknown => conditions.progressing("reading the engine"),
-            None => conditions.set(READY, Truth::True, "Connected", "the last scan succeeded"),
+            None => conditions.set(READY, Truth::True, StateReason::Connected, "the last scan succeeded"),
         }
         let product = session.map(|session| {
             let version = session
@@ -190,6 +192,7 @@ impl EngineObject {
             last_scan_failure,
             unmanaged: self.unmanaged.clone(),
             warnings: warnings
+                .chain(session.and_then(|session| session.polls.warning()))
                 .chain(session.iter().flat_map(|session| session.observed().warnings.iter().take(20).cloned()))
                 .collect(),
             last_good_spec: self.in_force.as_ref().map(|spec| compact(spec).to_string()),

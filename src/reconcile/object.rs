@@ -5,7 +5,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use serde_json::Value;
 
 use super::notice::Notice;
-use crate::api::{FINALIZER, Key, Stored};
+use crate::api::{EventReason, FINALIZER, Key, Stored};
 
 /// One write to the API server.
 #[derive(Debug)]
@@ -158,6 +158,10 @@ impl ObjectState {
         if let Some(sent) = self.sent_status.take_if(|_| was_status) {
             self.stored_status = sent;
         }
+    }
+
+    pub fn announce(&self, key: &Key, reason: EventReason, note: String) -> Notice {
+        self.event(key, reason.is_warning(), &reason.to_string(), note)
     }
 
     pub fn event(&self, key: &Key, is_warning: bool, reason: &str, note: String) -> Notice {

@@ -79,6 +79,11 @@ impl<'a> Pass<'a> {
         self.batch.cause == Cause::Edit
     }
 
+    /// Whether it comes before the first scan has ended. It then only revokes, and reads no more than that takes.
+    pub fn is_early(&self) -> bool {
+        self.parts.session.awaits_first_scan()
+    }
+
     /// Whether it gives way to an edit.
     pub fn is_background(&self) -> bool {
         self.batch.cause.is_background()
@@ -137,7 +142,27 @@ impl<'a> Pass<'a> {
     }
 
     pub fn next_step(&mut self) -> Step {
-        self.rounds.next(&self.plan)
+        loop {
+            match self.rounds.next(&self.plan) {
+                Step::Read(mut query) if self.is_early() => {
+                    self.keep_to_inventories(&mut query);
+                    if !query.is_empty() {
+                        return Step::Read(query);
+                    }
+                }
+                step => return step,
+            }
+        }
+    }
+
+    /// Looking for workflows by name can take as long as a scan, and there is nothing to revoke on one that is new.
+    fn keep_to_inventories(&self, query: &mut Query) {
+        let support = self.parts.session.product.rules.support();
+        let saved = self.batch.keys.iter().filter_map(|key| self.parts.resources.spec(key));
+        let items = saved.flat_map(|(_, saved)| &saved.inventory);
+        let inventoried: BTreeSet<_> = items.flat_map(|it| it.targets.iter().map(|id| (&*it.kind, &**id))).collect();
+        query.names.retain(|(kind, _)| !support.is_workflow(kind));
+        query.targets.retain(|it| !support.is_workflow(&it.kind) || inventoried.contains(&(&*it.kind, &*it.id)));
     }
 
     pub fn handle_reading(&mut self, reading: Observed, now: Timestamp) {
@@ -275,7 +300,9 @@ impl<'a> Pass<'a> {
 
         let Parts { resources, session, schedule, .. } = self.parts;
         let (cause, last_ahead) = (self.batch.cause, schedule.queue().last_cause_ahead());
-        for (key, direction) in leftovers.requeued {
+        // The end of the first scan queues every resource, so what an early pass may not write can wait for that.
+        let is_due = |(_, next): &(Key, Direction)| !session.awaits_first_scan() || *next == Direction::Narrows;
+        for (key, direction) in leftovers.requeued.into_iter().filter(is_due) {
             resources.get_mut(&key).into_iter().for_each(|it| _ = it.set_resumes(cause.needs_fresh_read()));
             let behind = last_ahead.filter(|_| direction > self.batch.ceiling);
             schedule.queue().push_unfinished(key, behind.map_or(cause, |last| last.max(cause)), direction);

@@ -14,6 +14,8 @@ pub enum Cause {
     Edit,
     /// It has never been served.
     New,
+    /// A poll has found that one of its objects was changed in the engine.
+    Poll,
     /// A rival for one of its objects has changed.
     Neighbour,
     /// Its last pass left work undone.
@@ -38,7 +40,7 @@ impl Cause {
         match self {
             Self::Edit => MAX_BATCH_SIZE,
             Self::New => 256,
-            Self::Neighbour | Self::Retry | Self::Scan => 16,
+            Self::Poll | Self::Neighbour | Self::Retry | Self::Scan => 16,
         }
     }
 }
@@ -94,20 +96,39 @@ impl Queue {
         self.ahead.keys().filter_map(|key| self.places.get(key)).map(|(cause, _)| *cause).max()
     }
 
+    /// The cause of the next batch.
+    pub fn next_cause(&self) -> Option<Cause> {
+        self.order.first_key_value().map(|((cause, _), _)| *cause)
+    }
+
     /// Changed resources go in one batch if they fit, whatever their causes.
     pub fn next_batch(&mut self) -> Option<Batch> {
-        let (cause, _) = *self.order.first_key_value()?.0;
-        let first = self.order.range(..=(cause, u64::MAX)).take(cause.batch_size());
-        let mut keys: BTreeSet<Key> = first.map(|(_, key)| key.clone()).collect();
+        let cause = self.next_cause()?;
+        let mut keys = self.first_of(cause);
         if self.ahead.len() <= MAX_BATCH_SIZE {
             keys.extend(self.ahead.keys().cloned());
         }
-        for place in keys.iter().filter_map(|key| self.places.remove(key)) {
-            self.order.remove(&place);
-        }
+        self.remove(&keys);
         let is_left = |wanted: &Direction| self.ahead.iter().any(|(key, next)| next == wanted && !keys.contains(key));
         let ceiling = [Direction::Narrows, Direction::Replaces].into_iter().find(is_left).unwrap_or(Direction::Widens);
         Some(Batch { cause, keys, ceiling })
+    }
+
+    /// Edits and expiries alone, and only for what they take away.
+    pub fn next_revocations(&mut self) -> Option<Batch> {
+        let keys = self.first_of(Cause::Edit);
+        self.remove(&keys);
+        (!keys.is_empty()).then_some(Batch { cause: Cause::Edit, keys, ceiling: Direction::Narrows })
+    }
+
+    fn first_of(&self, cause: Cause) -> BTreeSet<Key> {
+        self.order.range(..=(cause, u64::MAX)).take(cause.batch_size()).map(|(_, key)| key.clone()).collect()
+    }
+
+    fn remove(&mut self, keys: &BTreeSet<Key>) {
+        for place in keys.iter().filter_map(|key| self.places.remove(key)) {
+            self.order.remove(&place);
+        }
     }
 
     /// Lets others overtake these resources again, since they have been planned or cannot be for now.

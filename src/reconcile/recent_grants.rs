@@ -3,8 +3,11 @@
 use foldhash::HashMap;
 use jiff::Timestamp;
 
+use super::backoff::after;
 use super::object::digest;
-use crate::api::InventoryItem;
+use super::resources::Resources;
+use super::session::Session;
+use crate::api::{InventoryItem, Key};
 use crate::plan::{Change, Observed, Target, Values, values};
 
 struct Write {
@@ -40,9 +43,9 @@ impl RecentGrants {
     /// Takes a whole inventory as made lately, by the operator before this one.
     pub fn inherit(&mut self, inventory: &[InventoryItem], settles: Timestamp) {
         for item in inventory {
-            let after = values(item.grants.iter().map(|grant| &grant.value));
+            let granted = values(item.grants.iter().map(|grant| &grant.value));
             for id in &item.targets {
-                let write = Write { before: Values::new(), after: after.clone(), was_accepted: true, settles };
+                let write = Write { before: Values::new(), after: granted.clone(), was_accepted: true, settles };
                 self.0.entry(digest(&(&*item.kind, &**id, &*item.field))).or_default().insert(0, write);
             }
         }
@@ -72,9 +75,28 @@ fn fields(inventory: &[InventoryItem]) -> impl Iterator<Item = (&InventoryItem, 
 }
 
 /// Whether `observed` has every grant of this inventory. A field that was not read has none.
-pub fn shows_all(observed: &Observed, inventory: &[InventoryItem]) -> bool {
+fn shows_all(observed: &Observed, inventory: &[InventoryItem]) -> bool {
     fields(inventory).all(|(item, id)| {
         let content = observed.field(&Target::new(item.kind.clone(), id), &item.field);
         content.is_some_and(|content| item.grants.iter().all(|grant| content.contains(&grant.value)))
     })
+}
+
+/// If a resource was written for just before this operator took over, a read may still lack its grants. No status tells
+/// of a retry or a correction that was under way, so any grant that is missing may be one of those.
+pub fn inherit_recent_grants<'k>(
+    session: &mut Session,
+    resources: &Resources,
+    keys: impl IntoIterator<Item = &'k Key>,
+    now: Timestamp,
+) {
+    for (resource, (_, saved)) in keys.into_iter().filter_map(|key| resources.get(key).zip(resources.spec(key))) {
+        let is_shown = shows_all(session.observed(), &saved.inventory);
+        let written = if is_shown { resource.last_written() } else { Some(session.started) };
+        // A clock that was ahead must not make the wait any longer.
+        let settles = written.map(|at| after(at.min(session.started), session.settling_time));
+        if let Some(settles) = settles.filter(|settles| now < *settles) {
+            session.recent_grants.inherit(&saved.inventory, settles);
+        }
+    }
 }

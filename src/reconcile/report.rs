@@ -9,7 +9,7 @@ use super::attempts::Attempts;
 use super::backoff::after;
 use super::gate::{Gate, Hold};
 use crate::api::Key;
-use crate::engines::EngineError;
+use crate::engines::{EngineError, SECRET};
 use crate::grants::Problem;
 use crate::plan::{Change, Direction, Observed, Outcome};
 
@@ -61,6 +61,12 @@ impl PassReport {
     fn retry_by(&mut self, time: Timestamp) {
         self.retry_at = Some(self.retry_at.map_or(time, |known| known.min(time)));
     }
+}
+
+/// `the permissions of workflow "Restart"`. A Secret's field has a name that only an inventory can use.
+pub fn setting_of(change: &Change) -> String {
+    let field = if change.target.kind == SECRET { "content" } else { &change.field };
+    format!("the {field} of {}", change.description)
 }
 
 fn unreadable(outcome: &Outcome, observed: &Observed) -> Option<String> {

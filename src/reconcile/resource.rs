@@ -256,7 +256,7 @@ impl Resource {
             notices.push(Notice::Corrected(count.unsigned_abs()));
         }
         let events = self.announcer.events(report, &corrections, others, self.may_revoke);
-        notices.extend(events.into_iter().map(|it| self.object.event(key, it.is_warning, it.reason, it.note)));
+        notices.extend(events.into_iter().map(|(reason, note)| self.object.announce(key, reason, note)));
     }
 
     fn summary(&self, key: &Key) -> Notice {

@@ -120,9 +120,9 @@ impl Resources {
     pub fn insert(&mut self, kind: Kind, object: &Stored, schedule: &mut Schedule, now: Timestamp) {
         let declared = object.declared(kind);
         let StoredStatus { rest, saved, undecoded } = object.decode_status(&declared);
-        let mut grants = saved.inventory.iter().flat_map(|item| &item.grants);
+        let expiry = saved.inventory.iter().flat_map(|item| &item.grants).filter_map(|grant| grant.expires_at).min();
         let cause = match (object.is_unserved(), saved.last_good.is_some()) {
-            _ if declared.deleting || grants.any(|grant| grant.expires_at.is_some_and(|at| at <= now)) => Cause::Edit,
+            _ if declared.deleting || expiry.is_some_and(|at| at <= now) => Cause::Edit,
             (true, true) => Cause::Edit,
             (true, false) => Cause::New,
             (false, _) => Cause::Scan,
@@ -131,6 +131,10 @@ impl Resources {
         self.unlisted.remove(&declared.key);
         self.states.insert(declared.key.clone(), Box::new(resource));
         schedule.mark_changed(declared.key.clone(), cause);
+        // Its first pass may come long after this, in a large or slow engine.
+        if let Some(expiry) = expiry.filter(|at| now < *at) {
+            schedule.expire_by(&declared.key, expiry);
+        }
         self.specs.put(declared, Some(saved));
     }
 

@@ -29,6 +29,8 @@ pub struct Scans {
     health: Health,
     /// `None` while a scan is under way.
     next: Option<Timestamp>,
+    /// When the last one began.
+    began: Timestamp,
     failures: u32,
     /// Before this, a failed read does not bring a scan forward again.
     next_early_scan: Timestamp,
@@ -36,7 +38,13 @@ pub struct Scans {
 
 impl Default for Scans {
     fn default() -> Self {
-        Self { health: Health::Unknown, next: Some(Timestamp::MIN), failures: 0, next_early_scan: Timestamp::MIN }
+        Self {
+            health: Health::Unknown,
+            next: Some(Timestamp::MIN),
+            began: Timestamp::MIN,
+            failures: 0,
+            next_early_scan: Timestamp::MIN,
+        }
     }
 }
 
@@ -52,7 +60,15 @@ impl Scans {
 
     /// Returns whether one is due, and then takes it as started.
     pub fn start_if_due(&mut self, now: Timestamp) -> bool {
-        self.next.take_if(|next| *next <= now).is_some()
+        let is_due = self.next.take_if(|next| *next <= now).is_some();
+        if is_due {
+            self.began = now;
+        }
+        is_due
+    }
+
+    pub fn began(&self) -> Timestamp {
+        self.began
     }
 
     /// Abandons a scan that is under way, since it may have read before the reason for this one.

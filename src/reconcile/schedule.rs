@@ -54,6 +54,17 @@ impl Schedule {
         self.retries.set_at_latest(key, time);
     }
 
+    pub fn expire_by(&mut self, key: &Key, time: Timestamp) {
+        self.expiries.set_at_latest(key, time);
+    }
+
+    /// Whether there is an edit to serve, or a timer has fallen due.
+    pub fn may_have_revocations(&self, now: Timestamp) -> bool {
+        self.next_timer().is_some_and(|timer| timer <= now)
+            || self.queue.next_cause() == Some(Cause::Edit)
+            || self.changed.values().any(|cause| *cause == Cause::Edit)
+    }
+
     pub fn take_due(&mut self, now: Timestamp) -> Due {
         Due {
             first_expiry: self.expiries.next().filter(|expiry| *expiry <= now),

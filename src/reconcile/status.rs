@@ -3,9 +3,11 @@
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Map, Value};
 
-use super::conditions::{self, Conditions, PROGRESSING, READY, shortened};
+use super::conditions::{self, Conditions, READY, shortened};
 use super::report::PassReport;
-use crate::api::{Condition, ConsentState, Correction, Declared, Drift, Reason, SavedState, Status, Truth, compact};
+use crate::api::{
+    Condition, ConsentState, Correction, Declared, Drift, Reason, SavedState, StateReason, Status, Truth, compact,
+};
 use crate::grants::observes;
 use crate::plan::Change;
 
@@ -37,7 +39,7 @@ impl LastStatus {
     /// Whether a write may have been under way, or unanswered, when the status was written.
     pub fn was_applying(&self) -> bool {
         let ready = conditions::find(&self.conditions, READY);
-        ready.is_some_and(|ready| ready.reason == PROGRESSING || ready.reason == Reason::EngineUnavailable.to_string())
+        ready.is_some_and(|ready| is_progressing(ready) || ready.reason == Reason::EngineUnavailable.to_string())
     }
 
     /// A time after the last write that the status tells of.
@@ -50,8 +52,12 @@ impl LastStatus {
     /// Whether this generation had been brought into the engine, as far as it could be.
     pub fn was_applied(&self, generation: i64) -> bool {
         conditions::find(&self.conditions, READY)
-            .is_some_and(|ready| ready.observed_generation == generation && ready.reason != PROGRESSING)
+            .is_some_and(|ready| ready.observed_generation == generation && !is_progressing(ready))
     }
+}
+
+fn is_progressing(ready: &Condition) -> bool {
+    ready.reason == StateReason::Progressing.to_string()
 }
 
 /// The resource that a status is about.
@@ -79,9 +85,9 @@ pub fn render(resource: &StatusOf<'_>, report: &PassReport, now: Timestamp) -> (
     set_drifted(&mut conditions, report);
     if let Some(verdict) = &desired.consent {
         let (truth, reason) = match verdict.status.state {
-            ConsentState::Granted => (Truth::True, "Granted".to_owned()),
+            ConsentState::Granted => (Truth::True, StateReason::Granted.to_string()),
             ConsentState::Missing => (Truth::False, Reason::ConsentMissing.to_string()),
-            ConsentState::Unverifiable => (Truth::Unknown, "Unverifiable".to_owned()),
+            ConsentState::Unverifiable => (Truth::Unknown, StateReason::Unverifiable.to_string()),
         };
         conditions.set("Consented", truth, &reason, &verdict.message);
     }
@@ -89,7 +95,7 @@ pub fn render(resource: &StatusOf<'_>, report: &PassReport, now: Timestamp) -> (
         conditions.set(
             "Suspended",
             Truth::True,
-            "Suspended",
+            StateReason::Suspended,
             "only expiry, tenant limits and deletion write to the engine",
         );
     }
@@ -132,7 +138,7 @@ pub fn render(resource: &StatusOf<'_>, report: &PassReport, now: Timestamp) -> (
 
 /// Leaves the lists for people to the status that follows: the API server's work grows with an object's size.
 pub fn keep_only_intent(status: &mut Value) {
-    const FOR_PEOPLE: [&str; 5] = ["drift", "effectiveGrants", "reliedOnBy", "excess", "warnings"];
+    const FOR_PEOPLE: [&str; 6] = ["summary", "drift", "effectiveGrants", "reliedOnBy", "excess", "warnings"];
     status.as_object_mut().into_iter().for_each(|fields| fields.retain(|name, _| !FOR_PEOPLE.contains(&&**name)));
 }
 
@@ -164,15 +170,17 @@ fn set_ready(conditions: &mut Conditions<'_>, resource: &StatusOf<'_>, report: &
             conditions.set(
                 READY,
                 Truth::True,
-                "Observed",
+                StateReason::Observed,
                 "the engine does not show these settings; apply them by hand",
             );
         }
         (None, None) if observes(resource.declared, resource.saved) => {
             let found = difference(&report.outcome.drift).unwrap_or_else(|| "compared with the engine".to_owned());
-            conditions.set(READY, Truth::True, "Observed", &format!("{found}; nothing is written"));
+            conditions.set(READY, Truth::True, StateReason::Observed, &format!("{found}; nothing is written"));
         }
-        (None, None) => conditions.set(READY, Truth::True, "Reconciled", "the engine shows what is declared"),
+        (None, None) => {
+            conditions.set(READY, Truth::True, StateReason::Reconciled, "the engine shows what is declared")
+        }
     }
 }
 
@@ -191,12 +199,12 @@ fn set_drifted(conditions: &mut Conditions<'_>, report: &PassReport) {
     let (truth, reason, message) = match difference(&outcome.drift) {
         Some(difference) => {
             let why = report.drift_hold.map(|hold| format!("; it is not written, because {hold}")).unwrap_or_default();
-            (Truth::True, "Drifted", format!("{difference}{why}"))
+            (Truth::True, StateReason::Drifted, format!("{difference}{why}"))
         }
         None if !report.was_read || !outcome.desired.unknown.is_empty() || !outcome.unverifiable.is_empty() => {
-            (Truth::Unknown, "Unreadable", "the engine's settings cannot be read".to_owned())
+            (Truth::Unknown, StateReason::Unreadable, "the engine's settings cannot be read".to_owned())
         }
-        None => (Truth::False, "InSync", String::new()),
+        None => (Truth::False, StateReason::InSync, String::new()),
     };
     conditions.set("Drifted", truth, reason, &message);
 }

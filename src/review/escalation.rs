@@ -82,7 +82,7 @@ pub(super) fn escalations(member_index: &MemberIndex<'_>, access_reader: &dyn Ac
     found
 }
 
-/// Warns of one escalation path for each resource that opens any. Stopping at the first keeps `validate` linear.
+/// Warns of one escalation path for each resource that opens one of its own. Stopping at the first keeps `validate` linear.
 pub fn warn_of_escalations(view: View<'_>, access_reader: &dyn AccessReader) -> Vec<(Key, Findings)> {
     let editing = access_reader.restriction_editors();
     let has_editors = view.catalog.entries().filter_map(Entry::role).any(|role| {
@@ -90,7 +90,7 @@ pub fn warn_of_escalations(view: View<'_>, access_reader: &dyn AccessReader) -> 
         permissions.chain(role.includes.iter().map(|include| &include.name)).any(|name| editing.contains(&&**name))
     });
     let support = view.catalog.rules().support();
-    let suspects: Vec<&Entry> = (view.catalog.entries())
+    let mut suspects: Vec<&Entry> = (view.catalog.entries())
         .filter(|entry| {
             entry.grant().is_some() && !support.granted_to.is_empty()
                 || entry.policy().is_some_and(|policy| has_editors || support.owner_is_actor || policy.run_as.is_some())
@@ -104,6 +104,17 @@ pub fn warn_of_escalations(view: View<'_>, access_reader: &dyn AccessReader) -> 
     let member_index = MemberIndex::new(View { foresees: true, ..view }, MemberIndex::subjects_of(&[view.catalog]));
     let search = Search { member_index: &member_index, access_reader, users_by_rule: OnceCell::new() };
     let editors = if has_editors { search.editors() } else { Vec::new() };
+    // An editor can lift nearly every restriction, so that is told once, at the first policy.
+    let mut lifted = BTreeMap::<Member, (&Key, Vec<String>)>::new();
+    suspects.sort_unstable_by_key(|entry| &entry.declared.key);
+    for entry in suspects.iter().filter(|_| has_editors) {
+        let Some(policy) = view.policy(&entry.declared.key, &mut Findings::default()) else { continue };
+        if let Some(editor) = search.lifters(&editors, &policy).next() {
+            lifted.entry(editor).or_insert((&entry.declared.key, Vec::new())).1.extend(workflows(policy.spec));
+        }
+    }
+    let mut lifts: BTreeMap<&Key, Escalation> =
+        lifted.into_iter().map(|(editor, (first, workflows))| (first, search.lift(editor, &workflows))).collect();
     let warn = |entry: &Entry| {
         let policy = view.policy(&entry.declared.key, &mut Findings::default());
         let mut steps = search.uses(entry).chain(policy.iter().flat_map(|policy| search.runs(policy)));
@@ -113,9 +124,7 @@ pub fn warn_of_escalations(view: View<'_>, access_reader: &dyn AccessReader) -> 
             None => "spec.grantedTo",
         };
         let acting = steps.find_map(|step| search.escalation(step.member, &[&step])).map(|found| (field, found));
-        let lifting = policy.as_ref().and_then(|policy| {
-            Some(("spec.access", search.lift(search.lifters(&editors, policy).next()?, &workflows(policy.spec))))
-        });
+        let lifting = lifts.remove(&entry.declared.key).map(|escalation| ("spec.access", escalation));
         let borrowing = policy.as_ref().and_then(|policy| Some(("spec.workflows", search.borrowers(policy).next()?)));
         let mut findings = Findings::default();
         for (field, escalation) in acting.into_iter().chain(lifting).chain(borrowing) {
@@ -341,7 +350,11 @@ impl<'a> Search<'_, 'a> {
         let (holder, editing) = (self.member_index.holdings(member), self.access_reader.restriction_editors());
         let permissions = holder.rules().flat_map(|(rule, reach)| rule.permissions.iter().map(move |it| (it, reach)));
         let power = holder.builtin_roles.iter().chain(permissions).find(|(name, _)| editing.contains(&name.as_str()));
-        let power = power.map(|(name, reach)| format!(" with {name}{}", reach.via.through())).unwrap_or_default();
+        let power = power.map_or_else(String::new, |(name, reach)| {
+            // An import names a Role after the role that it gives.
+            let through = if reach.via.to_string() == *name { String::new() } else { reach.via.through() };
+            format!(" with {name}{through}")
+        });
         Escalation {
             subject: label(self.member_index.subject(member)),
             actor: None,

@@ -15,6 +15,8 @@ mod faults;
 mod keep;
 mod lifecycle;
 mod magpai;
+mod polls;
+mod restarts;
 mod servicenow;
 mod shipping;
 mod support;

@@ -1,4 +1,4 @@
-//! The promises of `docs/concepts.md`, checked at every write and whenever the operator has had time to settle.
+//! The promises of `docs/reference/concepts.md`, checked at every write and whenever the operator has had time to settle.
 //!
 //! Where the manual leaves the outcome to timing, the evaluator gives bounds: what must be there, and what may be.
 

@@ -1,9 +1,10 @@
 //! An engine's API in memory: an [`Adapter`] over a model's objects, with the faults of the run.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use jiff::Timestamp;
 
 use super::checks::{self, Landing};
 use super::models::Store;
@@ -11,7 +12,7 @@ use super::world::{Shared, World};
 use crate::api::Reason;
 use crate::engines::{Adapter, EngineError, Preflight, Result};
 use crate::grants::glob;
-use crate::plan::{Change, Observed, Query, Target};
+use crate::plan::{Change, Object, Observed, Query, Target};
 
 pub const SETTLING_TIME: Duration = Duration::from_secs(3);
 /// Every write shows in reads this long after it was sent, which is less than the settling time.
@@ -32,6 +33,10 @@ pub enum Fault {
 pub struct Engine {
     pub store: Store,
     past: Vec<RecentWrite>,
+    /// Each object as the last poll found it, with the time of the poll that first found it so.
+    stamps: BTreeMap<Target, (Object, Duration)>,
+    /// Every object that a read has asked for.
+    pub asked: Query,
 }
 
 struct RecentWrite {
@@ -42,7 +47,7 @@ struct RecentWrite {
 
 impl Engine {
     pub fn new(store: Store) -> Self {
-        Self { store, past: Vec::new() }
+        Self { store, past: Vec::new(), stamps: BTreeMap::new(), asked: Query::default() }
     }
 }
 
@@ -178,7 +183,33 @@ impl Adapter for SimulatedAdapter {
         for _ in 0..10 {
             self.0.latency().await;
         }
+        let delay = self.0.lock().scan_delay;
+        if !delay.is_zero() {
+            tokio::time::sleep(delay).await;
+        }
         Ok(observed)
+    }
+
+    /// As in the real engines, an object that was deleted leaves no trace.
+    async fn changed_since(&self, since: Timestamp) -> Result<BTreeSet<Target>> {
+        self.0.latency().await;
+        let world = &mut *self.0.lock();
+        if world.chance(world.weather.failed_calls) {
+            return Err(unavailable());
+        }
+        let (now, Engine { store, stamps, .. }) = (world.elapsed(), &mut world.engine);
+        for (target, object) in &store.0 {
+            if stamps.get(target).is_none_or(|(known, _)| known != object) {
+                stamps.insert(target.clone(), (object.clone(), now));
+            }
+        }
+        let is_recent = |stamp: Duration| Timestamp::UNIX_EPOCH + stamp >= since;
+        let all = Vec::from_iter(stamps.iter().map(|(target, (_, stamp))| (target.clone(), is_recent(*stamp))));
+        let weather = world.weather;
+        let shown = all.into_iter().filter(|(_, has_changed)| {
+            if *has_changed { !world.chance(weather.missed_changes) } else { world.chance(weather.repeated_changes) }
+        });
+        Ok(shown.map(|(target, _)| target).collect())
     }
 
     async fn read(&self, query: &Query) -> Result<Observed> {
@@ -187,6 +218,7 @@ impl Adapter for SimulatedAdapter {
             tokio::time::sleep(Duration::from_mins(1)).await;
         }
         let (world, mut observed) = (&mut *self.0.lock(), Observed::default());
+        world.engine.asked.extend(query.clone());
         let store = readable(world)?;
         if query.targets.iter().any(|target| world.broken.get(target) == Some(&Fault::FailsReads)) {
             world.checks.note_fault(world.elapsed());

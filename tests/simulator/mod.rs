@@ -15,12 +15,14 @@ mod generate;
 mod isolation;
 mod models;
 mod operator;
+mod polls;
 mod scenario;
 mod specs;
 mod world;
 
 use rayon::prelude::*;
 
+use self::scenario::Variant;
 use self::world::Failure;
 
 /// The binary's allocator, with which a run takes less time than with the system's.
@@ -62,12 +64,17 @@ fn for_seeds(default_runs: u64, run: impl Fn(u64) -> Result<u64, Failure> + Sync
 
 #[test]
 fn the_loop_keeps_its_promises_through_edits_and_faults() {
-    for_seeds(1000, |seed| in_virtual_time(scenario::run(seed, false)));
+    for_seeds(1000, |seed| in_virtual_time(scenario::run(seed, Variant::Plain)));
 }
 
 #[test]
 fn the_loop_keeps_its_promises_with_starts_and_temporary_exclusive_and_fallback_resources() {
-    for_seeds(500, |seed| in_virtual_time(scenario::run(seed, true)));
+    for_seeds(500, |seed| in_virtual_time(scenario::run(seed, Variant::Switches)));
+}
+
+#[test]
+fn the_loop_keeps_its_promises_with_faulty_polls_and_slow_scans() {
+    for_seeds(300, |seed| in_virtual_time(scenario::run(seed, Variant::Polls)));
 }
 
 #[test]
@@ -81,10 +88,10 @@ fn no_edit_in_a_limited_namespace_changes_what_another_holds() {
 
 #[test]
 fn a_seed_replays_its_run_exactly() {
-    let plain = (0..10).chain(REGRESSIONS.iter().copied()).map(|seed| (seed, false));
-    for (seed, has_switches) in plain.chain(REGRESSIONS_WITH_SWITCHES.iter().map(|seed| (*seed, true))) {
+    let plain = (0..10).chain(REGRESSIONS.iter().copied()).map(|seed| (seed, Variant::Plain));
+    for (seed, variant) in plain.chain(REGRESSIONS_WITH_SWITCHES.iter().map(|seed| (*seed, Variant::Switches))) {
         let [first, second] =
-            [(); 2].map(|()| in_virtual_time(scenario::run(seed, has_switches)).map_err(|failure| failure.cause));
+            [(); 2].map(|()| in_virtual_time(scenario::run(seed, variant)).map_err(|failure| failure.cause));
         assert_eq!(first, second, "seed {seed}");
         assert!(first.is_ok(), "seed {seed}: {first:?}");
     }

@@ -27,8 +27,20 @@ fn expiries() -> Vec<i64> {
     starts.flat_map(|start| [start + 6, start + EPISODE.as_secs().cast_signed() - 3]).collect()
 }
 
-/// Returns a digest of all that happened. `has_switches` brings in the fields that [`generate::Switches`] sets.
-pub async fn run(seed: u64, has_switches: bool) -> Result<u64, Failure> {
+/// What a run has beside the edits and faults that all have.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Variant {
+    Plain,
+    /// The fields that [`generate::Switches`] sets.
+    Switches,
+    /// Polls that miss and repeat changes, and scans so slow that revocations come before the first one ends. Every other
+    /// run has the switches too.
+    Polls,
+}
+
+/// Returns a digest of all that happened.
+pub async fn run(seed: u64, variant: Variant) -> Result<u64, Failure> {
+    let has_switches = variant == Variant::Switches || variant == Variant::Polls && seed / 8 % 2 == 1;
     let mut rng = Rng::with_seed(seed);
     // The engine that cannot be written has the least to show, so it gets one run in seventeen.
     let among_five = if seed % 17 == 16 { 4 } else { seed % 17 % 4 };
@@ -40,11 +52,19 @@ pub async fn run(seed: u64, has_switches: bool) -> Result<u64, Failure> {
         shared.lock().use_switches(seed, expiries());
         AbortOnDropHandle::new(tokio::spawn(note_starts(shared.clone())))
     });
+    if variant == Variant::Polls {
+        shared.lock().poll_every(3);
+        shared.lock().scan_delay = Duration::from_secs(rng.u64(..6));
+    }
     let shards = 1 + usize::from(rng.u8(..4) == 0);
     let mut operators: Vec<Option<Operator>> = (0..shards).map(|shard| Some(Operator::start(&shared, shard))).collect();
 
     for episode in 0..EPISODES {
         set_faults(&mut shared.lock(), &mut rng);
+        if variant == Variant::Polls {
+            let weather = &mut shared.lock().weather;
+            (weather.missed_changes, weather.repeated_changes) = (rng.u8(..3) * 50, rng.u8(..3) * 50);
+        }
         let mut edited = Vec::new();
         for _ in 0..if episode == 0 { 9 } else { rng.u8(2..7) } {
             let pause = [0, 0, 0, 20, 100, 400, 1500][rng.usize(..7)];
@@ -114,6 +134,7 @@ fn set_faults(world: &mut World, rng: &mut Rng) {
         stale_reads: sometimes(50),
         failed_saves: sometimes(25),
         max_lag: Duration::from_millis(u64::from(sometimes(200)) * 10),
+        ..Weather::default()
     };
     world.note(format!("--- {:?}", world.weather));
     match rng.u8(..12) {

@@ -200,7 +200,7 @@ pub fn engine_key() -> Key {
     Key::new(Kind::Engine, "", "engine")
 }
 
-pub fn engine_json(model: &dyn Model, tenants: &Tenants, interval: u64) -> Value {
+pub fn engine_json(model: &dyn Model, tenants: &Tenants, interval: u64, poll_interval: u64) -> Value {
     let limited = tenants.iter().map(|(namespace, limits)| {
         let builtins = limits.builtins.iter().map(|it| model.builtin_role(*it));
         json!({"namespaces": [namespace], "limits": {
@@ -214,6 +214,7 @@ pub fn engine_json(model: &dyn Model, tenants: &Tenants, interval: u64) -> Value
     let mut spec = model.connection();
     spec["credentialsRef"] = json!({"name": "secret"});
     spec["interval"] = json!(format!("{interval}s"));
+    spec["pollInterval"] = json!(format!("{poll_interval}s"));
     spec["tenants"] = limited.chain([json!({"namespaces": [PLATFORM]})]).collect();
     compact(&spec)
 }

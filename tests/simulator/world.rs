@@ -35,6 +35,9 @@ pub struct Weather {
     pub lost_replies: u8,
     pub stale_reads: u8,
     pub failed_saves: u8,
+    /// For each object, in each poll.
+    pub missed_changes: u8,
+    pub repeated_changes: u8,
     /// How far a watch may fall behind.
     pub max_lag: Duration,
 }
@@ -54,6 +57,10 @@ pub struct World {
     pub watches: Vec<Watch>,
     /// How many writes the engine and the cluster have been sent.
     pub writes: usize,
+    /// How much longer than usual a scan takes.
+    pub scan_delay: Duration,
+    /// In seconds. Zero switches polls off.
+    poll_interval: u64,
     /// If set, it is given each spec before that is applied.
     pub switches: Option<Switches>,
     /// Each spec that has been applied, by the text under which a status would keep it.
@@ -80,6 +87,8 @@ impl Shared {
             shard: 0,
             watches: Vec::new(),
             writes: 0,
+            scan_delay: Duration::ZERO,
+            poll_interval: 0,
             switches: None,
             history: BTreeMap::new(),
             started: Instant::now(),
@@ -173,7 +182,7 @@ impl World {
 
     pub fn set_tenants(&mut self, tenants: Tenants) {
         self.note(format!("limits: {tenants:?}"));
-        self.cluster.apply(&engine_key(), engine_json(self.model, &tenants, INTERVAL), None);
+        self.cluster.apply(&engine_key(), engine_json(self.model, &tenants, INTERVAL, self.poll_interval), None);
         self.tenants = tenants;
         self.publish();
     }
@@ -199,7 +208,10 @@ impl World {
     /// The resources as the cluster holds them, each with the spec that its status says is in force.
     pub fn state(&self) -> State {
         let resources = self.cluster.objects.iter().filter_map(|(key, object)| {
-            let kept = |text: &Value| Some(self.history[&(key.clone(), text.as_str()?.to_owned())].clone());
+            let kept = |text: &Value| {
+                let applied = self.history.get(&(key.clone(), text.as_str()?.to_owned()));
+                Some(applied.unwrap_or_else(|| panic!("{key} keeps a spec that was never applied: {text}")).clone())
+            };
             let declared = Declared { spec: object.spec.clone()?, is_deleting: object.is_deleting };
             Some((key.clone(), (declared, kept(&object.status["lastGoodSpec"]))))
         });
@@ -207,9 +219,15 @@ impl World {
         State { traits, tenants, resources: resources.collect(), second: self.second() }
     }
 
+    /// From now on, an engine that can be polled is.
+    pub fn poll_every(&mut self, seconds: u64) {
+        self.poll_interval = seconds;
+        self.set_tenants(self.tenants.clone());
+    }
+
     /// From now on, specs also use `startsAt`, `temporary`, `exclusive` and `fallback`.
     pub fn use_switches(&mut self, seed: u64, times: Vec<i64>) {
-        let engine = api::decode(&engine_json(self.model, &self.tenants, INTERVAL)).unwrap();
+        let engine = api::decode(&engine_json(self.model, &self.tenants, INTERVAL, 0)).unwrap();
         let may_be_exclusive = crate::engines::product_of(&engine).unwrap().rules.support().exclusive;
         self.switches = Some(Switches { rng: Rng::with_seed(!seed), times, may_be_exclusive });
     }

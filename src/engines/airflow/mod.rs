@@ -1,4 +1,4 @@
-//! Apache Airflow 3 with the FAB auth manager. `docs/airflow.md` explains the choices.
+//! Apache Airflow 3 with the FAB auth manager. `docs/engines/airflow.md` explains the choices.
 
 mod access_reader;
 mod checks;

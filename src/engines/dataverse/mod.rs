@@ -1,4 +1,4 @@
-//! Power Automate, through the Dataverse Web API. `docs/dataverse.md` explains the choices.
+//! Power Automate, through the Dataverse Web API. `docs/engines/dataverse.md` explains the choices.
 //!
 //! All but `client` is pure. `model` is the vocabulary that the two halves share.
 
@@ -21,6 +21,9 @@ mod stock;
 mod tests;
 
 use super::Product;
+
+#[cfg(feature = "internals")]
+pub use self::client::check_batch_reply;
 
 pub static PRODUCT: Product = Product {
     rules: &rules::Dataverse,

@@ -1,12 +1,14 @@
 //! What Dataverse can express, and what the manifests alone decide.
 
+use std::time::Duration;
+
 use super::declared::{Declared, DeclaredRow};
 use super::{builtin, decide, group_teams, model, stock};
 use crate::api::blocks::ColumnRule;
 use crate::api::{
     ActorKind, EngineSpec, GrantSpec, IncludeKind, PolicySpec, Reason, RoleSpec, Rule, SubjectKind, Verb, WorkflowType,
 };
-use crate::grants::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Rules, Support, View};
+use crate::grants::{Attributes, Decision, Findings, Holdings, Polling, ResolvedPolicy, Rules, Support, View};
 
 pub struct Dataverse;
 
@@ -38,6 +40,11 @@ static SUPPORT: Support = Support {
 impl Rules for Dataverse {
     fn support(&self) -> &'static Support {
         &SUPPORT
+    }
+
+    fn polling(&self, engine: &EngineSpec) -> Option<Polling> {
+        let requests_per_day = engine.dataverse.as_ref().and_then(|it| it.requests_per_day);
+        Some(Polling { default_interval: Duration::from_mins(1), requests: 2, requests_per_day })
     }
 
     fn instead_of(&self, field: &str) -> &'static str {

@@ -1,4 +1,4 @@
-//! Dynatrace's AutomationEngine and IAM. `docs/dynatrace.md` explains the choices.
+//! Dynatrace's AutomationEngine and IAM. `docs/engines/dynatrace.md` explains the choices.
 
 mod access_reader;
 mod block;

@@ -2,6 +2,7 @@
 
 mod auth;
 mod budget;
+mod clock;
 mod daily;
 mod reply;
 
@@ -10,7 +11,9 @@ use std::time::Duration;
 
 pub use auth::{Auth, ClientCredentials, ClientProof};
 pub use budget::{Budget, giving_way, in_background};
+use clock::EngineClock;
 pub use daily::{DAY, DailyBudget, counting};
+use jiff::Timestamp;
 pub use reply::Reply;
 use reqwest::{Method, RequestBuilder, StatusCode};
 use secrecy::ExposeSecret;
@@ -31,6 +34,7 @@ pub struct Http {
     base: Url,
     auth: Auth,
     budget: Arc<Budget>,
+    clock: Arc<EngineClock>,
     supervisor: Arc<dyn Supervisor>,
 }
 
@@ -56,13 +60,20 @@ impl Http {
         let client = builder
             .build()
             .map_err(|error| EngineError::unavailable(format!("cannot set up TLS: {}", root_cause(&error))))?;
-        Ok(Self { client, base, auth, budget, supervisor: connection.supervisor.clone() })
+        Ok(Self { client, base, auth, budget, clock: Arc::default(), supervisor: connection.supervisor.clone() })
     }
 
     /// The same client under other credentials.
     #[must_use]
     pub fn with_auth(&self, auth: Auth) -> Self {
         Self { auth, ..self.clone() }
+    }
+
+    /// Where a query for changes since our `time` must start, by the engine's clock. `slack` is how long the engine
+    /// may take from stamping a change until reads show it.
+    pub fn start_of_changes(&self, time: Timestamp, slack: Duration) -> Timestamp {
+        let time = self.clock.at(time);
+        time.checked_sub(slack).unwrap_or(time)
     }
 
     /// A request below the base URL. Each segment is escaped, so that a name stays one segment.
@@ -114,6 +125,9 @@ impl Http {
             }
             let result = Reply::fetch(attempt).await;
             self.supervisor.call_ended(outcome(&result));
+            if let Some(date) = result.as_ref().ok().and_then(|reply| reply.date("date")) {
+                self.clock.record(date, Timestamp::now());
+            }
             let status = result.as_ref().ok().map(|reply| reply.status);
             let pause = result.as_ref().ok().and_then(Reply::retry_after);
             if status == Some(StatusCode::TOO_MANY_REQUESTS)

@@ -66,6 +66,9 @@ impl Reply {
     pub fn success(self) -> Result<Self> {
         let answered = format!("{} was answered with {}", self.call, self.status);
         Err(match self.status.as_u16() {
+            502..=504 if self.is_html() => {
+                EngineError::unavailable(format!("{answered} by a proxy or an ingress, which cannot reach the engine"))
+            }
             _ if self.is_html() => {
                 EngineError::unavailable(format!("{answered} and an HTML page, so not by the engine's API"))
             }

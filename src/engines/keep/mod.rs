@@ -1,9 +1,11 @@
-//! Keep (keephq.dev). `docs/keep.md` explains the choices.
+//! Keep (keephq.dev). `docs/engines/keep.md` explains the choices.
 
 mod access_reader;
 mod claims;
 mod client;
 mod document;
+#[cfg(feature = "internals")]
+pub mod fuzzing;
 mod import;
 mod limits;
 mod model;

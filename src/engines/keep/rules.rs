@@ -2,14 +2,15 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use super::model::{self, ADMIN, API_KEY, EDIT_SCOPE, RUN_SCOPE, USER};
 use crate::api::{
     EngineSpec, GrantSpec, IncludeKind, PolicySpec, Reason, RoleSpec, SubjectKind, Verb, Visibility, is_object_name,
 };
 use crate::grants::{
-    Attributes, Decision, Entry, Findings, Holdings, Reach, ResolvedPolicy, ResolvedRole, Rules, SubjectId, Support,
-    View, did_you_mean, glob,
+    Attributes, Decision, Entry, Findings, Holdings, Polling, Reach, ResolvedPolicy, ResolvedRole, Rules, SubjectId,
+    Support, View, did_you_mean, glob,
 };
 
 pub struct Keep;
@@ -35,6 +36,10 @@ const SCOPE_VERBS: [&str; 5] = ["read", "write", "update", "delete", "execute"];
 impl Rules for Keep {
     fn support(&self) -> &'static Support {
         &SUPPORT
+    }
+
+    fn polling(&self, _: &EngineSpec) -> Option<Polling> {
+        Some(Polling { default_interval: Duration::from_secs(5), requests: 1, requests_per_day: None })
     }
 
     fn instead_of(&self, field: &str) -> &'static str {

@@ -1,4 +1,4 @@
-//! Magpai (magpai.app), which can only be observed. `docs/magpai.md` explains the choices.
+//! Magpai (magpai.app), which can only be observed. `docs/engines/magpai.md` explains the choices.
 
 mod access_reader;
 mod claims;

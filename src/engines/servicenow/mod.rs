@@ -1,4 +1,4 @@
-//! ServiceNow Workflow Studio, through the Table API. `docs/servicenow.md` explains the choices.
+//! ServiceNow Workflow Studio, through the Table API. `docs/engines/servicenow.md` explains the choices.
 
 mod access_reader;
 mod checks;
@@ -8,6 +8,8 @@ mod containment;
 mod decision;
 mod declared;
 mod delegation;
+#[cfg(feature = "internals")]
+pub mod fuzzing;
 mod import;
 mod limits;
 mod model;

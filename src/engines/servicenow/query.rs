@@ -52,6 +52,11 @@ pub fn any_of(column: &str, values: &[&str]) -> Option<String> {
     })
 }
 
+/// The term for rows whose `column` is `bound` or later. `bound` is never a user's text.
+pub fn at_least(column: &str, bound: &str) -> String {
+    format!("{column}>={bound}")
+}
+
 /// One condition of a content definition.
 pub fn term(RuleCondition { key, operator, values }: &RuleCondition) -> Result<String, String> {
     let Some((_, spelling)) = SPELLINGS.iter().find(|(known, _)| known == operator) else {

@@ -1,9 +1,11 @@
 //! What ServiceNow can express.
 
+use std::time::Duration;
+
 use super::declared::{Declared, settle};
 use super::{checks, decision};
 use crate::api::{ActorKind, EngineSpec, GrantSpec, PolicySpec, RoleSpec, SubjectKind, Verb, WorkflowType};
-use crate::grants::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Rules, Support, View};
+use crate::grants::{Attributes, Decision, Findings, Holdings, Polling, ResolvedPolicy, Rules, Support, View};
 
 pub struct ServiceNow;
 
@@ -34,6 +36,10 @@ pub const NO_ACTOR: &str = "ServiceNow's flows run as their initiator or as the 
 impl Rules for ServiceNow {
     fn support(&self) -> &'static Support {
         &SUPPORT
+    }
+
+    fn polling(&self, _: &EngineSpec) -> Option<Polling> {
+        Some(Polling { default_interval: Duration::from_mins(1), requests: 4, requests_per_day: None })
     }
 
     fn empowers(&self, role: &RoleSpec) -> bool {

@@ -1,15 +1,16 @@
 //! Drives one Engine's [`Reconciler`]: it hands over events, makes the calls that are asked for, and sleeps.
 
+mod background;
 mod client;
 mod environment;
 mod isolate;
 mod mailbox;
 mod pass;
-mod scan;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use background::Background;
 use client::Client;
 pub use environment::Environment;
 use environment::save_all;
@@ -17,13 +18,12 @@ use futures::FutureExt;
 use mailbox::Inbox;
 pub use mailbox::{Mailbox, mailbox};
 use pass::Calls;
-use scan::Scan;
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::engines::{EngineError, Result};
-use crate::reconcile::{Batch, ClusterWrite, Job, Reconciler, ScanResult};
+use crate::reconcile::{Batch, ClusterWrite, Job, Polled, Reconciler, ScanResult};
 
 /// Timers follow the wall clock, which can jump, so no sleep is long.
 const MAX_SLEEP: Duration = Duration::from_secs(5);
@@ -34,8 +34,9 @@ pub struct Driver {
     inbox: Inbox,
     stopping: CancellationToken,
     client: Client,
-    scan: Option<Scan>,
-    /// True while an edit is being served, so that a scan gives way.
+    scan: Background<ScanResult>,
+    poll: Background<Polled>,
+    /// True while an edit is being served, so that scans and polls give way.
     serving_edit: watch::Sender<bool>,
 }
 
@@ -46,8 +47,8 @@ impl Driver {
         inbox: Inbox,
         stopping: CancellationToken,
     ) -> Self {
-        let serving_edit = watch::Sender::new(false);
-        Self { reconciler, environment, inbox, stopping, client: Client::default(), scan: None, serving_edit }
+        let (scan, poll, serving_edit) = (Background::IDLE, Background::IDLE, watch::Sender::new(false));
+        Self { reconciler, environment, inbox, stopping, client: Client::default(), scan, poll, serving_edit }
     }
 
     /// Runs until it is stopped, or its mailbox is dropped. Whenever it has nothing at all to serve, it tells `on_idle`
@@ -57,10 +58,7 @@ impl Driver {
             for (event, edited_at) in self.inbox.drain() {
                 self.reconciler.handle_event(event, edited_at, self.environment.now());
             }
-            self.scan.take_if(|_| !self.reconciler.is_scanning());
-            if let Some(scanned) = self.scan.as_mut().and_then(|scan| scan.ended().now_or_never()) {
-                self.handle_scan(scanned);
-            }
+            self.collect_background_reads();
             let job = self.reconciler.next_job(self.environment.now());
             self.report_notices();
             if let Some(job) = job {
@@ -89,7 +87,11 @@ impl Driver {
             Job::Scan(managed) => {
                 let adapter =
                     self.refresh_client().await.and_then(|_| self.client.adapter().ok_or_else(no_credentials));
-                self.scan = Some(Scan::start(&*self.environment, adapter, managed, self.serving_edit.subscribe()));
+                self.scan = self.in_background(background::scan(adapter, managed));
+            }
+            Job::Poll(poll) => {
+                let adapter = self.client.adapter().ok_or_else(no_credentials);
+                self.poll = self.in_background(background::poll(adapter, poll));
             }
             Job::Save(writes) => self.save(writes).await,
             Job::Pass(batch) => self.run_pass(batch).await,
@@ -127,8 +129,29 @@ impl Driver {
         Ok(is_new)
     }
 
-    fn handle_scan(&mut self, scanned: ScanResult) {
-        self.scan = None;
+    fn in_background<T: Send + 'static>(
+        &self,
+        read: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Background<T> {
+        Background::start(&*self.environment, self.serving_edit.subscribe(), read)
+    }
+
+    /// Hands over the reads that have ended, and ends those that are no longer wanted.
+    fn collect_background_reads(&mut self) {
+        if !self.reconciler.is_scanning() {
+            self.scan = Background::IDLE;
+        } else if let Some(scanned) = self.scan.ended().now_or_never() {
+            self.handle_scan(scanned);
+        }
+        if !self.reconciler.is_polling() {
+            self.poll = Background::IDLE;
+        } else if let Some(polled) = self.poll.ended().now_or_never() {
+            self.reconciler.handle_poll(polled, self.environment.now());
+        }
+    }
+
+    fn handle_scan(&mut self, scanned: Result<ScanResult>) {
+        let scanned = scanned.unwrap_or_else(|error| ScanResult { preflight: None, reading: Err(error) });
         // Freeing a large reading takes long enough for an edit to notice.
         if let Some(replaced) = self.reconciler.handle_scan(scanned, self.environment.now()) {
             self.environment.run_aside(Box::pin(async move { drop(replaced) }));
@@ -143,12 +166,6 @@ impl Driver {
     async fn wait(&mut self) -> bool {
         let until_wake = self.reconciler.next_wake().map(|wake| self.environment.time_until(wake));
         let sleep = until_wake.map_or(MAX_SLEEP, |time| time.min(MAX_SLEEP));
-        let scanned = async {
-            match &mut self.scan {
-                Some(scan) => scan.ended().await,
-                None => std::future::pending().await,
-            }
-        };
         tokio::select! {
             biased;
             () = self.stopping.cancelled() => {}
@@ -156,7 +173,8 @@ impl Driver {
                 Some((event, edited_at)) => self.reconciler.handle_event(event, edited_at, self.environment.now()),
                 None => return false,
             },
-            scanned = scanned => self.handle_scan(scanned),
+            scanned = self.scan.ended() => self.handle_scan(scanned),
+            polled = self.poll.ended() => self.reconciler.handle_poll(polled, self.environment.now()),
             () = tokio::time::sleep(sleep) => {}
         }
         true

@@ -56,6 +56,9 @@ impl Calls<'_> {
     }
 
     async fn converge(&self, pass: &mut Pass<'_>) -> Result<Ending> {
+        if pass.is_early() {
+            pass.handle_reading(self.adapter.read_own_access().await?, self.environment.now());
+        }
         pass.start(|change| self.adapter.verifies(change), self.environment.now());
         let mut gives_way = pass.is_background();
         loop {

@@ -1,4 +1,4 @@
-//! The metrics as Prometheus reads them. `docs/monitoring.md` lists them.
+//! The metrics as Prometheus reads them. `docs/guides/monitoring.md` lists them.
 
 use std::fmt::{Error, Result};
 use std::sync::Arc;

@@ -1,49 +1,38 @@
 //! One Engine's loop as a state machine: events go in through `handle_*`, and work comes out of `next_job`.
 
-use std::collections::BTreeMap;
+mod events;
+mod reports;
+
 use std::time::Duration;
 
+pub use events::WatchEvent;
 use fastrand::Rng;
 use jiff::Timestamp;
 
 use super::admission::admit;
-use super::backoff::after;
-use super::deletion::{self, Deletion};
 use super::engine::EngineObject;
 use super::notice::{Notice, Service};
-use super::object::{ClusterWrite, Saved};
+use super::object::ClusterWrite;
 use super::pass::{Parts, Pass};
+use super::polls::{Poll, Polled};
 use super::queue::{Batch, Cause};
-use super::recent_grants::shows_all;
-use super::report::PassReport;
+use super::recent_grants::inherit_recent_grants;
 use super::resources::Resources;
 use super::scans::{Health, ScanResult};
 use super::schedule::Schedule;
 use super::session::Session;
 use super::unmanaged;
-use crate::api::{EngineSpec, Key, Kind, Reason, Stored};
+use crate::api::{EngineSpec, Key};
 use crate::engines::{self, Product};
-use crate::grants::{Catalog, Problem, listing};
-use crate::plan::{Observed, Outcome, Target, remembered_targets, unmanaged};
-
-/// What the watches tell the loop of the Engine that it concerns.
-pub enum WatchEvent {
-    Seen(Kind, Box<Stored>),
-    Gone(Key),
-    /// Whatever of this kind is not seen between `Listing` and `Listed` has gone.
-    Listing(Kind),
-    Listed(Kind),
-    /// Every kind has been listed once. Before that, a missing resource means nothing.
-    Synced,
-    /// A Secret in the operator's namespace has changed; `None` if any may have.
-    SecretChanged(Option<String>),
-}
+use crate::plan::{Observed, Target, remembered_targets, unmanaged};
 
 pub enum Job {
     /// Fetch the credentials, and call [`Reconciler::restart_scan`] if they have changed.
     CheckCredentials,
     /// Start to read the whole engine, and these objects in any case. The result is for [`Reconciler::handle_scan`].
     Scan(Vec<Target>),
+    /// Start to read what has changed. The result is for [`Reconciler::handle_poll`].
+    Poll(Poll),
     /// Make these writes, and tell [`Reconciler::handle_saved`] of each.
     Save(Vec<ClusterWrite>),
     /// Take the batch through [`Reconciler::begin_pass`], and give its reports to [`Reconciler::handle_reports`].
@@ -103,6 +92,11 @@ impl Reconciler {
         self.session.as_ref().is_some_and(|session| session.scans.next().is_none())
     }
 
+    /// Whether the result of the last [`Job::Poll`] is still wanted.
+    pub fn is_polling(&self) -> bool {
+        self.session.as_ref().is_some_and(|session| session.polls.is_under_way())
+    }
+
     /// All that there is to tell since this was last called.
     pub fn take_notices(&mut self) -> Vec<Notice> {
         let is_up = |it: &Session| *it.scans.health() == Health::Up && it.preflight().missing_rights.is_empty();
@@ -128,15 +122,16 @@ impl Reconciler {
         if let Some(write) = self.engine.as_mut().and_then(|it| it.next_write(self.session.as_ref(), is_used, now)) {
             return Some(Job::Save(vec![write]));
         }
-        if !self.can_serve() {
+        let is_early = self.awaits_first_scan();
+        if !self.is_ours() || is_early && !self.schedule.may_have_revocations(now) {
             return None;
         }
         admit(&mut self.resources, self.session.as_mut(), &mut self.schedule, self.oldest_edit.take(), now);
-        let batch = self.schedule.queue().next_batch();
+        let batch = if is_early { self.next_early_batch(now) } else { self.schedule.queue().next_batch() };
         if self.update_unmanaged(batch.is_none(), now) && batch.is_none() {
             return self.next_job(now);
         }
-        let mut batch = batch?;
+        let Some(mut batch) = batch else { return self.start_poll_if_due(now).map(Job::Poll) };
         let gone: Vec<Key> = batch.keys.extract_if(.., |key| self.resources.get(key).is_none()).collect();
         self.schedule.queue().served(&gone);
         Some(if self.session.is_some() { Job::Pass(batch) } else { Job::Save(self.report_missing_engine(batch, now)) })
@@ -144,10 +139,11 @@ impl Reconciler {
 
     /// When the next timer falls due.
     pub fn next_wake(&self) -> Option<Timestamp> {
-        let timer = self.schedule.next_timer().filter(|_| self.can_serve());
+        let timer = self.schedule.next_timer().filter(|_| self.is_ours());
         let (scan, update) = (self.session.as_ref().and_then(|it| it.scans.next()), self.engine.as_ref());
-        let unmanaged = self.session.as_ref().and_then(|it| it.unmanaged.next_update()).filter(|_| self.can_serve());
-        let times = [timer, scan, unmanaged, update.and_then(EngineObject::next_update)];
+        let scanned = self.session.as_ref().filter(|it| !it.awaits_first_scan());
+        let unmanaged = scanned.and_then(|it| it.unmanaged.next_update());
+        let times = [timer, scan, self.next_poll(), unmanaged, update.and_then(EngineObject::next_update)];
         times.into_iter().flatten().min().filter(|_| self.is_synced)
     }
 
@@ -155,38 +151,6 @@ impl Reconciler {
     pub fn begin_pass(&mut self, batch: Batch) -> Option<Pass<'_>> {
         let Self { resources, session, schedule, rng, notices, .. } = self;
         Some(Pass::new(Parts { resources, session: session.as_mut()?, schedule, rng, notices }, batch))
-    }
-
-    /// The one exit of every pass. It sets the timers, and returns the writes of statuses and finalizers.
-    pub fn handle_reports(&mut self, mut reports: BTreeMap<Key, PassReport>, now: Timestamp) -> Vec<ClusterWrite> {
-        for (key, report) in &mut reports {
-            let Some((resource, (_, saved))) = self.resources.with_spec(key) else { continue };
-            if saved.damaged {
-                let message = "the inventory cannot be read, so nothing is written";
-                let help =
-                    "it may come from a later release; upgrade, or delete the resource with deletionPolicy: Retain";
-                report.outcome.desired.findings.problem(Reason::InvalidSpec, "status", message).help(help);
-            }
-            let holds_grants = !saved.inventory.is_empty();
-            let retry = resource.handle_report(key, report, holds_grants, (now, &mut self.rng), &mut self.notices);
-            self.schedule.set_timers(key, retry, report.outcome.desired.next_deadline(), now);
-        }
-        self.mark_unmanaged_outdated(now);
-        // Whether a Role may go depends on the others' reports, so all are taken in first.
-        reports.into_iter().filter_map(|(key, report)| self.final_write(&key, report, now)).collect()
-    }
-
-    /// `saved` is `None` if the write failed.
-    pub fn handle_saved(&mut self, key: &Key, saved: Option<Saved>, now: Timestamp) {
-        match (self.engine.as_mut().filter(|_| key.kind == Kind::Engine), self.resources.get_mut(key), saved) {
-            (Some(engine), _, Some(saved)) => self.notices.extend(engine.handle_saved(saved)),
-            (Some(engine), _, None) => engine.handle_unsaved(now, &mut self.rng),
-            (_, Some(resource), Some(saved)) => resource.handle_saved(key, saved, &mut self.notices),
-            (_, Some(resource), None) => {
-                self.schedule.retry_by(key, resource.handle_unsaved(key, now, &mut self.rng, &mut self.notices));
-            }
-            (None, None, _) => {}
-        }
     }
 
     /// `settling_time` is how long the engine's writes may take to show in reads.
@@ -216,11 +180,13 @@ impl Reconciler {
         }
         // Revocations are served even if the first scan fails.
         if has_recovered || before == Health::Unknown {
-            inherit_recent_grants(session, catalog, &self.resources, now);
+            inherit_recent_grants(session, &self.resources, self.resources.iter().map(|(key, _)| key), now);
         }
+        let served_early = std::mem::take(&mut session.served_early);
         for (key, resource) in self.resources.iter() {
             let has_waited = resource.may_revoke() || session.barrier.is_unread(key);
-            let cause = if has_recovered && has_waited { Cause::Edit } else { Cause::Scan };
+            let cause =
+                if has_recovered && has_waited || served_early.contains(key) { Cause::Edit } else { Cause::Scan };
             self.schedule.queue().push(key.clone(), cause);
             // Claims depend on what the engine has, so they are indexed again with the first good reading.
             if before != Health::Up {
@@ -230,28 +196,19 @@ impl Reconciler {
         replaced
     }
 
-    /// `edited_at` is when the event arrived, if it is an edit.
-    pub fn handle_event(&mut self, event: WatchEvent, edited_at: Option<Timestamp>, now: Timestamp) {
-        self.oldest_edit = self.oldest_edit.or(edited_at);
-        match event {
-            WatchEvent::Seen(Kind::Engine, object) => self.see_engine(&object, now),
-            WatchEvent::Seen(kind, object) => self.see_resource(kind, &object, now),
-            WatchEvent::Gone(key) if key.kind == Kind::Engine => self.forget_engine(),
-            WatchEvent::Gone(key) => self.forget_resource(&key, now),
-            WatchEvent::Listing(Kind::Engine) => {
-                self.is_engine_unlisted = true;
-                self.engine.iter_mut().for_each(EngineObject::expect_list);
+    /// Queues the resources whose objects have changed.
+    pub fn handle_poll(&mut self, result: engines::Result<Polled>, now: Timestamp) {
+        let Some((session, catalog)) = self.session.as_mut().zip(self.resources.catalog()) else { return };
+        let warning = session.polls.warning();
+        let polled = session.polls.finish(result, now, &mut self.rng);
+        if session.polls.warning() != warning {
+            self.engine.iter_mut().for_each(EngineObject::mark_outdated);
+        }
+        if let Some(polled) = polled.filter(|polled| !polled.targets.is_empty()) {
+            for key in session.handle_polled(polled, catalog) {
+                self.schedule.queue().push(key, Cause::Poll);
             }
-            WatchEvent::Listing(kind) => self.resources.expect_list(kind),
-            WatchEvent::Listed(Kind::Engine) if self.is_engine_unlisted => self.forget_engine(),
-            WatchEvent::Listed(kind) => {
-                self.resources.unlisted(kind).iter().for_each(|key| self.forget_resource(key, now))
-            }
-            WatchEvent::Synced => self.is_synced = true,
-            WatchEvent::SecretChanged(name) => {
-                let used = self.connection().map(|(_, spec)| &spec.credentials_ref.name);
-                self.must_check_credentials |= name.is_none() || name.as_ref() == used;
-            }
+            self.mark_unmanaged_outdated(now);
         }
     }
 
@@ -279,136 +236,24 @@ impl Reconciler {
         self.engine.is_some() || !self.is_shard
     }
 
-    fn can_serve(&self) -> bool {
-        self.is_ours() && self.session.as_ref().is_none_or(|session| *session.scans.health() != Health::Unknown)
+    fn awaits_first_scan(&self) -> bool {
+        self.session.as_ref().is_some_and(Session::awaits_first_scan)
     }
 
-    fn see_engine(&mut self, object: &Stored, now: Timestamp) {
-        if let Some(changed) = self.engine.as_mut().and_then(|engine| engine.update(object)) {
-            if let Some(session) = self.session.as_mut().filter(|_| changed.request) {
-                session.attempts.reset_backoff(|_| true);
-                session.scans.restart();
-            }
-        } else {
-            if !self.is_ours() {
-                self.resources.begin_taking_over();
-            }
-            self.forget_engine();
-            self.engine = Some(EngineObject::new(object.key(Kind::Engine), object));
-        }
-        self.is_engine_unlisted = false;
-        let Some(spec) = self.engine.as_ref().and_then(EngineObject::in_force) else { return };
-        match (self.session.as_mut().zip(self.resources.catalog_mut()), engines::product_of(spec)) {
-            (Some((session, catalog)), _) if catalog.engine() != spec => {
-                if catalog.engine().connection() != spec.connection() {
-                    session.forget_readings();
-                }
-                session.scans.restart();
-                // Tighter limits revoke, so they do not wait for the scan.
-                for key in catalog.set_engine(spec.clone()) {
-                    self.schedule.mark_changed(key, Cause::Edit);
-                }
-            }
-            (None, Some(product)) => {
-                self.resources.set_engine(Some((spec.clone(), product.rules)));
-                self.session = Some(Session::new(product, now));
-            }
-            _ => {}
-        }
+    /// What has expired or was edited while no operator ran does not wait for the first scan.
+    fn next_early_batch(&mut self, now: Timestamp) -> Option<Batch> {
+        let (session, batch) = self.session.as_mut().zip(self.schedule.queue().next_revocations())?;
+        let newly_served = Vec::from_iter(batch.keys.iter().filter(|key| session.served_early.insert((*key).clone())));
+        inherit_recent_grants(session, &self.resources, newly_served, now);
+        Some(batch)
     }
 
-    fn forget_engine(&mut self) {
-        (self.engine, self.session) = (None, None);
-        self.resources.set_engine(None);
-        self.resources.iter().for_each(|(key, _)| self.schedule.queue().push(key.clone(), Cause::Scan));
+    fn next_poll(&self) -> Option<Timestamp> {
+        self.session.as_ref()?.next_poll(self.resources.catalog()?.engine())
     }
 
-    fn see_resource(&mut self, kind: Kind, object: &Stored, now: Timestamp) {
-        let key = object.key(kind);
-        // While another shard serves it, its status there is the truth, and nothing that we remember is.
-        let updated = self.is_ours().then(|| self.resources.update(&key, object, &mut self.schedule, now)).flatten();
-        let Some(changed) = updated else {
-            if self.resources.get(&key).is_some_and(|known| !known.object().is_of(object)) {
-                self.forget_resource(&key, now);
-            }
-            self.resources.insert(kind, object, &mut self.schedule, now);
-            // A watch that lags can show a resource only after its Engine has come, and after another shard served it.
-            if let Some(resource) = self.resources.get_mut(&key).filter(|_| self.is_shard) {
-                resource.object_mut().begin_taking_over();
-            }
-            return;
-        };
-        if let Some(session) = self.session.as_mut().filter(|_| changed.spec || changed.request) {
-            session.attempts.reset_backoff(|resource| *resource == key);
-        }
-    }
-
-    fn forget_resource(&mut self, key: &Key, now: Timestamp) {
-        let left_behind = self.resources.remove(key).filter(|_| self.is_ours());
-        self.notices.extend(left_behind.into_iter().chain([Notice::Summary(key.clone(), None)]));
-        self.schedule.mark_gone(key);
-        self.mark_unmanaged_outdated(now);
-        self.session.iter_mut().for_each(|session| session.barrier.forget(key));
-        self.engine.iter_mut().filter(|_| self.resources.is_empty()).for_each(EngineObject::mark_outdated);
-    }
-
-    fn report_missing_engine(&mut self, batch: Batch, now: Timestamp) -> Vec<ClusterWrite> {
-        self.schedule.queue().served(&batch.keys);
-        let state = if self.engine.is_some() { "is refused" } else { "does not exist" };
-        let message = format!("Engine {} {state}", self.name);
-        let problem = Problem::new(Reason::ReferenceNotFound, "spec.engineRef.name", message);
-        let reports =
-            batch.keys.into_iter().map(|key| (key, PassReport::unread(Outcome::default(), problem.clone(), false)));
-        self.handle_reports(reports.collect(), now)
-    }
-
-    /// The last write of a pass for one resource: its status, or the removal of its finalizer.
-    fn final_write(&mut self, key: &Key, mut report: PassReport, now: Timestamp) -> Option<ClusterWrite> {
-        let deletion =
-            deletion::progress(key, &self.resources, self.session.as_ref().map(|it| it.product.rules), &report);
-        let (resource, spec @ (_, saved)) = self.resources.with_spec(key)?;
-        let object = resource.object();
-        match deletion {
-            Some(_) if !object.has_finalizer() => return None,
-            Some(Deletion::Complete) => return object.set_finalizer(key, false),
-            Some(Deletion::Retained) => {
-                let (generation, inventory) = (object.generation(), saved.inventory.clone());
-                let grants: usize = inventory.iter().map(|item| item.targets.len() * item.grants.len()).sum();
-                let note = format!("{grants} grants stay in the engine; the audit log lists them");
-                self.notices.push(Notice::LeftBehind { key: key.clone(), generation, inventory, by_force: false });
-                self.notices.push(object.event(key, true, "Retained", note));
-                return object.set_finalizer(key, false);
-            }
-            Some(Deletion::LeavesInertObjects) => {
-                let left =
-                    saved.inventory.iter().flat_map(|it| it.targets.iter().map(|id| format!("{} {id}", it.kind)));
-                let note = format!("all access is revoked, but {} could not be deleted", listing(left, 3));
-                self.notices.push(object.event(key, true, "NotCleanedUp", note));
-                return object.set_finalizer(key, false);
-            }
-            Some(Deletion::WaitsFor(other)) => {
-                report.pending = Some(format!("waiting until {other} has revoked what this Role gave"));
-                self.schedule.retry_by(key, resource.wait_for_dependents(now, &mut self.rng));
-            }
-            Some(Deletion::Revoking) => _ = report.pending.get_or_insert_with(|| "revoking its grants".to_owned()),
-            None => {}
-        }
-        report.outcome.desired.findings.sort();
-        resource.set_status(spec, &report, false, now, &mut self.notices)
-    }
-}
-
-/// If a resource was written for just before this operator took over, a read may still lack its grants. No status tells
-/// of a retry or a correction that was under way, so any grant that is missing may be one of those.
-fn inherit_recent_grants(session: &mut Session, catalog: &Catalog, resources: &Resources, now: Timestamp) {
-    for (key, resource) in resources.iter() {
-        let Some(inventory) = catalog.get(key).map(|entry| &entry.saved.inventory) else { continue };
-        let written =
-            if shows_all(session.observed(), inventory) { resource.last_written() } else { Some(session.started) };
-        // A clock that was ahead must not make the wait any longer.
-        let settles = written.map(|at| after(at.min(session.started), session.settling_time));
-        if let Some(settles) = settles.filter(|settles| now < *settles) {
-            session.recent_grants.inherit(inventory, settles);
-        }
+    fn start_poll_if_due(&mut self, now: Timestamp) -> Option<Poll> {
+        self.next_poll().filter(|due| *due <= now)?;
+        Some(self.session.as_mut()?.polls.start(now))
     }
 }

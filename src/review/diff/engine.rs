@@ -1,10 +1,12 @@
 //! Compares two specs of an Engine.
 
+use std::time::Duration;
+
 use super::governors::globs_meet;
 use super::sentence::{Right, Sentence, Sentences};
 use super::{AccessChange, Effect, Side, Versions};
 use crate::api::{Depth, EngineSpec, Limits};
-use crate::grants::{Tenancy, glob};
+use crate::grants::{Rules, Tenancy, glob};
 
 pub(super) const THE_ENGINE: &str = "the Engine";
 
@@ -13,7 +15,7 @@ pub(super) fn is_absent(engine: &EngineSpec) -> bool {
 }
 
 /// The changes to how soon and how safely the operator reaches the engine.
-pub(super) fn compare_settings(old: &EngineSpec, new: &EngineSpec) -> Vec<AccessChange> {
+pub(super) fn compare_settings(old: &EngineSpec, new: &EngineSpec, rules: &dyn Rules) -> Vec<AccessChange> {
     let remark = |effect, what: &str| AccessChange::remark(effect, &THE_ENGINE, what);
     match (is_absent(old), is_absent(new)) {
         (true, false) => return vec![remark(Effect::Widens, "is new, and its credentials go where it points")],
@@ -30,6 +32,7 @@ pub(super) fn compare_settings(old: &EngineSpec, new: &EngineSpec) -> Vec<Access
         std::cmp::Ordering::Less => changes.push(remark(Effect::Enforcement, &scans)),
         std::cmp::Ordering::Equal => {}
     }
+    changes.extend(compare_polls(old, new, rules));
     let [was, is] = [old, new].map(|engine| engine.requests_per_minute);
     let [former, present] = [was, is].map(|budget| budget.map_or("its default".to_owned(), |it| it.to_string()));
     let budget = format!("changes requestsPerMinute from {former} to {present}");
@@ -44,6 +47,17 @@ pub(super) fn compare_settings(old: &EngineSpec, new: &EngineSpec) -> Vec<Access
         _ => {}
     }
     changes
+}
+
+fn compare_polls(old: &EngineSpec, new: &EngineSpec, rules: &dyn Rules) -> Option<AccessChange> {
+    let default = rules.polling(new)?.default_interval;
+    let [was, is] = [old, new].map(|engine| engine.declared_poll_interval().unwrap_or(default));
+    let [former, present] = [old, new].map(|engine| engine.poll_interval.as_deref().unwrap_or("its default"));
+    let change = format!("changes pollInterval from {former} to {present}");
+    let wait = |interval: Duration| if interval.is_zero() { Duration::MAX } else { interval };
+    (wait(is) > wait(was)).then(|| {
+        AccessChange::remark(Effect::Widens, &THE_ENGINE, &format!("{change}, so a change by hand lasts longer"))
+    })
 }
 
 pub(super) fn compare_tenants(versions: Versions<'_>, sentences: &mut Sentences) {

@@ -89,7 +89,7 @@ pub fn compare(old: &Catalog, new: &Catalog, access_reader: &dyn AccessReader, n
     compare_over_time(versions, &batches, access_reader, now, &mut sentences);
 
     let mut changes: Vec<AccessChange> = sentences.into_access_changes().collect();
-    changes.extend(engine::compare_settings(old.engine(), new.engine()));
+    changes.extend(engine::compare_settings(old.engine(), new.engine(), new.rules()));
     changes.extend(controls::compare(versions, now));
     let edits = spec_edit::all(versions);
     changes.extend(edits.iter().flat_map(spec_edit::SpecEdit::widenings));

@@ -116,7 +116,7 @@ async fn reconcile_returns_once_a_hand_edit_is_undone_and_says_when_it_is_not() 
 async fn kubectl_get_shows_the_mode_the_reason_and_what_differs_in_a_short_row() {
     let (bed, keep, _operator) = serve(Bed::new().await).await;
     let workflow = keep.add_workflow("restart").await;
-    bed.apply(POLICY, "observed", with(listing(&workflow, &["admin"]), json!({"mode": "Observe"}))).await;
+    bed.apply(POLICY, "observed", with(listing(&workflow, &["ann"]), json!({"mode": "Observe"}))).await;
     let absent = Vec::from_iter((0..9).map(|number| json!({"name": keep.named(&format!("absent {number}"))})));
     bed.apply(POLICY, "wrong", json!({"workflows": absent, "access": []})).await;
     bed.ready(POLICY, "observed").await;
@@ -136,4 +136,38 @@ async fn version_agrees_with_the_flag() {
     let flag = folder.run("--version").await.succeeded().stdout;
     assert!(folder.run("version").await.succeeded().stdout.starts_with(flag.trim()));
     assert_eq!(folder.run("version -o json").await.succeeded().json()["version"], env!("CARGO_PKG_VERSION"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_engine_takes_its_key_from_a_secret_that_has_it_under_another_name() {
+    let (bed, _keep, _operator) = serve(Bed::new().await).await;
+    bed.put(SECRET, "existing", json!({"stringData": {"ADMIN_KEY": testbed_var("KEEP_API_KEY")}})).await.unwrap();
+    bed.edit(ENGINE, &bed.id, json!({"credentialsRef": {"name": "existing", "key": "KEY"}})).await;
+    assert!(ready_message(&bed.failing(ENGINE, &bed.id, "EngineUnavailable").await).ends_with("has no key KEY"));
+    bed.edit(ENGINE, &bed.id, json!({"credentialsRef": {"key": "ADMIN_KEY"}})).await;
+    bed.ready(ENGINE, &bed.id).await;
+
+    bed.proxy.answer(|_| true, || html_page(502));
+    bed.reconcile(ENGINE, &bed.id).await;
+    let engine = bed.failing(ENGINE, &bed.id, "EngineUnavailable").await;
+    assert!(ready_message(&engine).ends_with("by a proxy or an ingress, which cannot reach the engine"), "{engine}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_workflow_name_that_is_nearly_right_gets_a_suggestion() {
+    let folder = Folder::new();
+    folder.write("all.yaml", manifests([policy("p", "Failover", [])]));
+    for (name, is_suggested) in [("failover", true), ("Fialover", true), ("Failover", false), ("Export", false)] {
+        let asked = folder.run(&format!("who-can run {name} -f all.yaml")).await;
+        assert_eq!(asked.stderr.contains("did you mean Failover?"), is_suggested, "{asked:?}");
+    }
+
+    let (bed, keep, _operator) = serve(Bed::new().await).await;
+    keep.add_workflow("Restart ledger").await;
+    let name = keep.named("Restart ledger");
+    for nearly in [name.to_uppercase(), name.replace("t l", "t\u{a0}l")] {
+        bed.apply(POLICY, "p", json!({"workflows": [{"name": nearly}], "access": []})).await;
+        let policy = bed.failing(POLICY, "p", "ReferenceNotFound").await;
+        assert!(ready_message(&policy).contains(&format!("did you mean {name}?")), "{policy}");
+    }
 }

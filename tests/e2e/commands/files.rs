@@ -220,3 +220,16 @@ async fn it_works_as_a_kubectl_plugin_and_completes_its_commands() {
     let ask = "COMP_WORDS=(flowgrant wh); COMP_CWORD=1; _flowgrant flowgrant wh flowgrant; echo $COMPREPLY";
     assert_eq!(run(&mut Command::new("bash"), script + ask).await.succeeded().stdout, "who-can\n");
 }
+
+#[tokio::test]
+async fn an_editor_who_can_lift_every_restriction_is_warned_of_once() {
+    let folder = Folder::new();
+    let policies = ["a", "b", "c"].map(|name| policy(name, name, []));
+    folder.write(
+        "all.yaml",
+        manifests(policies.into_iter().chain([holders("workflowrunner", "workflowrunner", &["eve"])])),
+    );
+    let validated = folder.run("validate -f all.yaml").await.succeeded().stdout;
+    let path = r#"run on "a", run on "b", run on "c": edit the workflow with workflowrunner, then"#;
+    assert!(validated.contains(path) && validated.matches("escalation: ").count() == 1, "{validated}");
+}

@@ -46,12 +46,13 @@ spec:
     for manifests in [&enforced, &imported] {
         folder.write("imported.yaml", manifests);
         let planned = scene.command_alone(&folder, "plan -f imported.yaml --exit-code").await.succeeded();
-        assert_eq!(planned.stdout, format!("Engine {id}: no changes\n"));
+        assert!(planned.stdout.starts_with(&format!("Engine {id}: no changes")), "{planned:?}");
+        assert!(!planned.stdout.contains("not written"), "{planned:?}");
     }
     keep.edit(&restart, json!({"permissions": [alice, "eve", "workflowrunner"]})).await;
     let drifted = scene.command_alone(&folder, "plan -f imported.yaml --exit-code").await;
     assert_fails(&drifted, 1, &format!("not written (Observe) workflow \"{id} Restart a\": permissions"));
-    assert!(drifted.stdout.ends_with("\n  - eve\n"), "{drifted:?}");
+    assert!(drifted.stdout.contains("\n  - eve\n"), "{drifted:?}");
     scene.assert_no_writes();
 }
 

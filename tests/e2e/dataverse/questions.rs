@@ -11,7 +11,7 @@ use crate::unreadable::Trial;
 
 #[tokio::test]
 async fn the_example_gives_the_answers_that_the_manual_says() {
-    let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/dataverse.md")).unwrap();
+    let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/engines/dataverse.md")).unwrap();
     let questions =
         manual.lines().filter_map(|line| line.strip_prefix("flowgrant ")?.split_once(" -f examples/dataverse"));
     let questions: Vec<(&str, &str)> = questions.collect();

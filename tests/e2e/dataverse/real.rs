@@ -1,7 +1,7 @@
 //! The contract's fixture for an environment that can be reached only through its Web API.
 //!
 //! The `real-dataverse` feature runs the whole contract against the one that `DATAVERSE_URL` names, as
-//! `docs/dataverse.md` describes. Without it, the fixture is rehearsed against the stand-in.
+//! `docs/engines/dataverse.md` describes. Without it, the fixture is rehearsed against the stand-in.
 
 use std::sync::Mutex;
 
@@ -30,8 +30,9 @@ struct Settings {
 
 impl Settings {
     fn from_environment() -> Self {
-        let var =
-            |name: &str| std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set: see docs/dataverse.md"));
+        let var = |name: &str| {
+            std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set: see docs/engines/dataverse.md"))
+        };
         Self {
             url: var("DATAVERSE_URL").trim_end_matches('/').to_owned(),
             token_url: var("DATAVERSE_TOKEN_URL"),

@@ -54,7 +54,7 @@ async fn the_example_answers_the_questions_of_its_page() {
         let words = words.flat_map(|(i, part)| if i % 2 == 1 { vec![part] } else { part.split_whitespace().collect() });
         run(command.current_dir(env!("CARGO_MANIFEST_DIR")).args(words), "").await
     };
-    let page = include_str!("../../../docs/dynatrace.md").lines();
+    let page = include_str!("../../../docs/engines/dynatrace.md").lines();
     let questions: Vec<_> = page.filter_map(|line| line.strip_prefix("flowgrant can-i ")?.split_once(" # ")).collect();
     assert!(questions.len() >= 5);
     for (question, answer) in questions {

@@ -31,8 +31,9 @@ struct Settings {
 impl Settings {
     fn of_tenant() -> Self {
         let names = ["DT_ENVIRONMENT_ID", "DT_ACCOUNT_UUID", "DT_CLIENT_ID", "DT_CLIENT_SECRET", "DT_TEST_EMAIL"];
-        let [environment, account, client_id, client_secret, email] = names
-            .map(|name| std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set: see docs/dynatrace.md")));
+        let [environment, account, client_id, client_secret, email] = names.map(|name| {
+            std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set: see docs/engines/dynatrace.md"))
+        });
         let urls = [&format!("{environment}.apps"), "api", "sso"].map(|host| format!("https://{host}.dynatrace.com"));
         Self { environment, account, client_id, client_secret, email, urls }
     }

@@ -25,6 +25,9 @@ pub struct Lane {
     pub overlaps: bool,
     /// Whether to create, update, revoke and delete.
     pub phases: [bool; 4],
+    /// If set, the engine is polled every second, and its replies are dated ahead by this many hours. The polls then miss
+    /// every change if that is positive, and repeat every change if it is negative.
+    pub polls_ahead: Option<i64>,
     pub sabotage: Option<Sabotage>,
 }
 
@@ -101,6 +104,9 @@ impl<F: Fixture> Run<F> {
         let before = engine.unmanaged().await;
         let subjects = |users: &[&String]| json!({"subjects": users.iter().map(|name| user(name)).collect::<Vec<_>>()});
 
+        if self.lane.polls_ahead.is_some() {
+            bed.edit(ENGINE, &bed.id, json!({"pollInterval": "1s"})).await;
+        }
         self.scene.declare(json!({})).await;
         self.begin([true, false]);
         self.restart();
@@ -198,7 +204,7 @@ impl<F: Fixture> Run<F> {
                     );
                 }
             }
-            _ = reply.send(response);
+            _ = reply.send(dated_ahead(response, self.lane.polls_ahead.unwrap_or(0)));
         }
     }
 

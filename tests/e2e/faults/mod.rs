@@ -34,11 +34,19 @@ async fn withstands<F: Fixture>() {
         point: rng.usize(..points),
         overlaps: rng.bool(),
         phases: [true, rng.u8(..4) > 0, rng.u8(..4) > 0, true],
+        polls_ahead: [None, Some(0), None, Some(1), Some(-1)][number % 5],
         sabotage: None,
     };
     let Ok(wanted) = wanted else {
         // With the first read for one edit failing, the next edit's grant must still not go ahead of it.
-        let unread = Lane { fault: Fault::HalfPage, point: 0, overlaps: false, phases: [true; 4], sabotage: None };
+        let unread = Lane {
+            fault: Fault::HalfPage,
+            point: 0,
+            overlaps: false,
+            phases: [true; 4],
+            polls_ahead: None,
+            sabotage: None,
+        };
         let schedules = run::<F>((0..Fault::ALL.len()).map(|number| random(number, 8)).chain([unread])).await;
         return assert!(
             schedules.iter().sum::<usize>() >= Fault::ALL.len(),
@@ -46,7 +54,14 @@ async fn withstands<F: Fixture>() {
         );
     };
 
-    let kill_at = |point| Lane { fault: Fault::Kill, point, overlaps: false, phases: [true; 4], sabotage: None };
+    let kill_at = |point| Lane {
+        fault: Fault::Kill,
+        point,
+        overlaps: false,
+        phases: [true; 4],
+        polls_ahead: None,
+        sabotage: None,
+    };
     let mut kills = Vec::new();
     while !kills.ends_with(&[0, 0]) {
         kills.extend(run::<F>((kills.len()..kills.len() + LANES_AT_ONCE).map(kill_at)).await);
@@ -96,6 +111,7 @@ async fn the_checks_fail_when_the_inventory_or_the_order_is_broken_on_purpose() 
             point: usize::MAX,
             overlaps: false,
             phases: [true; 4],
+            polls_ahead: None,
             sabotage: Some(sabotage),
         };
         let found = lane.run::<crate::keep::Keep>().await.unwrap_err();

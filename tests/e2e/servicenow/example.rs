@@ -5,7 +5,7 @@ use crate::support::*;
 /// Runs each `flowgrant can-i ... # yes` line of a page, and returns the escalations that `validate` warns of.
 pub async fn ask_as_the_manual_does(engine: &str) -> Vec<String> {
     let root = env!("CARGO_MANIFEST_DIR");
-    let page = std::fs::read_to_string(format!("{root}/docs/{engine}.md")).unwrap();
+    let page = std::fs::read_to_string(format!("{root}/docs/engines/{engine}.md")).unwrap();
     let questions: Vec<_> =
         page.lines().filter_map(|line| line.strip_prefix("flowgrant can-i ")?.split_once('#')).collect();
     assert!(questions.len() >= 3);

@@ -94,7 +94,7 @@ impl<const CUSTOM: bool, const GROUPED: bool> Fixture for ServiceNow<CUSTOM, GRO
             let mut rows = db.rows(table);
             rows.retain(|row| ![USERS, GROUPS].contains(&table) || row["source"].is_empty() || row["active"] == "true");
             for row in &mut rows {
-                row.retain(|column, _| !["permission", REQUIRED_ROLES].contains(&column.as_str()));
+                row.retain(|column, _| !["permission", REQUIRED_ROLES, UPDATED].contains(&column.as_str()));
             }
             json!(rows)
         };

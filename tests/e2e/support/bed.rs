@@ -127,10 +127,9 @@ impl Bed {
         self.put(kind, name, json!({"spec": with(json!({"engineRef": {"name": self.id}}), spec)})).await.unwrap();
     }
 
-    /// Applies the Engine. Unless `spec` says otherwise it trusts this bed's namespace, and scans only when asked.
+    /// Applies the Engine. Unless `spec` says otherwise it trusts this bed's namespace, and reads only when asked.
     pub async fn engine(&self, spec: Value) {
-        let usual =
-            json!({"credentialsRef": {"name": self.id}, "interval": "1h", "tenants": [{"namespaces": [self.id]}]});
+        let usual = json!({"credentialsRef": {"name": self.id}, "interval": "1h", "pollInterval": "0s", "tenants": [{"namespaces": [self.id]}]});
         self.put(ENGINE, &self.id, json!({"metadata": {"labels": {"bed": self.id}}, "spec": with(usual, spec)}))
             .await
             .unwrap();

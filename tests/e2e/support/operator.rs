@@ -105,6 +105,10 @@ impl Operator {
     /// Sends SIGTERM, and waits for a clean exit.
     pub async fn terminate(&mut self) {
         self.signal("TERM");
+        self.until_clean_exit().await;
+    }
+
+    pub async fn until_clean_exit(&mut self) {
         eventually("the operator exits", async || self.child.try_wait().unwrap().is_some()).await;
         assert!(self.child.wait().unwrap().success(), "{}", self.log());
     }

@@ -146,6 +146,14 @@ async fn relay(request: reqwest::RequestBuilder) -> Response {
     reply.bytes().await.map_or_else(|_| broken_connection(), |body| (status, headers, body).into_response())
 }
 
+/// The reply of a server whose clock is ahead by this many hours.
+pub fn dated_ahead(mut reply: Response, hours: i64) -> Response {
+    let time = jiff::Timestamp::now() + jiff::SignedDuration::from_hours(hours);
+    let date = jiff::fmt::rfc2822::DateTimePrinter::new().timestamp_to_rfc9110_string(&time).unwrap();
+    reply.headers_mut().insert(header::DATE, date.parse().unwrap());
+    reply
+}
+
 /// The connection closes without a whole reply.
 pub fn broken_connection() -> Response {
     Body::from_stream(futures::stream::iter([Err::<Bytes, _>(std::io::Error::other("cut"))])).into_response()

@@ -1,4 +1,4 @@
-//! The threat model of `docs/multi-tenancy.md`: the rows that no other test covers, and that every row names a test.
+//! The threat model of `docs/guides/multi-tenancy.md`: the rows that no other test covers, and that every row names a test.
 
 use std::path::Path;
 
@@ -21,7 +21,7 @@ fn sources(folder: &Path) -> String {
 fn each_row_of_the_threat_model_names_a_test() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let (page, code) =
-        (std::fs::read_to_string(root.join("docs/multi-tenancy.md")).unwrap(), sources(&root.join("tests")));
+        (std::fs::read_to_string(root.join("docs/guides/multi-tenancy.md")).unwrap(), sources(&root.join("tests")));
     let table = page.lines().skip_while(|line| !line.starts_with("| They try to")).skip(2);
     let rows: Vec<&str> = table.take_while(|line| line.starts_with('|')).collect();
     assert!(rows.len() > 10, "the table has moved");

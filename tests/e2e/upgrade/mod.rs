@@ -50,6 +50,8 @@ fn resources<F: Fixture>(scene: &Scene<F>, team: &str, service_user: &Value) -> 
 async fn record<F: Fixture>(release: &Path, service_user: &Value) -> Recording {
     let (scene, team) = scene::<F>().await;
     let (bed, resources) = (&scene.bed, resources(&scene, &team, service_user));
+    // The first release refuses a field that it does not know.
+    bed.edit(ENGINE, &bed.id, json!({"pollInterval": null})).await;
     for (kind, name, spec) in &resources {
         bed.apply(kind, name, spec.clone()).await;
     }

@@ -87,7 +87,7 @@ impl Model for Dynatrace {
             spec["includes"].as_array_mut().unwrap().pop();
             let mut binding = json!({"policy": self.builtin_role(number), "parameters": {"team": "sre"}});
             if number == 1 {
-                binding["boundaries"] = json!([{"query": "global:environmentId = 'abc12345';"}]);
+                binding["boundaries"] = json!([{"query": r#"global:environmentId = "abc12345";"#}]);
             }
             spec["dynatrace"] = json!({"bindings": [binding]});
         }

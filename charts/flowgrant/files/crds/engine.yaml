@@ -22,6 +22,9 @@ spec:
     - jsonPath: .status.conditions[?(@.type=="Ready")].status
       name: Ready
       type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -66,8 +69,13 @@ spec:
               credentialsRef:
                 description: A Secret in the operator's own namespace. An optional `ca.crt` key adds a trust root.
                 properties:
+                  key:
+                    description: The Secret's key that holds the API key, token, password or client secret, if it has another name there.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
                   name:
-                    description: The object's `metadata.name`.
+                    description: The Secret's `metadata.name`.
                     maxLength: 253
                     minLength: 1
                     type: string
@@ -168,6 +176,13 @@ spec:
                 required:
                 - team
                 type: object
+              pollInterval:
+                description: The time between polls, which ask the engine only what has changed. `0s` switches them off. Defaults to `5s` on Keep, and to `1m` on Dataverse and ServiceNow. The other engines cannot be polled.
+                maxLength: 16
+                type: string
+                x-kubernetes-validations:
+                - message: pollInterval must be from 1s to 24h, written like 5s or 1m30s, or else 0s
+                  rule: self.matches('^([0-9]{1,5}[hms])+$') && duration(self) <= duration('24h')
               requestsPerMinute:
                 description: The most requests to send in a minute, retries included. Defaults to the engine's documented quota.
                 format: int32
@@ -408,6 +423,7 @@ spec:
                   type: string
                 type: array
             type: object
+            x-kubernetes-map-type: atomic
         required:
         - spec
         title: Engine

@@ -19,8 +19,14 @@ spec:
     - jsonPath: .spec.engineRef.name
       name: Engine
       type: string
+    - jsonPath: .status.mode
+      name: Mode
+      type: string
     - jsonPath: .status.conditions[?(@.type=="Ready")].status
       name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
       type: string
     - jsonPath: .status.conditions[?(@.type=="Drifted")].status
       name: Drifted
@@ -28,7 +34,7 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
-    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+    - jsonPath: .status.summary
       name: Message
       type: string
     name: v1alpha1
@@ -415,6 +421,9 @@ spec:
                   - selector
                   type: object
                 type: array
+              mode:
+                description: '`Enforce`, `Observe` or `Suspended`, for `kubectl get`.'
+                type: string
               observedGeneration:
                 description: The generation that this status describes; -1 until the operator has seen the resource.
                 format: int64
@@ -458,12 +467,16 @@ spec:
                   - value
                   type: object
                 type: array
+              summary:
+                description: The start of the `Ready` condition's message, for `kubectl get`.
+                type: string
               warnings:
                 description: True and worth knowing, but no failure.
                 items:
                   type: string
                 type: array
             type: object
+            x-kubernetes-map-type: atomic
         required:
         - spec
         title: ServiceUserGrant

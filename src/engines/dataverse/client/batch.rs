@@ -100,6 +100,15 @@ fn decode(reply: &Reply) -> Option<Vec<Reply>> {
     parts.split(&delimiter).skip(1).map(decode_part).collect()
 }
 
+/// Decodes `body` as the reply to a batch, for the fuzz target.
+#[cfg(feature = "internals")]
+pub fn check_batch_reply(body: &[u8]) {
+    let content_type = (reqwest::header::CONTENT_TYPE, HeaderValue::from_static("multipart/mixed; boundary=b"));
+    let headers = HeaderMap::from_iter([content_type]);
+    let reply = Reply { status: StatusCode::OK, headers, body: body.into(), call: String::new() };
+    decode(&reply).into_iter().flatten().for_each(|part| _ = errors::check(part));
+}
+
 fn decode_part(part: &str) -> Option<Reply> {
     let (_, message) = part.split_once("\r\n\r\n")?;
     let (head, body) = message.split_once("\r\n\r\n").unwrap_or((message, ""));

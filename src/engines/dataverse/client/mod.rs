@@ -3,6 +3,7 @@
 mod assign;
 mod auth;
 mod batch;
+mod changes;
 mod connections;
 mod errors;
 mod group_teams;
@@ -23,7 +24,10 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use jiff::Timestamp;
 
+#[cfg(feature = "internals")]
+pub use self::batch::check_batch_reply;
 use self::managed_roles::ManagedRoles;
 use self::odata::Api;
 use self::own_names::OwnNames;
@@ -109,6 +113,16 @@ impl Adapter for Client {
         principals::read_principals(self, query, &mut observed).await?;
         records::read_records(&self.api, query, &mut observed).await?;
         connections::read_connections(&self.api, query, &mut observed).await?;
+        Ok(observed)
+    }
+
+    async fn changed_since(&self, since: Timestamp) -> Result<BTreeSet<Target>> {
+        changes::changed_since(&self.api, since).await
+    }
+
+    async fn read_own_access(&self) -> Result<Observed> {
+        let mut observed = Observed::default();
+        principals::read_with_teams(self, self.caller.id(&self.api).await?, &mut observed).await?;
         Ok(observed)
     }
 

@@ -257,6 +257,16 @@ pub async fn read_principals(client: &Client, query: &Query, observed: &mut Obse
     Ok(())
 }
 
+/// One user, and the teams through which it may hold roles.
+pub async fn read_with_teams(client: &Client, user: &str, observed: &mut Observed) -> Result<()> {
+    let mut principals = principals_among(&client.api, &USERS, "systemuserid", [user].into()).await?;
+    let teams = principals.iter().flat_map(|user| user.teams.iter().flatten()).map(|team| team.teamid.as_str());
+    let teams = principals_among(&client.api, &TEAM_ROWS, "teamid", teams.collect()).await?;
+    principals.extend(teams);
+    record_principals(client, &principals, &roles_of(&client.api, &principals).await?, observed);
+    Ok(())
+}
+
 async fn roles_of(api: &Api, principals: &[PrincipalRow]) -> Result<Vec<RoleRow>> {
     let held = principals.iter().flat_map(PrincipalRow::root_roles).map(Id::as_str).collect();
     api.rows_among(&root_roles(), "roleid", held).await

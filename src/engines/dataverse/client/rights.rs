@@ -42,7 +42,7 @@ impl Caller {
         self.id.get().is_some_and(|caller| caller == id.as_str())
     }
 
-    async fn id(&self, api: &Api) -> Result<&str> {
+    pub async fn id(&self, api: &Api) -> Result<&str> {
         #[derive(Deserialize)]
         struct WhoAmI {
             #[serde(rename = "UserId")]

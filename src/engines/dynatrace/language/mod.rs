@@ -59,3 +59,20 @@ pub fn check_round_trip(text: &str) -> Result<usize, String> {
     assert_eq!(normal.as_ref().map(|normal| meaning::of_text(&meaning::text(normal))), normal.as_ref().cloned());
     Ok(parsed.len())
 }
+
+/// Reads `text` as a boundary, and as a value with placeholders or a time.
+///
+/// # Panics
+///
+/// If a boundary's normal text is not its own normal text.
+#[cfg(feature = "internals")]
+pub fn check_conditions(text: &str) {
+    if let Some(normal) = boundary::normal_text(text) {
+        assert_eq!(boundary::normal_text(&normal), Some(normal));
+    }
+    template::replace(text, |_| Some("value".to_owned()));
+    for key in ["global:date", "global:date-time", "global:time-of-day", "global:week-day"] {
+        times::compare(key, jiff::Timestamp::UNIX_EPOCH, text);
+        times::form_missed(key, text);
+    }
+}

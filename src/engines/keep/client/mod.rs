@@ -8,6 +8,7 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use jiff::Timestamp;
 use serde::Deserialize;
 
 use self::identities::Identities;
@@ -88,9 +89,14 @@ impl Adapter for Client {
             self.identities.read(&mut observed).await?;
         }
         if query.wants(WORKFLOW) {
-            self.workflows.read_some(query.ids(WORKFLOW).collect(), &mut observed).await?;
+            self.workflows.read_some(query, &mut observed).await?;
         }
         Ok(observed)
+    }
+
+    /// Keep keeps no time of change for users or keys.
+    async fn changed_since(&self, since: Timestamp) -> Result<BTreeSet<Target>> {
+        self.workflows.changed_since(since).await
     }
 
     async fn apply(&self, change: &Change) -> Result<()> {

@@ -1,10 +1,11 @@
 //! Reads workflows, and writes their lists.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use reqwest::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::json;
@@ -14,7 +15,7 @@ use super::super::model::{PERMISSIONS, PROVISIONED};
 use crate::api::{Reason, WORKFLOW};
 use crate::engines::http::Http;
 use crate::engines::{EngineError, Result};
-use crate::plan::{Change, Object, Observed, Target};
+use crate::plan::{Change, Object, Observed, Query, Target};
 
 const PAGE: usize = 250;
 /// Keep lists about this many workflows in the time that it takes to fetch one.
@@ -22,7 +23,7 @@ const ROWS_PER_FETCH: usize = 12;
 /// So few are fetched in any case: in a small Keep the cost of a call outweighs that of its rows.
 const ALWAYS_FETCHED: usize = 20;
 /// Keep stamps a new workflow to the second, and before it commits.
-const CLOCK_SLACK: SignedDuration = SignedDuration::from_secs(1);
+const CLOCK_SLACK: Duration = Duration::from_secs(1);
 const SAVES: usize = 5;
 
 pub struct Workflows {
@@ -32,7 +33,7 @@ pub struct Workflows {
 
 #[derive(Default)]
 struct Cache {
-    /// Keep's own time at the start of the last list.
+    /// When the last list began whose rows were all passed on.
     listed_at: Option<Timestamp>,
     /// How many workflows the last whole list had.
     total: usize,
@@ -56,7 +57,7 @@ struct Listing {
     ids: HashSet<String>,
     /// Keep counts the workflows that it cannot render, and leaves them out.
     count: usize,
-    started: Option<Timestamp>,
+    started: Timestamp,
 }
 
 impl Workflows {
@@ -78,21 +79,33 @@ impl Workflows {
                 .warnings
                 .push(format!("Keep's list leaves out {hidden} workflows that it cannot render; select those by id")),
         }
-        self.fetch_missing(ids, &listing, observed).await
+        self.complete(ids, &listing, observed).await
     }
 
     /// One query shows all that is new, renamed or rewritten since the last, and no user's text goes into it.
-    pub async fn read_some(&self, ids: Vec<&str>, observed: &mut Observed) -> Result<()> {
-        let Some(since) = self.cache().listed_at.and_then(|at| at.checked_sub(CLOCK_SLACK).ok()) else {
-            return self.read_all(ids, observed).await;
+    pub async fn read_some(&self, query: &Query, observed: &mut Observed) -> Result<()> {
+        let (ids, listed_at): (Vec<&str>, _) = (query.ids(WORKFLOW).collect(), self.cache().listed_at);
+        let Some(listed_at) = listed_at else {
+            // A revocation after a start must not wait for a list of everything.
+            let is_by_id = ids.len() <= ALWAYS_FETCHED && query.names.iter().all(|(kind, _)| *kind != WORKFLOW);
+            return if is_by_id { self.fetch_each(ids, observed).await } else { self.read_all(ids, observed).await };
         };
-        let listing =
-            self.list(&format!("last_updated >= '{}'", since.strftime("%Y-%m-%d %H:%M:%S")), observed).await?;
+        let listing = self.list_since(listed_at, observed).await?;
         let most_to_fetch = ALWAYS_FETCHED.max(self.cache().total / ROWS_PER_FETCH);
         if ids.iter().filter(|id| !listing.ids.contains(**id)).count() > most_to_fetch {
             return self.read_all(ids, observed).await;
         }
-        self.fetch_missing(ids, &listing, observed).await
+        self.complete(ids, &listing, observed).await
+    }
+
+    pub async fn changed_since(&self, since: Timestamp) -> Result<BTreeSet<Target>> {
+        let listing = self.list_since(since, &mut Observed::default()).await?;
+        Ok(listing.ids.into_iter().map(|id| Target::new(WORKFLOW, id)).collect())
+    }
+
+    async fn list_since(&self, since: Timestamp, observed: &mut Observed) -> Result<Listing> {
+        let since = self.http.start_of_changes(since, CLOCK_SLACK).strftime("%Y-%m-%d %H:%M:%S").to_string();
+        self.list(&format!("last_updated >= '{since}'"), observed).await
     }
 
     async fn list(&self, filter: &str, observed: &mut Observed) -> Result<Listing> {
@@ -101,17 +114,16 @@ impl Workflows {
             count: usize,
             results: Vec<Row>,
         }
-        let mut listing = Listing { ids: HashSet::new(), count: 0, started: None };
+        let mut listing = Listing { ids: HashSet::new(), count: 0, started: Timestamp::now() };
         let (mut offset, mut empty_pages) = (0, 0);
         loop {
             // The default order follows the latest run, and so shifts between pages.
             let query =
                 json!({"cel": filter, "limit": PAGE, "offset": offset, "sort_by": "created_at", "sort_dir": "asc"});
             let reply = self.http.read(self.http.request(Method::POST, &["workflows", "query"]).json(&query)).await?;
-            let date = reply.date("date");
             let page: Page = reply.json()?;
             empty_pages = if page.results.is_empty() { empty_pages + 1 } else { 0 };
-            (listing.count, listing.started) = (page.count, listing.started.or(date));
+            listing.count = page.count;
             for row in page.results {
                 if row.provisioned {
                     self.cache().provisioned.insert(row.id.clone())
@@ -128,9 +140,17 @@ impl Workflows {
         }
     }
 
-    async fn fetch_missing(&self, ids: Vec<&str>, listing: &Listing, observed: &mut Observed) -> Result<()> {
-        let missing: Vec<String> = ids.into_iter().filter(|id| !listing.ids.contains(*id)).map(str::to_owned).collect();
-        let mut rows = stream::iter(missing).map(|id| async { Ok((self.fetch(&id).await, id)) }).buffer_unordered(4);
+    /// Adds those of `ids` that the list lacks.
+    async fn complete(&self, mut ids: Vec<&str>, listing: &Listing, observed: &mut Observed) -> Result<()> {
+        ids.retain(|id| !listing.ids.contains(*id));
+        self.fetch_each(ids, observed).await?;
+        self.cache().listed_at = Some(listing.started);
+        Ok(())
+    }
+
+    async fn fetch_each(&self, ids: Vec<&str>, observed: &mut Observed) -> Result<()> {
+        let ids: Vec<String> = ids.into_iter().map(str::to_owned).collect();
+        let mut rows = stream::iter(ids).map(|id| async { Ok((self.fetch(&id).await, id)) }).buffer_unordered(4);
         while let Some((row, id)) = rows.try_next().await? {
             match row {
                 Ok(Some(row)) => self.record(&row, observed),
@@ -139,7 +159,6 @@ impl Workflows {
                 Err(error) => observed.mark_unreadable(Target::new(WORKFLOW, id), error.to_string()),
             }
         }
-        self.cache().listed_at = listing.started;
         Ok(())
     }
 

@@ -1,5 +1,6 @@
 //! The adapter. A scan lists whole tables, and a read asks for many keys in each query.
 
+mod changes;
 mod definitions;
 mod filters;
 mod flows;
@@ -21,6 +22,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use jiff::Timestamp;
 use secrecy::ExposeSecret;
 use serde_json::Value;
 use tokio::sync::RwLock;
@@ -30,9 +32,9 @@ use self::links::{GROUP_ROLES, USER_ROLES};
 use self::reading::{Wanted, note_listing};
 use self::table::{ID, Select, Tables};
 use super::model::{
-    self, ACCOUNT, ADMIN, APPLICATION, CONTAINS, DEFINITION, DELEGATION, EVERY_USER, FILTER, FLOW, GROUP, MANAGED_FOR,
-    MEMBERSHIP, OPENS, OWN_GROUP, PERMISSION, REQUIRED_ROLES, ROLE, ROLES, ROSTER, SCOPE, SERVICE_USER, STATE, USER,
-    USER_ADMIN, items,
+    self, ACCOUNT, ADMIN, APPLICATION, CONTAINS, DEFINITION, DELEGATION, EVERY_USER, FILTER, FLOW, GROUP, GROUPS,
+    MANAGED_FOR, MEMBERSHIP, OPENS, OWN_GROUP, PERMISSION, REQUIRED_ROLES, ROLE, ROLES, ROSTER, SCOPE, SERVICE_USER,
+    STATE, USER, USER_ADMIN, items,
 };
 use crate::api::{Reason, WORKFLOW};
 use crate::engines::http::{Auth, Budget, ClientCredentials, ClientProof, Http};
@@ -126,6 +128,24 @@ impl Client {
             .filter(|(_, operator)| !items(operator, ROLES).any(|role| [ADMIN, USER_ADMIN].contains(&role)));
         let missing = lacking.map(|_| format!("the account cannot assign roles: give it {USER_ADMIN}"));
         Ok(Preflight { version: None, missing_rights: Vec::from_iter(missing) })
+    }
+
+    /// The Engine's own account, every group above it, and what each role contains.
+    async fn read_operator(&self) -> Result<Observed> {
+        let mut observed = Observed::default();
+        let Some((target, operator)) = self.operator().await? else { return Ok(observed) };
+        roles::read_all(&self.tables, &mut observed).await?;
+        let groups_of = |holder: &Object| Vec::from_iter(items(holder, GROUPS).map(|id| Target::new(GROUP, id)));
+        let (mut unread, mut asked) = (groups_of(&operator), BTreeSet::new());
+        while !unread.is_empty() {
+            let query = Query { targets: unread.into_iter().collect(), ..Query::default() };
+            groups::read(&self.tables, &query, &mut observed).await?;
+            unread = query.targets.iter().filter_map(|group| observed.get(group).seen()).flat_map(groups_of).collect();
+            asked.extend(query.targets);
+            unread.retain(|group| !asked.contains(group));
+        }
+        observed.insert(target, operator);
+        Ok(observed)
     }
 
     async fn read_all(&self, managed: &BTreeSet<Target>) -> Result<Observed> {
@@ -236,6 +256,14 @@ impl Adapter for Client {
 
     async fn read(&self, query: &Query) -> Result<Observed> {
         self.read_some(query).await.map_err(retryable)
+    }
+
+    async fn changed_since(&self, since: Timestamp) -> Result<BTreeSet<Target>> {
+        changes::changed_since(&self.tables, since).await
+    }
+
+    async fn read_own_access(&self) -> Result<Observed> {
+        self.read_operator().await.map_err(retryable)
     }
 
     async fn apply(&self, change: &Change) -> Result<()> {

@@ -13,12 +13,9 @@ use crate::engines::servicenow::permission::{Document, Names, parse_entry};
 use crate::engines::{EngineError, Result};
 use crate::plan::{Change, Object, Observed, Target};
 
-const PLAYBOOKS: Select<'static> = Select::of("sys_pd_process_definition", &["label"]).wanting(&[
-    "permission",
-    "execution_type",
-    "sys_scope",
-    "public_access",
-]);
+pub const TABLE: &str = "sys_pd_process_definition";
+const PLAYBOOKS: Select<'static> =
+    Select::of(TABLE, &["label"]).wanting(&["permission", "execution_type", "sys_scope", "public_access"]);
 const STAGES: Select<'static> = Select::of("sys_pd_lane", &["process_definition", "label", "permission"]);
 const GROUPS: Select<'static> = Select::of("sys_user_group", &["name"]);
 

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
+use jiff::Timestamp;
 use reqwest::header::{ACCEPT, CONTENT_TYPE};
 use reqwest::{Method, RequestBuilder, StatusCode};
 use serde::Deserialize;
@@ -17,6 +18,7 @@ use crate::engines::{EngineError, Result};
 const KEYS_PER_QUERY: usize = 2400;
 const JSON: &str = "application/json";
 pub const ID: &str = "sys_id";
+pub const UPDATED: &str = "sys_updated_on";
 
 #[derive(Clone, Deserialize)]
 pub struct Row(Map<String, Value>);
@@ -120,6 +122,19 @@ impl Tables {
 
     pub async fn list(&self, select: Select<'_>) -> Result<Listing> {
         self.search(select, None).await
+    }
+
+    /// `select` must include [`UPDATED`]. Its values, in queries and in replies, are in UTC.
+    pub async fn updated_since(&self, select: Select<'_>, since: Timestamp) -> Result<Vec<Row>> {
+        let since = since.strftime("%Y-%m-%d %H:%M:%S").to_string();
+        let rows = self.search(select, Some(query::at_least(UPDATED, &since))).await?.rows;
+        if rows.iter().any(|row| row.text(UPDATED) < since.as_str()) {
+            return Err(EngineError::unavailable(format!(
+                "the instance ignores a query on {}.{UPDATED}; let the Engine's account pass its query_range ACL",
+                select.table
+            )));
+        }
+        Ok(rows)
     }
 
     /// The instance drops a term that it cannot use and runs the rest, so callers check each row against `term`.

@@ -95,3 +95,18 @@ fn slower_or_less_safe_calls_to_the_engine_widen_and_the_reverse_does_not() {
         ["Enforcement: the Engine changes spec.interval, and nobody gains access by that"]
     );
 }
+
+#[test]
+fn slower_polls_or_none_widen_and_quicker_ones_do_not() {
+    let changes = |old: Option<&str>, new: Option<&str>| {
+        let [old, new] = [old, new].map(|interval| {
+            let spec = json!({"credentialsRef": {"name": "secret"}, "pollInterval": interval});
+            Catalog::new(serde_json::from_value(spec).unwrap(), super::product("keep").rules)
+        });
+        told("keep", &old, &new)
+    };
+    for (quick, slow) in [(None, Some("0s")), (None, Some("6s")), (Some("1s"), None), (Some("1h"), Some("0s"))] {
+        assert!(matches!(&changes(quick, slow)[..], [it] if it.starts_with("Widens")), "{slow:?}");
+        assert!(matches!(&changes(slow, quick)[..], [it] if it.starts_with("Enforcement")), "{quick:?}");
+    }
+}

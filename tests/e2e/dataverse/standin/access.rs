@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::seed::{BASIC, GLOBAL, RECORD_FILTER};
-use super::store::{Environment, MEMBERSHIP, SHARES, text};
+use super::store::{Environment, MEMBERSHIP, SHARES, STAMPS, text};
 
 pub const RIGHTS: [(&str, u32); 8] = [
     ("Read", 1),
@@ -138,9 +138,14 @@ impl Environment {
         ];
         let links =
             self.links.keys().map(|(relation, from)| (format!("{from} {relation}"), self.linked(relation, from)));
+        let unstamped = |row: &Value| {
+            let mut row = row.clone();
+            row.as_object_mut().unwrap().retain(|column, _| !STAMPS.contains(&column.as_str()));
+            row
+        };
         json!({
-            "rows": sets.map(|set| self.rows(set).collect::<Vec<_>>()),
-            "shares": self.rows(SHARES).filter(|share| share["accessrightsmask"] != 0).collect::<Vec<_>>(),
+            "rows": sets.map(|set| self.rows(set).map(unstamped).collect::<Vec<_>>()),
+            "shares": self.rows(SHARES).filter(|share| share["accessrightsmask"] != 0).map(unstamped).collect::<Vec<_>>(),
             "links": links.filter(|(_, rows)| !rows.is_empty()).collect::<BTreeMap<_, _>>(),
             "privileges": self.privileges,
         })

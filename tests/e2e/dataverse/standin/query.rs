@@ -12,6 +12,8 @@ enum Test {
     /// The column has one of the values.
     Among(String, BTreeSet<String>),
     StartsWith(String, String),
+    /// The column has this time or a later one.
+    Since(String, String),
     Any(Vec<Test>),
 }
 
@@ -20,6 +22,7 @@ impl Test {
         match self {
             Self::Among(column, values) => values.contains(&comparable(&row[column])),
             Self::StartsWith(column, prefix) => text(row, column).to_lowercase().starts_with(prefix),
+            Self::Since(column, time) => text(row, column) >= time.as_str(),
             Self::Any(tests) => tests.iter().any(|test| test.passes(row)),
         }
     }
@@ -72,6 +75,10 @@ fn parse(set: &str, clause: &str, call: &Call<'_>) -> Result<Test, Fault> {
         ("startswith", arguments) => {
             let (column, prefix) = arguments.split_once(',').ok_or(BAD_QUERY)?;
             Ok(Test::StartsWith(known(column)?, unescape(&unquote(prefix)?)?))
+        }
+        _ if !clause.contains('\'') && clause.contains(" ge ") => {
+            let (column, time) = clause.split_once(" ge ").ok_or(BAD_QUERY)?;
+            Ok(Test::Since(known(column)?, time.parse::<jiff::Timestamp>().map_err(|_| BAD_QUERY)?.to_string()))
         }
         _ => {
             let (column, value) = clause.split_once(" eq ").ok_or(BAD_QUERY)?;

@@ -9,6 +9,9 @@ use super::Quirks;
 pub const SHARES: &str = "principalobjectaccessset";
 pub const MEMBERSHIP: &str = "teammembership_association";
 
+/// The columns that hold when their own row was last written.
+pub const STAMPS: [&str; 2] = ["modifiedon", "changedon"];
+
 /// Each entity set's columns, with its key first.
 const TABLES: [(&str, &str); 11] = [
     ("businessunits", "businessunitid name _parentbusinessunitid_value"),
@@ -26,7 +29,8 @@ const TABLES: [(&str, &str); 11] = [
     ("teams", "teamid name teamtype membershiptype azureactivedirectoryobjectid _businessunitid_value"),
     (
         "workflows",
-        "workflowid name category type primaryentity statecode clientdata _ownerid_value _owningbusinessunit_value",
+        "workflowid name category type primaryentity statecode clientdata _ownerid_value _owningbusinessunit_value \
+         modifiedon",
     ),
     ("flowmachines", "flowmachineid name _flowmachinegroupid_value _ownerid_value _owningbusinessunit_value"),
     ("flowmachinegroups", "flowmachinegroupid name flowgrouptype _ownerid_value _owningbusinessunit_value"),
@@ -38,7 +42,7 @@ const TABLES: [(&str, &str); 11] = [
     (
         SHARES,
         "principalobjectaccessid objectid objecttypecode principalid principaltypecode accessrightsmask \
-         inheritedaccessrightsmask",
+         inheritedaccessrightsmask changedon",
     ),
 ];
 
@@ -108,6 +112,9 @@ impl Environment {
         let key = columns(set)[0];
         let id = row[key].as_str().map_or_else(|| self.new_id(), str::to_owned);
         row[key] = id.clone().into();
+        if let Some(stamp) = STAMPS.into_iter().find(|stamp| columns(set).contains(stamp)) {
+            row[stamp] = jiff::Timestamp::now().strftime("%Y-%m-%dT%H:%M:%SZ").to_string().into();
+        }
         self.remove(set, &id);
         for entry in index_entries(set, &row) {
             self.index.entry(entry).or_default().insert(id.clone());
@@ -147,7 +154,10 @@ impl Environment {
 }
 
 fn index_entries(set: &str, row: &Value) -> Vec<(String, String, String)> {
-    let texts = row.as_object().unwrap().iter().filter(|(column, value)| value.is_string() && *column != "clientdata");
+    let texts =
+        row.as_object().unwrap().iter().filter(|(column, value)| {
+            value.is_string() && *column != "clientdata" && !STAMPS.contains(&column.as_str())
+        });
     texts.map(|(column, value)| (set.to_owned(), column.clone(), comparable(value))).collect()
 }
 

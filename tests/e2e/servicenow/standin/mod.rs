@@ -17,6 +17,7 @@ use axum::{Json, Router};
 pub use platform::*;
 use serde_json::{Value, json};
 use store::Row;
+pub use store::UPDATED;
 
 use crate::support::Server;
 
@@ -181,7 +182,7 @@ async fn list(
     let instance = instance.lock().unwrap();
     let number = |name: &str, default| parameters.get(name).map_or(default, |number| number.parse().unwrap());
     let query = parameters.get("sysparm_query").map_or("", String::as_str);
-    let rows = instance.db.tables[&*table].select(query, |column| has(&instance.traps.ignored_terms, &table, column));
+    let rows = instance.db.tables[&*table].select(query, &|column| has(&instance.traps.ignored_terms, &table, column));
     let window = rows.iter().skip(number("sysparm_offset", 0)).take(number("sysparm_limit", 10_000));
     let visible = window.filter(|row| !has(&instance.traps.hidden_rows, &table, &row["sys_id"]));
     let page: Vec<Value> = visible.map(|row| instance.show(&table, row, &parameters)).collect();

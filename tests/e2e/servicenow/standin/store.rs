@@ -4,6 +4,9 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 pub type Row = BTreeMap<String, String>;
 
+/// When the row was last written, in UTC.
+pub const UPDATED: &str = "sys_updated_on";
+
 #[derive(Default)]
 pub struct Table {
     /// With their defaults. A column that is not here does not exist.
@@ -19,7 +22,8 @@ type Alternatives<'a> = Vec<(&'a str, String)>;
 impl Table {
     /// `columns` is like `name active=true`.
     pub fn new(columns: &str) -> Self {
-        let columns = columns.split(' ').chain(["sys_id"]).map(|column| column.split_once('=').unwrap_or((column, "")));
+        let columns =
+            columns.split(' ').chain(["sys_id", UPDATED]).map(|column| column.split_once('=').unwrap_or((column, "")));
         Self { columns: columns.map(|(name, default)| (name.into(), default.into())).collect(), ..Self::default() }
     }
 
@@ -40,6 +44,7 @@ impl Table {
         let mut row = self.remove(id).unwrap_or_else(|| self.columns.clone());
         row.extend(fields.into_iter().filter(|(column, _)| self.columns.contains_key(column)));
         row.insert("sys_id".into(), id.into());
+        row.insert(UPDATED.into(), jiff::Timestamp::now().strftime("%Y-%m-%d %H:%M:%S").to_string());
         for (column, value) in &row {
             self.index.entry((column.clone(), value.to_lowercase())).or_default().insert(id.into());
         }
@@ -55,7 +60,16 @@ impl Table {
     }
 
     /// The matching rows, in order of id. A term on a column that is unknown or `ignored` is dropped.
-    pub fn select(&self, query: &str, ignored: impl Fn(&str) -> bool) -> Vec<&Row> {
+    pub fn select(&self, query: &str, ignored: &dyn Fn(&str) -> bool) -> Vec<&Row> {
+        if let Some(rest) = query.strip_prefix("sys_updated_on>=") {
+            let (since, rest) = rest.split_once('^').unwrap_or((rest, ""));
+            let is_ignored = ignored(UPDATED);
+            return self
+                .select(rest, ignored)
+                .into_iter()
+                .filter(|row| is_ignored || row[UPDATED].as_str() >= since)
+                .collect();
+        }
         let mut clauses = parse(query);
         clauses
             .retain(|clause| clause.iter().all(|(column, _)| self.columns.contains_key(*column) && !ignored(column)));

@@ -1,0 +1,1 @@
+{id: restart, permissions: [noc], triggers: [{type: manual}]}
