@@ -8,7 +8,7 @@ TEST_PARTS := keep airflow airflow-copies controller-manager helm gitops
 # The end-to-end tests mostly wait, so more of them run at once than there are cores.
 TEST_THREADS ?= 4
 
-.PHONY: help build demo demo-airflow test soak soak-faults bench up down lint generate
+.PHONY: help build demo demo-airflow test soak soak-faults fuzz bench image dist up down lint generate picture
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -36,9 +36,19 @@ soak-faults: ## Run a thousand fault schedules, on the operator that the benchma
 	cargo bench --locked --features internals --no-run
 	FLOWGRANT_OPERATOR=$(CARGO_TARGET_DIR)/release/flowgrant FLOWGRANT_SCHEDULES=1000 $(MAKE) test ARGS='faults:: --show-output'
 
+fuzz: ## Fuzz each parser for ten minutes; ARGS=name runs some
+	hack/fuzz.sh $(ARGS)
+
 bench: ## Run the benchmarks; ARGS=name runs some
 	cargo bench --locked --features internals --no-run
 	TESTBED_PARTS='keep airflow airflow-copies' $(TESTBED) run cargo bench --locked --features internals -- $(ARGS)
+
+image: ## Build the image, as dist/flowgrant.oci.tar
+	hack/image.sh dist/flowgrant.oci.tar
+
+dist: ## Build the image, the command line's archive, the chart, an SBOM and checksums, in dist/
+	rm -rf dist
+	hack/dist.sh dist
 
 up: ## Start the control plane, Keep and Airflow, and write .testbed/env
 	TESTBED_PARTS='$(TEST_PARTS)' $(TESTBED) up
@@ -46,8 +56,11 @@ up: ## Start the control plane, Keep and Airflow, and write .testbed/env
 down: ## Stop them
 	$(TESTBED) down
 
-lint: build ## Check formatting, lints, types and generated files
+lint: build ## Check formatting, lints, types, links and generated files
 	hack/lint.sh
 
 generate: build ## Write the generated files again
 	hack/generate.sh .
+
+picture: build ## Record the demo as the README's picture
+	$(TESTBED) run hack/demo.sh | python3 hack/picture.py docs/images/demo.svg

@@ -14,13 +14,5 @@ find_browser() {
 
 find_browser && exit
 
-as_root=(env DEBIAN_FRONTEND=noninteractive)
-[[ $EUID == 0 ]] || as_root=(sudo --non-interactive "${as_root[@]}")
-if ! command -v apt-get >/dev/null || ! "${as_root[@]}" true; then
-  echo "the report's test needs a browser: install Chromium or Chrome, or set CHROMIUM to its path" >&2
-  exit 1
-fi
-echo '==> installing Chromium, once' >&2
-"${as_root[@]}" apt-get update --quiet=2 >&2
-"${as_root[@]}" apt-get install --quiet=2 --option DPkg::Lock::Timeout=300 --no-install-recommends chromium fonts-liberation >&2
+"$(dirname "$0")/apt-install.sh" chromium chromium fonts-liberation
 find_browser

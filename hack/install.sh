@@ -54,6 +54,26 @@ helper() {
   ln -sf "$built" "$bin/$name"
 }
 
+# A Go program that has no part in the test bed's module. Go checks it against its public database of checksums.
+go_tool() {
+  local name=$1 package=$2 version=$3
+  if [[ ! -x $cache/$name-$version/$name ]]; then
+    say "building $name, once"
+    GOBIN=$cache/$name-$version CGO_ENABLED=0 go install "$package@$version"
+  fi
+  ln -sf "$cache/$name-$version/$name" "$bin/$name"
+}
+
+cargo_tool() {
+  local name=$1 version=$2
+  if [[ ! -x $cache/$name-$version/bin/$name ]]; then
+    say "building $name, once"
+    env -u CARGO_TARGET_DIR CARGO_PROFILE_DEV_DEBUG=false \
+      cargo install --quiet --locked --debug --root "$cache/$name-$version" "$name@$version"
+  fi
+  ln -sf "$cache/$name-$version/bin/$name" "$bin/$name"
+}
+
 uv() {
   if [[ ! -x $cache/uv/bin/uv ]]; then
     python3 -m venv "$cache/uv"
@@ -109,6 +129,9 @@ for part in "$@"; do
     airflow | airflow-copies) python_env airflow airflow ;;
     linters) python_env linters shellcheck ruff mypy ;;
     promtool) promtool ;;
+    actionlint) go_tool actionlint github.com/rhysd/actionlint/cmd/actionlint v1.7.12 ;;
+    cargo-cyclonedx) cargo_tool cargo-cyclonedx 0.5.10 ;;
+    cargo-fuzz) cargo_tool cargo-fuzz 0.13.2 ;;
     *) say "unknown part: $part" && exit 2 ;;
   esac
 done

@@ -3,16 +3,14 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-PATH=$(hack/install.sh linters helm promtool):$PATH
+PATH=$(hack/install.sh linters helm promtool actionlint):$PATH
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
 hack/check-engine-names.sh
 cargo fmt --check
 cargo clippy --locked --all-targets --all-features -- --deny warnings
-if [[ -d fuzz ]]; then
-  cargo fmt --check --manifest-path fuzz/Cargo.toml
-fi
+cargo fmt --check --manifest-path fuzz/Cargo.toml
 
 # Scripts are found by their first line as well as their name, since those in .ci have no suffix.
 shell=() python=()
@@ -21,13 +19,16 @@ while read -r file; do
     *.sh:* | *:'#!'*sh) shell+=("$file") ;;
     *.py:* | *:'#!'*python*) python+=("$file") ;;
   esac
-done < <(find .ci hack -type f -not -path '*/__pycache__/*')
+done < <(find .ci .github hack -type f -not -path '*/__pycache__/*')
 shellcheck "${shell[@]}"
 ruff check --no-cache --line-length 120 "${python[@]}"
 ruff format --no-cache --line-length 120 --check "${python[@]}"
 mypy --strict --scripts-are-modules --cache-dir "$scratch/mypy" "${python[@]}"
 if gofmt -l hack/tools | grep .; then exit 1; fi
 hack/go.sh vet ./...
+
+actionlint .github/workflows/*.yaml examples/gitops/github/*.yaml
+python3 hack/links.py
 
 promtool check rules charts/flowgrant/files/alerts.yaml
 promtool test rules charts/flowgrant/alerts_test.yaml

@@ -29,6 +29,8 @@ jobs:
           key: flowgrant-${{ hashFiles('hack/tools/go.sum', 'hack/*.txt') }}-${{ hashFiles('Cargo.lock') }}
           restore-keys: flowgrant-${{ hashFiles('hack/tools/go.sum', 'hack/*.txt') }}-
       - run: sudo apt-get update
+      # The image's test runs it in a user namespace, which Ubuntu denies to bubblewrap by default.
+      - run: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0
       - run: make lint
       - run: make test
 

@@ -1,4 +1,4 @@
-# A tag such as v0.1.0 publishes the image, the chart and the binaries.
+# A tag such as v0.1.0 publishes and signs the image, the chart and the binaries.
 #
 # The repository variable REGISTRY says where the first two go, as a host and a path in lower case. A registry that does
 # not take the workflow's own token also needs the secrets REGISTRY_USERNAME and REGISTRY_PASSWORD.
@@ -40,30 +40,25 @@ jobs:
           - {arch: amd64, runner: ubuntu-24.04}
           - {arch: arm64, runner: ubuntu-24.04-arm}
     runs-on: ${{ matrix.runner }}
-    permissions: {contents: read, packages: write}
-    env:
-      ARCH: ${{ matrix.arch }}
     steps:
       - uses: actions/checkout@v4
         with: {persist-credentials: false}
-      - name: Build the image, and take the binary from it
-        run: |
-          docker build --tag flowgrant --label "org.opencontainers.image.source=$GITHUB_SERVER_URL/$GITHUB_REPOSITORY" .
-          docker cp "$(docker create flowgrant):/flowgrant" .
-          ./flowgrant --version
-          tar -czf "flowgrant-$GITHUB_REF_NAME-linux-$ARCH.tar.gz" flowgrant LICENSE
-      - name: Push the image
-        env: &login
-          USERNAME: ${{ secrets.REGISTRY_USERNAME || github.actor }}
-          PASSWORD: ${{ secrets.REGISTRY_PASSWORD || github.token }}
-        run: |
-          docker login "${REGISTRY%%/*}" --username "$USERNAME" --password-stdin <<<"$PASSWORD"
-          docker tag flowgrant "$REGISTRY/flowgrant:${GITHUB_REF_NAME#v}-$ARCH"
-          docker push "$REGISTRY/flowgrant:${GITHUB_REF_NAME#v}-$ARCH"
+      - uses: actions/setup-go@v5
+        with:
+          go-version-file: hack/tools/go.mod
+          cache: false
+      - run: rustup toolchain install 1.95 --profile minimal && rustup default 1.95
+      - run: make dist
+      - run: tar -xzf dist/flowgrant-v*.tar.gz flowgrant && ./flowgrant version
+      # The chart and the manifests are the same for both, so only one set is kept.
+      - if: matrix.arch != 'amd64'
+        run: rm dist/*.tgz dist/*.yaml
       - uses: actions/upload-artifact@v4
         with:
           name: linux-${{ matrix.arch }}
-          path: flowgrant-*.tar.gz
+          path: |
+            dist
+            !dist/SHA256SUMS
 
   macos:
     needs: ci
@@ -83,27 +78,35 @@ jobs:
   publish:
     needs: [linux, macos]
     runs-on: ubuntu-24.04
-    permissions: {contents: write, packages: write}
+    # The last lets cosign sign as this workflow, with no key to keep.
+    permissions: {contents: write, packages: write, id-token: write}
     steps:
-      - uses: actions/checkout@v4
-        with: {persist-credentials: false}
       - uses: actions/download-artifact@v4
         with: {path: dist, merge-multiple: true}
-      - name: Push the image and a chart that names it
-        env: *login
+      - uses: sigstore/cosign-installer@v4.1.0
+      - name: Sign in
+        env:
+          USERNAME: ${{ secrets.REGISTRY_USERNAME || github.actor }}
+          PASSWORD: ${{ secrets.REGISTRY_PASSWORD || github.token }}
         run: |
-          version=${GITHUB_REF_NAME#v} image=$REGISTRY/flowgrant
-          docker login "${REGISTRY%%/*}" --username "$USERNAME" --password-stdin <<<"$PASSWORD"
-          helm registry login "${REGISTRY%%/*}" --username "$USERNAME" --password-stdin <<<"$PASSWORD"
-          docker buildx imagetools create --tag "$image:$version" "$image:$version"-{amd64,arm64}
-          sed -i "s|^  repository: \"\"|  repository: $image|" charts/flowgrant/values.yaml
-          helm package charts/flowgrant --destination dist
-          helm push "dist/flowgrant-$version.tgz" "oci://$REGISTRY/charts"
-          kubectl kustomize deploy/operator | sed "s|localhost/flowgrant|$image|" >dist/operator.yaml
-          for crd in crds/*.yaml; do echo --- && cat "$crd"; done >dist/crds.yaml
-      - name: Create the release
+          for tool in buildah cosign 'helm registry'; do
+            $tool login --username "$USERNAME" --password-stdin "${REGISTRY%%/*}" <<<"$PASSWORD"
+          done
+      - name: Push and sign the image
+        run: |
+          buildah manifest create flowgrant
+          for archive in dist/*.oci.tar; do buildah manifest add flowgrant "oci-archive:$archive"; done
+          buildah manifest push --all --digestfile digest flowgrant "docker://$REGISTRY/flowgrant:${GITHUB_REF_NAME#v}"
+          cosign sign --yes --recursive "$REGISTRY/flowgrant@$(cat digest)"
+      - name: Push and sign the chart
+        run: |
+          digest=$(helm push dist/*.tgz "oci://$REGISTRY/charts" 2>&1 | tee /dev/stderr | sed -n 's/^Digest: //p')
+          cosign sign --yes "$REGISTRY/charts/flowgrant@$digest"
+      - name: Sign the files, and create the release
+        working-directory: dist
         env:
           GH_TOKEN: ${{ github.token }}
         run: |
-          (cd dist && sha256sum -- * >../SHA256SUMS)
-          gh release create "$GITHUB_REF_NAME" --verify-tag --generate-notes dist/* SHA256SUMS
+          sha256sum -- * >../SHA256SUMS && mv ../SHA256SUMS .
+          cosign sign-blob --yes --bundle SHA256SUMS.sigstore.json SHA256SUMS
+          gh release create "$GITHUB_REF_NAME" --repo "$GITHUB_REPOSITORY" --verify-tag --generate-notes -- *

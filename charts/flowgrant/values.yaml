@@ -1,5 +1,5 @@
 image:
-  # Required. Build it from the Dockerfile, and push it where the cluster can pull.
+  # Required, unless the chart comes from a release. See docs/guides/install.md.
   repository: ""
   # Defaults to the chart's appVersion.
   tag: ""
@@ -24,7 +24,7 @@ engineSelector: ""
 engines: {}
 
 # The namespaces in which the operator may write Secrets, for a ServiceUserGrant's credentialsSecretName.
-# They must exist. In Kubernetes, the right to patch a Secret reveals it: see docs/multi-tenancy.md.
+# They must exist. In Kubernetes, the right to patch a Secret reveals it: see docs/guides/multi-tenancy.md.
 secretNamespaces: []
 
 crds:
@@ -42,13 +42,18 @@ rbac:
   aggregateToEdit: false
 
 # Stops editors from leaving grants behind with deletionPolicy: Retain, by switching to mode: Observe, or by removing
-# the finalizer. It covers the whole cluster, so turn it on in one release only. See docs/multi-tenancy.md.
+# the finalizer. It covers the whole cluster, so turn it on in one release only. See docs/guides/multi-tenancy.md.
 admissionPolicy:
   enabled: false
   # All three stay allowed in these namespaces. Give exact names.
   namespaces: []
   # Members of these groups may do all three anywhere.
   groups: []
+
+# Has the API server add the finalizer when a resource is created, which saves the operator one write for each. It
+# needs Kubernetes 1.36 or later. It covers the whole cluster, so turn it on in one release only.
+finalizerPolicy:
+  enabled: false
 
 serviceAccount:
   create: true

@@ -48,7 +48,7 @@ subjects:
 {{- end -}}
 
 {{- define "flowgrant.image" -}}
-{{- $repository := required "set image.repository to where you pushed the image: see docs/install.md" .Values.image.repository -}}
+{{- $repository := required "set image.repository to where you pushed the image: see docs/guides/install.md" .Values.image.repository -}}
 {{- if .Values.image.digest -}}
 {{ $repository }}@{{ .Values.image.digest }}
 {{- else -}}

@@ -1,8 +1,9 @@
-//! The chart's ValidatingAdmissionPolicy, on the real API server and with an editor's own token.
+//! The chart's two admission policies, on the real API server.
 
 use serde_json::json;
 use tempfile::NamedTempFile;
 
+use super::cluster::FreshCluster;
 use super::{chart, install_rbac, token_of};
 use crate::contract::Fixture;
 use crate::keep::{Keep, giving};
@@ -75,6 +76,33 @@ async fn an_editor_cannot_leave_grants_behind_once_the_admission_policy_is_on() 
 }
 
 #[tokio::test]
-async fn the_admission_policy_is_off_by_default() {
-    assert!(!chart::helm(&["template"], &json!({})).await.succeeded().stdout.contains("ValidatingAdmissionPolicy"));
+async fn the_admission_policies_are_off_by_default() {
+    assert!(!chart::helm(&["template"], &json!({})).await.succeeded().stdout.contains("AdmissionPolicy"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_the_finalizer_policy_a_resource_is_created_with_its_finalizer_and_still_goes() {
+    let cluster = FreshCluster::start().await;
+    cluster.apply_crds().await;
+    let (bed, values) = (cluster.bed().await, json!({"finalizerPolicy": {"enabled": true}}));
+    let policy = chart::helm(&["template", "--show-only=templates/finalizer-policy.yaml"], &values).await.succeeded();
+    cluster.run("kubectl apply -f -", &policy.stdout).await.succeeded();
+    let (ours, theirs) = ("flowgrant.dev/revoke", "example.com/other");
+    let created = async |finalizers: &[&str]| {
+        let metadata = json!({"name": "r", "finalizers": (!finalizers.is_empty()).then_some(finalizers)});
+        let spec = json!({"engineRef": {"name": "absent"}});
+        let role = json!({"apiVersion": "flowgrant.dev/v1alpha1", "kind": ROLE, "metadata": metadata, "spec": spec});
+        let created = cluster.run("kubectl create --dry-run=server -o json -f -", &role.to_string()).await;
+        created.succeeded().json()["metadata"]["finalizers"].take()
+    };
+    eventually("the policy is in force", async || created(&[]).await == json!([ours])).await;
+    assert_eq!([created(&[theirs]).await, created(&[ours]).await], [json!([theirs, ours]), json!([ours])]);
+
+    // A later apply, which lacks the finalizer, must not take it away. A resource without an Engine must not keep it.
+    for subjects in [json!([]), json!([user("ann")])] {
+        bed.apply(ROLE, "r", json!({"subjects": subjects})).await;
+        assert_eq!(bed.get(ROLE, "r").await.unwrap()["metadata"]["finalizers"], json!([ours]));
+    }
+    let _operator = Operator::spawn(Operator::command().args(["-n", &bed.id]).env("KUBECONFIG", &cluster.kubeconfig));
+    bed.delete(ROLE, "r").await;
 }

@@ -208,7 +208,7 @@ async fn helm_installs_upgrades_and_uninstalls_and_no_step_revokes() {
     pod.stop().await;
 }
 
-/// The commands of `docs/upgrade.md`.
+/// The commands of `docs/guides/upgrade.md`.
 async fn remove_everything_but_the_grants(cluster: &FreshCluster) {
     cluster.ok("kubectl wait flowgrant --all -A --for=condition=Ready --timeout=2m").await;
     let resources = cluster.ok("kubectl get wfpolicy,wfgrant,wfrole -A -o yaml").await.stdout;

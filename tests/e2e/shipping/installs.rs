@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 use tokio::process::Command;
 
-use super::checkout;
+use super::{checkout, forget_own_package};
 use crate::contract::Scene;
 use crate::keep::Keep;
 use crate::support::*;
@@ -16,12 +16,7 @@ fn cargo(action: &str, scratch: &Path) -> Command {
     let mut command = Command::new(env!("CARGO"));
     command.args([action, "--locked", "--target-dir"]).arg(scratch.join("target")).current_dir(checkout(""));
     command.env("CARGO_BUILD_BUILD_DIR", Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap());
-    // What Cargo told this test about its own package would make build scripts run again.
-    for (name, _) in
-        std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_"))
-    {
-        command.env_remove(name);
-    }
+    forget_own_package(&mut command);
     command
 }
 

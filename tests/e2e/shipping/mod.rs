@@ -6,7 +6,9 @@ mod cluster;
 mod examples;
 mod failover;
 mod gitops;
+mod image;
 mod installs;
+mod manual;
 mod monitoring;
 
 use std::path::{Path, PathBuf};
@@ -46,6 +48,14 @@ async fn token_of(namespace: &str, account: &str) -> NamedTempFile {
 
 fn checkout(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// What Cargo told this test about its own package would make another Cargo run the build scripts again.
+fn forget_own_package(command: &mut tokio::process::Command) {
+    let is_of_package = |name: &String| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+    for name in std::env::vars().map(|(name, _)| name).filter(is_of_package) {
+        command.env_remove(name);
+    }
 }
 
 fn read(path: &str) -> String {

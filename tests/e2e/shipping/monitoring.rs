@@ -133,7 +133,7 @@ async fn alerts_dashboard_and_manual_name_only_metrics_that_exist() {
     }
     let family =
         |name: &String| ["_bucket", "_sum", "_count"].iter().fold(name.clone(), |name, end| name.replace(end, ""));
-    assert_eq!(names(&read("docs/monitoring.md")), series.iter().map(family).collect());
+    assert_eq!(names(&read("docs/reference/status.md")), series.iter().map(family).collect());
 }
 
 #[tokio::test(flavor = "multi_thread")]
