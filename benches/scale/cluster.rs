@@ -45,9 +45,9 @@ pub async fn bare_client(bed: &Bed, resources: &[Resource]) -> f64 {
     .await
 }
 
-/// Leaves them as they were created.
-pub async fn reset(bed: &Bed, resources: &[Resource]) {
-    for_each(resources, 32, async |resource| write(bed, resource, Value::Null, Value::Null).await).await;
+/// Leaves them as if they had just been created with these finalizers.
+pub async fn reset(bed: &Bed, resources: &[Resource], finalizers: &Value) {
+    for_each(resources, 32, async |resource| write(bed, resource, finalizers.clone(), Value::Null).await).await;
 }
 
 /// Deletes them without the operator.

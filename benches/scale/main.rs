@@ -4,12 +4,16 @@
 #![expect(clippy::cast_precision_loss, reason = "counts are small")]
 
 mod cluster;
+mod hand_edits;
+mod latency;
 mod memory;
 mod offline;
 mod population;
 mod process;
 mod real_airflow;
 mod real_keep;
+mod restart;
+mod site;
 mod ten_thousand;
 
 #[expect(dead_code, reason = "the tests use the rest")]
@@ -34,7 +38,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 fn compare(measure: &str, ours: f64, baseline: f64, unit: &str, target: f64) {
     let ratio = ours / baseline;
     let verdict = if ratio <= target { "met" } else { "MISSED" };
-    println!("{measure}: {ours:.2} {unit} beside {baseline:.2} {unit} = {ratio:.3}x, at most {target}x: {verdict}");
+    println!("{measure}: {ours:.2} {unit} beside {baseline:.2} {unit} = {ratio:.4}x, at most {target}x: {verdict}");
 }
 
 /// A machine's speed drifts, so a long job and its baseline take turns this many times.
@@ -57,19 +61,28 @@ fn main() -> ExitCode {
             offline::run().await;
         }
         if wanted("keep") {
-            real_keep::run().await;
+            real_keep::convergence().await;
+        }
+        if wanted("repair") {
+            real_keep::repair().await;
         }
         if wanted("airflow") {
             real_airflow::run().await;
         }
+        if wanted("cold") {
+            ten_thousand::cold().await;
+        }
         if wanted("cluster") {
-            ten_thousand::run().await;
+            ten_thousand::converged().await;
         }
         if wanted("memory") {
             memory::run().await;
         }
         if wanted("shapes") {
             ten_thousand::shapes().await;
+        }
+        if wanted("growth") {
+            ten_thousand::growth().await;
         }
     });
     ExitCode::SUCCESS
