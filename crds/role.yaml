@@ -151,6 +151,8 @@ spec:
                           maxItems: 10
                           type: array
                         parameters:
+                          additionalProperties:
+                            type: string
                           description: The value of each `${bindParam:NAME}` in the policy.
                           type: object
                         policy:
@@ -170,6 +172,8 @@ spec:
                     - Account
                     type: string
                   parameters:
+                    additionalProperties:
+                      type: string
                     description: The value of each `${bindParam:NAME}` in this Role's own rules and statements.
                     type: object
                   statements:

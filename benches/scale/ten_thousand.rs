@@ -5,7 +5,6 @@ use serde_json::{Value, json};
 use crate::process::peak_memory;
 use crate::site::Site;
 use crate::standin::is_write;
-use crate::support::Operator;
 use crate::{TURNS, cluster, compare, latency, median_pair, population, restart};
 
 const MAX_MEMORY_MIB: f64 = 75.0;

@@ -42,8 +42,12 @@ pub fn schema(kind: Kind) -> Value {
 /// joins the lines that doc comments were wrapped into.
 fn tidy(schema: &mut Value) {
     let Some(node) = schema.as_object_mut() else { return };
-    for keyword in ["default", "nullable", "additionalProperties"] {
+    for keyword in ["default", "nullable"] {
         node.remove(keyword);
+    }
+    // The API server refuses this beside `properties`. A map needs it, or the API server drops all of its entries.
+    if node.get("additionalProperties").is_some_and(Value::is_boolean) {
+        node.remove("additionalProperties");
     }
     if let Some(Value::String(description)) = node.get_mut("description") {
         *description = description.replace('\n', " ");

@@ -1,4 +1,4 @@
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::BuildHasher;
 use std::io::{self, Write};
 
@@ -104,6 +104,9 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
             errors.iter().try_for_each(|error| writeln!(out, "\n{}", error.render().trim_end_matches('\n')))
         })?,
     }
+    if matches!(args.output, Format::Text) {
+        note_warnings(&input.diagnostics);
+    }
     if let Some(plan) = plans.iter().find(|plan| !plan.unreadable.is_empty()) {
         bail!("the plan for Engine {} is incomplete: cannot read {}", plan.engine, listing(&plan.unreadable, 3));
     }
@@ -111,6 +114,21 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
         args.exit_code && plan.differences() > 0 || args.fail_on_unmanaged && plan.unmanaged.count > 0
     };
     Ok((errors.is_empty() && !plans.iter().any(fails)).into())
+}
+
+/// Many resources can have the same warning, so each is told once.
+fn note_warnings(diagnostics: &[Diagnostic]) {
+    const SHOWN: usize = 20;
+    let mut resources = BTreeMap::<&str, BTreeSet<&Key>>::new();
+    for warning in diagnostics.iter().filter(|it| !it.is_error()) {
+        resources.entry(&warning.message).or_default().extend(&warning.resource);
+    }
+    for (message, resources) in resources.iter().take(SHOWN) {
+        output::note(&format!("warning: {}: {message}", listing(resources, 3)));
+    }
+    if resources.len() > SHOWN {
+        output::note(&format!("warning: {} more, which -o json lists", resources.len() - SHOWN));
+    }
 }
 
 async fn make(args: &Args) -> anyhow::Result<(Input, Vec<EnginePlan>)> {

@@ -34,10 +34,11 @@ async fn revokes_first<F: Fixture>(only_in_a_scan: &'static str) {
     operator.terminate().await;
     until_past(&expiry).await;
 
-    let (released, versions) = (stall_scans(bed, only_in_a_scan), bed.versions().await);
+    let released = stall_scans(bed, only_in_a_scan);
     let _operator = bed.operator();
     scene.until_runs([true, false]).await;
-    assert_eq!(bed.versions().await, versions, "no status rests on so little of the engine");
+    let policy = bed.get(POLICY, "policy").await.unwrap();
+    assert_eq!(condition(&policy, "Ready")["reason"], "Progressing", "no verdict rests on so little of the engine");
 
     // An edit revokes at once too, and grants only after the scan.
     bed.edit(ROLE, "team", json!({"subjects": [user(&scene.bob)]})).await;

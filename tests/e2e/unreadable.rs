@@ -189,6 +189,10 @@ impl<'a, F: Fixture> Trial<'a, F> {
         let answers = commands.iter().map(async |arguments| {
             let mut command = Command::new(BINARY);
             command.args(arguments).args(["--live", "-f", "-", "-o", "json"]).env("KUBECONFIG", "/dev/null");
+            // A debug build spends most of each run on decoding the public trust roots, which no stand-in needs.
+            command
+                .env("SSL_CERT_FILE", format!("{}/apiserver.crt", testbed_var("TESTBED")))
+                .env_remove("SSL_CERT_DIR");
             Said::of(&run(command.envs(variables(&self.scene.engine.credentials())), &input).await)
         });
         join_all(answers).await

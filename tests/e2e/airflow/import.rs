@@ -41,7 +41,8 @@ async fn a_hand_run_airflow_imports_and_plans_no_change_even_when_enforced() {
     assert_ne!(enforced, imported);
     for manifests in [&imported, &enforced] {
         let planned = ask(bed, &["plan", "-f", "-", "--exit-code"], manifests).await.succeeded();
-        assert_eq!(planned.stdout, format!("Engine {}: no changes\n", bed.id));
+        let expected = format!("Engine {}: no changes, 1 unmanaged\nunmanaged workflow half ", bed.id);
+        assert!(planned.stdout.starts_with(&expected), "{}", planned.stdout);
     }
 
     kubectl(&["apply", "--kubeconfig", &testbed_var("KUBECONFIG"), "-f", "-"], &enforced).await.succeeded();

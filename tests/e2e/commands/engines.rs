@@ -1,6 +1,6 @@
 //! The commands that read an engine, held to one standard for every engine.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::*;
 use crate::contract::{Fixture, RESOURCES, Scene};
@@ -20,10 +20,16 @@ impl<F: Fixture> Scene<F> {
     }
 }
 
-/// Target, field and contents of each change, whether planned or in the audit log.
+/// Target, field and contents of each change, whether planned or in the audit log. Changes to one field count as one,
+/// since an operator that has just started revokes before its first scan, and grants after it.
 fn essence<'a>(changes: impl IntoIterator<Item = &'a Value>) -> BTreeSet<String> {
-    let parts = |it: &Value| json!([it["target"]["kind"], it["target"]["id"], it["field"], it["before"], it["after"]]);
-    changes.into_iter().map(|change| parts(change).to_string()).collect()
+    let mut by_field = BTreeMap::<String, Value>::new();
+    for it in changes {
+        let parts = json!([it["target"]["kind"], it["target"]["id"], it["field"], it["before"], null]);
+        let field = format!("{} {} {}", parts[0], parts[1], parts[2]);
+        by_field.entry(field).or_insert(parts)[4] = it["after"].clone();
+    }
+    by_field.values().map(Value::to_string).collect()
 }
 
 /// A value that the engine chooses is planned as a description in angle brackets.

@@ -220,7 +220,7 @@ async fn a_binding_that_undoes_a_boundary_is_a_warning() {
     let boundaries = vec![scene.state().account.add_boundary("Payments", &only("pay"))];
     scene.state().account.bind(&policy, &sre, Binding { boundaries, is_account_wide: true, ..Binding::default() });
     scene.bed.apply(ROLE, "logs", json!({"includes": [builtin("Read Logs")], "subjects": [group("sre")]})).await;
-    assert_says(&scene.ask("plan").await.stdout, "makes Payments void");
+    assert_says(&scene.ask("plan").await.stderr, "makes Payments void");
     let _operator = scene.bed.operator();
     assert_says(&warnings(&scene.bed.ready(ROLE, "logs").await), "makes Payments void");
 

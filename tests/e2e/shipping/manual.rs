@@ -18,10 +18,10 @@ fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str>
     page.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
 }
 
-fn steps(page: &str) -> Vec<Step> {
+fn steps<'a>(blocks: impl Iterator<Item = &'a str>) -> Vec<Step> {
     let mut steps: Vec<Step> = Vec::new();
     let is_open = |command: &str| command.ends_with('\\') || command.contains("<<") && !command.ends_with("\nEOF");
-    for line in blocks(page, "console").flat_map(str::lines) {
+    for line in blocks.flat_map(str::lines) {
         match (steps.last_mut(), line.strip_prefix("$ ")) {
             (Some(step), _) if is_open(&step.command) => step.command.extend(["\n", line]),
             (_, Some(command)) => steps.push(Step { command: command.to_owned(), shown: Vec::new() }),
@@ -84,7 +84,7 @@ fn output_is_compared_word_for_word_but_for_ellipses_and_ages() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_quickstart_leads_from_an_empty_cluster_to_a_policy_that_keep_enforces() {
     let (_turn, cluster, folder) = (Bed::new().await, FreshCluster::start().await, copy_of_checkout().await);
-    let steps = steps(&read("docs/guides/quickstart.md"));
+    let steps = steps(blocks(&read("docs/guides/quickstart.md"), "console"));
     assert!(steps.len() > 10);
     follow(&steps, folder.path(), &cluster.kubeconfig).await;
 }
@@ -94,12 +94,11 @@ async fn every_command_that_the_manual_runs_on_the_examples_prints_what_it_shows
     let guides = ["pull-requests", "on-call", "offboarding", "access-review"].map(|it| format!("docs/guides/{it}.md"));
     for page in guides.iter().map(String::as_str).chain(["README.md", "docs/reference/cli.md"]) {
         let (text, folder) = (read(page), copy_of_checkout().await);
-        let mut steps = steps(&text);
+        let steps = steps(blocks(&text, "console").filter(|block| block.contains("examples/")));
         // A manifest whose first line is a comment with a file's name is one that the reader saves.
         for (name, manifest) in blocks(&text, "yaml").filter_map(|block| block.strip_prefix("# ")?.split_once('\n')) {
             std::fs::write(folder.path().join(name), manifest).unwrap();
         }
-        steps.retain(|step| step.command.contains("examples/"));
         assert!(!steps.is_empty(), "{page}");
         follow(&steps, folder.path(), Path::new("/dev/null")).await;
     }

@@ -11,6 +11,7 @@ use axum::body::{Body, to_bytes};
 use axum::http::Method;
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
+use kube::api::PostParams;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
@@ -170,8 +171,19 @@ impl Recording {
             let text = |value: &Value| value.as_str().unwrap().to_owned();
             let name = format!("{}/{}", text(&object["metadata"]["namespace"]), text(&object["metadata"]["name"]));
             let (kind, status) = (text(&object["kind"]), object["status"].take());
-            scene.bed.put(&kind, &name, with(object, json!({"status": null}))).await.unwrap();
-            if kind != SECRET {
+            if kind == SECRET {
+                // The release created it under its own field manager, which is how a change by hand is told.
+                let params = PostParams { field_manager: Some("flowgrant".to_owned()), dry_run: false };
+                let secret = with(object, json!({"apiVersion": "v1"}));
+                scene
+                    .bed
+                    .locate(SECRET, &name)
+                    .0
+                    .create(&params, &serde_json::from_value(secret).unwrap())
+                    .await
+                    .unwrap();
+            } else {
+                scene.bed.put(&kind, &name, with(object, json!({"status": null}))).await.unwrap();
                 scene.bed.patch_status(&kind, &name, status.clone()).await;
                 restored.push((kind, name, status));
             }

@@ -161,10 +161,12 @@ impl Client {
             ),
         }
         for kind in [WORKFLOW, DEFINITION, FLOW] {
-            tolerate(self.read_workflows(kind, Wanted::All, &mut observed).await, &mut observed)?;
+            let mut part = Observed::default();
+            tolerate(self.read_workflows(kind, Wanted::All, &mut part).await, part, &mut observed)?;
         }
         let filters = managed.iter().filter(|target| target.kind == FILTER).map(|target| target.id.as_str()).collect();
-        tolerate(filters::read(&self.tables, &filters, &mut observed).await, &mut observed)?;
+        let mut part = Observed::default();
+        tolerate(filters::read(&self.tables, &filters, &mut part).await, part, &mut observed)?;
         let memberships = managed.iter().filter(|target| target.kind == MEMBERSHIP);
         let rosters = memberships.map(|target| Target::new(ROSTER, model::parse_membership(&target.id).0));
         memberships::read(&self.tables, &Query { targets: rosters.collect(), ..Query::default() }, &mut observed)
@@ -176,8 +178,9 @@ impl Client {
         let mut observed = Observed::default();
         if query.names.contains(&(USER, EVERY_USER.to_owned())) {
             users::read_everyone(&self.tables, &mut observed).await?;
-            tolerate(self.read_delegations(&mut observed).await, &mut observed)?;
-            tolerate(openings::read(&self.tables, &mut observed).await, &mut observed)?;
+            let (mut delegations, mut openings) = Default::default();
+            tolerate(self.read_delegations(&mut delegations).await, delegations, &mut observed)?;
+            tolerate(openings::read(&self.tables, &mut openings).await, openings, &mut observed)?;
             keys::read(&self.tables, &mut observed).await?;
         }
         users::read(&self.tables, query, &mut observed).await?;
@@ -185,11 +188,12 @@ impl Client {
         memberships::read(&self.tables, query, &mut observed).await?;
         roles::read(&self.tables, &query.ids(ROLE).collect(), &mut observed).await?;
         for kind in [WORKFLOW, DEFINITION, FLOW, FILTER].into_iter().filter(|kind| query.wants(kind)) {
+            let mut part = Observed::default();
             let result = match kind {
-                FILTER => filters::read(&self.tables, &query.ids(FILTER).collect(), &mut observed).await,
-                _ => self.read_workflows(kind, Wanted::Only(query), &mut observed).await,
+                FILTER => filters::read(&self.tables, &query.ids(FILTER).collect(), &mut part).await,
+                _ => self.read_workflows(kind, Wanted::Only(query), &mut part).await,
             };
-            if let Some(cause) = tolerate(result, &mut observed)? {
+            if let Some(cause) = tolerate(result, part, &mut observed)? {
                 query.ids(kind).for_each(|id| observed.mark_unreadable(Target::new(kind, id), &cause));
             }
         }
@@ -226,13 +230,21 @@ impl Client {
 }
 
 /// A table that is not installed, or is closed to us, leaves the rest of the instance manageable. Returns the cause.
-fn tolerate(result: Result<()>, observed: &mut Observed) -> Result<Option<String>> {
+///
+/// `part` is what the read has found. It is dropped if the read has failed, since it may have marked its kind as listed
+/// and added no record yet.
+fn tolerate(result: Result<()>, mut part: Observed, observed: &mut Observed) -> Result<Option<String>> {
     match result {
+        Ok(()) => {
+            observed.warnings.append(&mut part.warnings);
+            observed.merge(part);
+            Ok(None)
+        }
         Err(EngineError::Rejected(_, cause)) => {
             observed.warnings.push(format!("a table is missing or closed, so its records are not governed: {cause}"));
             Ok(Some(cause))
         }
-        other => other.map(|()| None),
+        Err(error) => Err(error),
     }
 }
 
