@@ -381,6 +381,11 @@ spec:
               unmanaged:
                 description: The access in the engine that no resource names. It is no failure.
                 properties:
+                  caveats:
+                    description: What such a list never shows on this engine, however well the reads went.
+                    items:
+                      type: string
+                    type: array
                   count:
                     description: How many role holders, keys and open workflows there are. Those that are `exempt` are not counted.
                     format: int64
@@ -412,7 +417,7 @@ spec:
                       type: object
                     type: array
                   unseen:
-                    description: What could not be looked at. Unless this is empty, there may be more.
+                    description: What could not be read. Unless this is empty, there may be more.
                     items:
                       type: string
                     type: array

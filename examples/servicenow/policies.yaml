@@ -25,7 +25,7 @@ spec:
   access:
     - {kind: BuiltinRole, name: pd_operator, verbs: [view, run, cancel]}
 ---
-# Reports any of these flows that is published to run as the system.
+# Reports any Payments flow that is published to run as the system.
 apiVersion: flowgrant.dev/v1alpha1
 kind: WorkflowPolicy
 metadata:
@@ -35,5 +35,5 @@ spec:
   engineRef: {name: servicenow}
   mode: Observe
   workflows:
-    - {type: Flow, name: "Payments sync *"}
+    - {type: Flow, name: "Payments *"}
   runAs: {kind: Initiator}

@@ -69,17 +69,14 @@ fn columns(kind: Kind) -> Value {
         |name: &str, of: &str, part: &str| text(name, &format!(".status.conditions[?(@.type==\"{of}\")].{part}"));
     let ready = condition("Ready", "Ready", "status");
     let reason = condition("Reason", "Ready", "reason");
-    let (mut columns, message) = match kind {
-        Kind::Engine => {
-            (vec![text("Product", ".status.product"), ready, reason], condition("Message", "Ready", "message"))
-        }
-        _ => {
-            let (engine, mode) = (text("Engine", ".spec.engineRef.name"), text("Mode", ".status.mode"));
-            (
-                vec![engine, mode, ready, reason, condition("Drifted", "Drifted", "status")],
-                text("Message", ".status.summary"),
-            )
-        }
+    let (mut columns, message) = if kind == Kind::Engine {
+        (vec![text("Product", ".status.product"), ready, reason], condition("Message", "Ready", "message"))
+    } else {
+        let (engine, mode) = (text("Engine", ".spec.engineRef.name"), text("Mode", ".status.mode"));
+        (
+            vec![engine, mode, ready, reason, condition("Drifted", "Drifted", "status")],
+            text("Message", ".status.summary"),
+        )
     };
     if kind == Kind::WorkflowPolicy {
         columns.push(text("Consent", ".status.consent.state"));

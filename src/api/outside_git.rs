@@ -10,8 +10,10 @@ pub struct Unmanaged {
     pub count: i64,
     /// The first of them, with the exempt ones last.
     pub items: Vec<UnmanagedItem>,
-    /// What could not be looked at. Unless this is empty, there may be more.
+    /// What could not be read. Unless this is empty, there may be more.
     pub unseen: Vec<String>,
+    /// What such a list never shows on this engine, however well the reads went.
+    pub caveats: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]

@@ -56,6 +56,11 @@ impl RoleSpec {
         self.temporary == Some(true)
     }
 
+    /// The name of the group that its subjects join, and that gets its roles in their place.
+    pub fn group(&self) -> Option<&str> {
+        Some(&self.service_now.as_ref()?.group.as_ref()?.name)
+    }
+
     /// Whether it has rules, a built-in role or an engine's block of its own.
     pub fn gives_permissions(&self) -> bool {
         !self.rules.is_empty()

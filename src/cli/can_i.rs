@@ -6,7 +6,7 @@ use super::question::QuestionArgs;
 use super::{can_i_list, unseen};
 use crate::api::SubjectKind;
 use crate::grants::{Asker, SubjectId, View};
-use crate::review::{Live, Unseen};
+use crate::review::{AccessReader, Live, Unseen};
 
 /// Say whether someone may do something, and why
 ///
@@ -24,7 +24,7 @@ pub struct Args {
     #[command(flatten)]
     question: QuestionArgs,
     /// List all that the subject has on every Engine, each with the resource, file and line that gives it
-    #[arg(long, conflicts_with_all = ["action", "with"])]
+    #[arg(long, conflicts_with_all = ["action", "with", "workflow_type"])]
     list: bool,
     /// The user or service user who asks. If both have the name, write User:NAME or ServiceUser:NAME
     #[arg(long = "as", value_name = "NAME", required_unless_present = "groups")]
@@ -39,10 +39,10 @@ pub struct Args {
 
 pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     if args.list {
-        return can_i_list::run(&args.question, args.output, &|view, live| args.asker(view, live));
+        return can_i_list::run(&args.question, args.output, &|view, reader, live| args.asker(view, reader, live));
     }
     args.question.inquire(|inquiry| {
-        let asker = args.asker(inquiry.view, inquiry.live.as_ref())?;
+        let asker = args.asker(inquiry.view, inquiry.engine_input.product.access_reader, inquiry.live.as_ref())?;
         let ruling = inquiry.question.put(inquiry.view, &asker, inquiry.live.as_ref());
         let mut unseen = if ruling.is_certain_yes() {
             Unseen::nothing(inquiry.live.is_some())
@@ -74,18 +74,27 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
 }
 
 impl Args {
-    fn asker(&self, view: View<'_>, live: Option<&Live<'_>>) -> anyhow::Result<Asker> {
+    fn asker(&self, view: View<'_>, reader: &dyn AccessReader, live: Option<&Live<'_>>) -> anyhow::Result<Asker> {
         let subject = match (&self.asker, self.groups.first()) {
-            (Some(name), _) => identify(view, live, name)?,
+            (Some(name), _) => identify(view, reader, live, name)?,
             (None, Some(group)) if live.is_some() => SubjectId::new(SubjectKind::Group, group),
             (None, _) => SubjectId::new(SubjectKind::User, "a member"),
         };
-        Ok(Asker { subject, also: self.groups.iter().map(|group| SubjectId::new(SubjectKind::Group, group)).collect() })
+        let mut also: Vec<_> = self.groups.iter().map(|group| SubjectId::new(SubjectKind::Group, group)).collect();
+        if live.is_none() {
+            also.extend(also.clone().iter().chain([&subject]).flat_map(|it| reader.other_names(it)));
+        }
+        Ok(Asker { subject, also })
     }
 }
 
 /// A name is a service user's if the resources or the engine use it as one.
-fn identify(view: View<'_>, live: Option<&Live<'_>>, name: &str) -> anyhow::Result<SubjectId> {
+fn identify(
+    view: View<'_>,
+    reader: &dyn AccessReader,
+    live: Option<&Live<'_>>,
+    name: &str,
+) -> anyhow::Result<SubjectId> {
     let kinds = [SubjectKind::User, SubjectKind::ServiceUser];
     if let Some(explicit) =
         kinds.iter().find_map(|kind| Some(SubjectId::new(*kind, name.strip_prefix(&format!("{kind}:"))?)))
@@ -97,7 +106,9 @@ fn identify(view: View<'_>, live: Option<&Live<'_>>, name: &str) -> anyhow::Resu
     if let Some((account, _)) = person.zip(machine).filter(|(person, machine)| person.subject == machine.subject) {
         return Ok(account.subject.clone());
     }
-    let is_service_user = machine.is_some() || named.contains(&service_user) || view.catalog.grant_of(name).is_some();
+    let is_named = |it: &SubjectId| named.contains(it) || view.catalog.grant_of(&it.name).is_some();
+    let is_service_user =
+        machine.is_some() || is_named(&service_user) || reader.other_names(&service_user).iter().any(is_named);
     match (person.is_some() || named.contains(&user), is_service_user) {
         (true, true) => {
             anyhow::bail!("{name} is both a user and a service user: write --as User:{name} or --as ServiceUser:{name}")

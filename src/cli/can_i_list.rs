@@ -10,10 +10,10 @@ use super::{Answer, unseen};
 use crate::api::{Kind, SubjectKind, Verb};
 use crate::grants::{Asker, View, listing};
 use crate::plan::Observed;
-use crate::review::{Basis, Declaration, Holding, Live, Profile, Thing, Unknown, Unseen};
+use crate::review::{AccessReader, Basis, Declaration, Holding, Live, Profile, Thing, Unknown, Unseen};
 
 /// Who is asked about. A name may be a user's on one Engine and a service user's on another.
-type Identify<'a> = &'a dyn Fn(View<'_>, Option<&Live<'_>>) -> anyhow::Result<Asker>;
+type Identify<'a> = &'a dyn Fn(View<'_>, &dyn AccessReader, Option<&Live<'_>>) -> anyhow::Result<Asker>;
 
 #[derive(Serialize)]
 struct Section {
@@ -105,7 +105,7 @@ fn section(
 ) -> anyhow::Result<Section> {
     let access_reader = engine_input.product.access_reader;
     let live = reading.and_then(|reading| reading.as_ref().ok()).map(|observed| Live::new(access_reader, observed));
-    let asker = identify(view, live.as_ref())?;
+    let asker = identify(view, access_reader, live.as_ref())?;
     let profile = Profile::of(view, access_reader, &asker, live.as_ref());
     let has_any = profile.has_any();
     let unseen = match reading {

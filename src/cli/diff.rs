@@ -123,7 +123,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     }
     let fails = |Change { access_change, .. }: &Change| match args.fail_on {
         None => false,
-        Some(Gate::Escalation) => access_change.effect == Effect::Widens && access_change.escalation,
+        Some(Gate::Escalation) => access_change.effect != Effect::Narrows && access_change.escalation,
         Some(Gate::Widening) => access_change.effect == Effect::Widens,
         Some(Gate::Any) => true,
     };

@@ -43,7 +43,8 @@ pub struct Args {
     /// Exit with 1 if the engine differs from the resources at all
     #[arg(long)]
     exit_code: bool,
-    /// Exit with 1 if the engine has role holders, keys or open workflows that no resource names
+    /// Exit with 1 if the engine has role holders, keys or open workflows that no resource names, and with 2 if it
+    /// shows none and could not all be read
     #[arg(long)]
     fail_on_unmanaged: bool,
     #[command(flatten)]
@@ -110,6 +111,10 @@ pub(super) fn run(args: &Args) -> anyhow::Result<Answer> {
     if let Some(plan) = plans.iter().find(|plan| !plan.unreadable.is_empty()) {
         bail!("the plan for Engine {} is incomplete: cannot read {}", plan.engine, listing(&plan.unreadable, 3));
     }
+    let may_hide_some = |plan: &&EnginePlan| plan.unmanaged.count == 0 && !plan.unmanaged.unseen.is_empty();
+    if let Some(plan) = plans.iter().find(may_hide_some).filter(|_| args.fail_on_unmanaged) {
+        bail!("Engine {} may have unmanaged access: {}", plan.engine, listing(&plan.unmanaged.unseen, 3));
+    }
     let fails = |plan: &EnginePlan| {
         args.exit_code && plan.differences() > 0 || args.fail_on_unmanaged && plan.unmanaged.count > 0
     };
@@ -152,6 +157,13 @@ async fn make(args: &Args) -> anyhow::Result<(Input, Vec<EnginePlan>)> {
         remote.scan(engine_input).await?;
         let forecast = remote.forecast(engine_input, args.input.now()).await?;
         let mut plan = EnginePlan::new(engine_input, &forecast, &remote.observed);
+        if !remote.uses_engines_secret && engine_input.catalog.exclusive_roles().next().is_some() {
+            plan.warnings.push(format!(
+                "this plan takes {} for the operator's own identity, which an exclusive Role spares; if the operator has \
+                 other credentials, it spares those instead",
+                remote.credentials
+            ));
+        }
         plan.find_unmanaged(engine_input, remote.observed, args.input.now());
         plans.push(plan);
         forecast.plan.outcomes.into_iter().for_each(|(key, outcome)| input.report(&key, outcome.desired.findings));
@@ -245,7 +257,7 @@ impl EnginePlan {
             writeln!(out, "{lead} {}", plain(format!("after {resource} revokes {}", revoked.value)))?;
             revoked.all_ways_in().try_for_each(|way_in| writeln!(out, "  {}", plain(way_in)))?;
         }
-        let Unmanaged { items, unseen, .. } = &self.unmanaged;
+        let Unmanaged { items, unseen, caveats, .. } = &self.unmanaged;
         for item in items.iter().take(UNMANAGED_SHOWN) {
             writeln!(out, "{} {}", paint(DOUBTFUL, "unmanaged"), plain(item))?;
         }
@@ -257,7 +269,8 @@ impl EnginePlan {
                 items.len() - UNMANAGED_SHOWN
             )?;
         }
-        unseen.iter().try_for_each(|gap| writeln!(out, "{} {}", paint(FAINT, "not seen"), plain(gap)))
+        let mut notes = unseen.iter().map(|gap| ("not seen", gap)).chain(caveats.iter().map(|it| ("caveat", it)));
+        notes.try_for_each(|(lead, note)| writeln!(out, "{} {}", paint(FAINT, lead), plain(note)))
     }
 }
 

@@ -27,6 +27,9 @@ pub struct QuestionArgs {
     /// The Engine to ask about, if there are several
     #[arg(long)]
     pub engine: Option<String>,
+    /// The workflow's type, if several types have its name: Workflow for the engine's usual one, or as in a selector
+    #[arg(long = "type", value_name = "TYPE", requires = "object")]
+    workflow_type: Option<String>,
     /// An attribute for conditions to test. A condition on one that is not given counts against the asker. Without
     /// --live, tag=NAME says that the workflow has that tag
     #[arg(long, value_name = "KEY=VALUE", value_parser = attribute)]
@@ -105,14 +108,23 @@ impl QuestionArgs {
         }
     }
 
+    fn kinds_meant(&self, view: View<'_>) -> anyhow::Result<Vec<&'static str>> {
+        let Some(given) = &self.workflow_type else { return Ok(kinds(view).collect()) };
+        let kind = kinds(view).find(|kind| kind.eq_ignore_ascii_case(given)).with_context(|| {
+            format!("this engine has no type {given}; its types are {}", listing(kinds(view).map(type_name), 10))
+        })?;
+        Ok(vec![kind])
+    }
+
     fn resolve<'a>(&self, view: View<'a>, observed: Option<&Observed>) -> anyhow::Result<Question<'a>> {
         let asked = self.action.as_deref().unwrap_or_default();
         let verb = Verb::ALL.into_iter().find(|verb| verb.as_str() == asked);
         let actions = || Verb::ALL.map(Verb::as_str).into_iter().chain(["use"]);
         Ok(match (verb, self.object.as_deref()) {
             (Some(verb), Some(workflow)) => {
-                let found = observed.map(|observed| in_engine(view, observed, workflow)).transpose()?.flatten();
-                let (target, name) = found.map_or_else(|| in_resources(view, workflow), Ok)?;
+                let kinds = self.kinds_meant(view)?;
+                let found = observed.map(|observed| in_engine(view, observed, &kinds, workflow)).transpose()?.flatten();
+                let (target, name) = found.map_or_else(|| in_resources(view, &kinds, workflow), Ok)?;
                 let given = self.with.iter().filter(|(key, _)| key == TAG).map(|(_, tag)| tag.clone());
                 let seen = observed.and_then(|observed| observed.get(&target).seen());
                 let tags: Vec<String> = seen.map_or_else(|| given.collect(), |object| object.tags().to_vec());
@@ -162,24 +174,40 @@ fn kinds(view: View<'_>) -> impl Iterator<Item = &'static str> {
     workflow_kinds(view.catalog.rules().support())
 }
 
+/// A kind of workflow, as a selector's `type` and `--type` spell it.
+fn type_name(kind: &str) -> String {
+    let (initial, rest) = kind.split_at(1);
+    initial.to_uppercase() + rest
+}
+
 /// Finds a workflow without asking the engine. The text serves as both id and name, and the policy that selects it
-/// gives its kind.
-fn in_resources<'t>(view: View<'_>, workflow: &'t str) -> anyhow::Result<(Target, &'t str)> {
-    let mut found = kinds(view).filter_map(|kind| Some((kind, view.catalog.policy_of(kind, workflow, workflow, &[])?)));
-    let Some((kind, entry)) = found.next() else { return Ok((Target::new(WORKFLOW, workflow), workflow)) };
-    if let Some((other_kind, other)) = found.find(|(_, other)| !std::ptr::eq(entry, *other)) {
-        bail!(
-            "{workflow:?} is a {kind} in {} and a {other_kind} in {}; select one of them by id",
-            entry.declared.key,
-            other.declared.key
-        );
+/// gives its kind. An exact name or id counts before a glob, and a fallback last.
+fn in_resources<'t>(view: View<'_>, kinds: &[&'static str], workflow: &'t str) -> anyhow::Result<(Target, &'t str)> {
+    let candidate = |kind: &'static str| {
+        let policy = view.catalog.policy_of(kind, workflow, workflow, &[])?;
+        let is_exact = policy.policy()?.workflows.iter().any(|it| it.object_kind() == kind && it.text() == workflow);
+        Some(((!is_exact, policy.is_fallback()), kind, &policy.declared.key))
+    };
+    let found: Vec<_> = kinds.iter().copied().filter_map(candidate).collect();
+    let Some((best, kind, policy)) = found.iter().min_by_key(|(rank, ..)| *rank) else {
+        return Ok((Target::new(kinds.first().copied().unwrap_or(WORKFLOW), workflow), workflow));
+    };
+    if let Some((_, other_kind, other)) = found.iter().find(|(rank, _, other)| rank == best && other != policy) {
+        let [kind, other_kind] = [kind, other_kind].map(|kind| type_name(kind));
+        bail!("{workflow:?} has the type {kind} in {policy} and {other_kind} in {other}; add --type");
     }
-    Ok((Target::new(kind, workflow), workflow))
+    Ok((Target::new(*kind, workflow), workflow))
 }
 
 /// The workflow and its name, or `None` if it may be among those that the engine did not show.
-fn in_engine<'o>(view: View<'_>, observed: &'o Observed, text: &str) -> anyhow::Result<Option<(Target, &'o str)>> {
-    let all = || kinds(view).flat_map(|kind| observed.all(kind)).map(|(target, object)| (target, object.name.as_str()));
+fn in_engine<'o>(
+    view: View<'_>,
+    observed: &'o Observed,
+    kinds: &[&'static str],
+    text: &str,
+) -> anyhow::Result<Option<(Target, &'o str)>> {
+    let all =
+        || kinds.iter().flat_map(|kind| observed.all(kind)).map(|(target, object)| (target, object.name.as_str()));
     let by_id = all().find(|(target, _)| target.id == text);
     let mut found: Vec<_> = by_id.map_or_else(|| all().filter(|(_, name)| *name == text).collect(), |it| vec![it]);
     if found.len() > 1 {

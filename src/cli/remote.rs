@@ -64,6 +64,7 @@ pub struct Remote {
     sees_secrets: bool,
     /// Where the credentials came from.
     pub credentials: String,
+    pub uses_engines_secret: bool,
     pub observed: Observed,
 }
 
@@ -108,7 +109,9 @@ impl Access {
     pub async fn connect(&self, engine_input: &EngineInput) -> anyhow::Result<Remote> {
         let (name, spec, calls) =
             (engine_input.name.clone(), engine_input.catalog.engine().clone(), Arc::<AtomicUsize>::default());
-        let (credentials, origin) = match from_environment(&name, self.one_engine) {
+        let given = from_environment(&name, self.one_engine);
+        let uses_engines_secret = given.is_none();
+        let (credentials, origin) = match given {
             Some(given) => given,
             None => self.secret(engine_input).await.with_context(|| {
                 let prefix = if self.one_engine { "FLOWGRANT_".to_owned() } else { prefix_of(&name) };
@@ -123,6 +126,7 @@ impl Access {
             name: connection.name,
             sees_secrets: self.cluster.is_some(),
             credentials: origin,
+            uses_engines_secret,
             observed: Observed::default(),
         })
     }

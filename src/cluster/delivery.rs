@@ -104,7 +104,7 @@ impl Delivering {
             return in_time(secrets.delete(name, &unchanged)).await.map(drop);
         };
         let grant = change.resources.first().map(|grant| grant.name.clone()).unwrap_or_default();
-        let keys = Vec::from_iter(credentials.0.keys().map(String::as_str)).join(",");
+        let keys = credentials.0.keys().map(String::as_str).collect::<Vec<_>>().join(",");
         let annotations = [(GRANT, grant), (HOLDS, reference.clone()), (KEYS, keys)];
         let metadata = ObjectMeta {
             name: Some(name.to_owned()),

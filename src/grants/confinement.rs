@@ -76,7 +76,7 @@ impl LimitCheck<'_> {
     }
 
     fn actor(&mut self, name: &str, path: &str) -> bool {
-        self.tenancy.allows_actor(name)
+        self.tenancy.may_empower(SubjectKind::ServiceUser, name, self.rules.support())
             || self.forbid(path, &format!("act as {name}"), how_to_allow(SubjectKind::ServiceUser))
     }
 

@@ -11,7 +11,7 @@ use crate::api::{IncludeKind, Key, Matched, PolicySpec, RoleSpec, Span, Spec, Su
 pub(super) enum Topic {
     /// Roles that include this Role.
     Includes(Key),
-    /// Roles that name this subject.
+    /// Roles that name this subject, or give their roles through it as their group.
     Member(SubjectId),
     /// Roles that name this Role as a subject. They are under `Member` too, but this key needs no string formatting.
     MemberRole(Key),
@@ -121,6 +121,7 @@ pub(super) fn topics(key: &Key, spec: &Spec, matched: &[Matched], support: &Supp
         Spec::Role(role) => {
             topics.extend(included_roles(key, role).map(|(_, included)| Topic::Includes(included)));
             topics.extend(role.subjects.iter().map(|subject| Topic::Member(SubjectId::named_by(key, subject))));
+            topics.extend(role.group().map(|group| Topic::Member(SubjectId::new(SubjectKind::Group, group))));
             topics.extend(member_roles(key, role).map(|(member, _)| Topic::MemberRole(member)));
             topics.extend(role.external_name.iter().map(|name| Topic::ExternalName(name.to_lowercase())));
             topics.extend(role.is_exclusive().then_some(Topic::Exclusive));

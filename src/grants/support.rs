@@ -28,6 +28,8 @@ pub struct Support {
     pub depth: bool,
     /// Whether a Role may be `exclusive`, which takes a list of every holder of a role and a way to revoke each.
     pub exclusive: bool,
+    /// The built-in roles that take access away from their holders.
+    pub restricting_roles: &'static [&'static str],
 
     /// Whether its workflows have tags to select them by.
     pub tags: bool,
@@ -43,6 +45,8 @@ pub struct Support {
     pub home_page: bool,
 
     pub service_users: bool,
+    /// What the engine puts before a service user's name. A spec may write the name with it or without.
+    pub service_user_prefix: &'static str,
     pub granted_to: &'static [SubjectKind],
     /// Whether a grant may set `consent`, and a policy `requires`.
     pub consent: bool,
@@ -67,6 +71,7 @@ impl Support {
         conditions: false,
         depth: false,
         exclusive: false,
+        restricting_roles: &[],
         tags: false,
         workflow_types: &[],
         owner: &[],
@@ -77,6 +82,7 @@ impl Support {
         run_as: &[],
         home_page: false,
         service_users: false,
+        service_user_prefix: "",
         granted_to: &[],
         consent: false,
         owner_is_actor: false,

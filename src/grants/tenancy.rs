@@ -60,6 +60,7 @@ impl<'a> Tenancy<'a> {
     pub fn may_empower(self, kind: SubjectKind, name: &str, support: &Support) -> bool {
         if kind == SubjectKind::ServiceUser {
             self.allows_actor(name)
+                || name.strip_prefix(support.service_user_prefix).is_some_and(|plain| self.allows_actor(plain))
         } else {
             self.allows_subject(kind, name, support)
         }

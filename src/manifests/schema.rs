@@ -196,7 +196,12 @@ impl Walk<'_> {
         match schema.range {
             (1, _) if size < 1 && !unit.is_empty() => self.refuse("this must not be empty", ""),
             (least, _) if size < least => self.refuse(format!("{size}{unit} is below the least, {least}"), ""),
-            (_, most) if size > most => self.refuse(format!("{size}{unit} is more than the limit of {most}"), ""),
+            (_, most) if size > most => {
+                let is_of_rule = self.path.starts_with(".spec.rules") && self.path.ends_with(".permissions");
+                let help =
+                    if is_of_rule { "spread them over several rules, which may have the same depth" } else { "" };
+                self.refuse(format!("{size}{unit} is more than the limit of {most}"), help);
+            }
             _ => {}
         }
     }

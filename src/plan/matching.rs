@@ -101,9 +101,7 @@ fn assume_tagged<'a>(
 ) -> Option<Workflow<'a>> {
     let (catalog, key) = (cx.view.catalog, &entry.declared.key);
     let target = Target::new(selector.object_kind(), selector.label());
-    if !catalog.tenancy(key).allows_workflow("") {
-        desired.findings.warn(path, LIMITS_UNKNOWN);
-    } else {
+    if catalog.tenancy(key).allows_workflow("") {
         match against(entry, catalog.policy_of(&target.kind, "", "", selector.tag.as_slice())) {
             Entitlement::HeldBy(holder) => {
                 desired.findings.problems.push(entry.conflict_with(holder, path, &target.to_string(), ONE_POLICY));
@@ -112,6 +110,8 @@ fn assume_tagged<'a>(
             Entitlement::NotNeeded => return None,
             Entitlement::Granted | Entitlement::BeyondLimits => {}
         }
+    } else {
+        desired.findings.warn(path, LIMITS_UNKNOWN);
     }
     Some(Workflow { object: cx.observed.get(&target).found()?, target })
 }

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::object::digest;
 use super::report::{PassReport, setting_of};
-use crate::api::EventReason;
+use crate::api::{EventReason, RemainingAccess};
 use crate::grants::listing;
 use crate::plan::{Change, show};
 
@@ -112,7 +112,7 @@ fn ways_left(report: &PassReport) -> Option<String> {
                 && !after.contains(&revoked.value)
         })
     });
-    let ways_in: Vec<&str> = revoked.flat_map(|revoked| revoked.all_ways_in()).map(String::as_str).collect();
+    let ways_in: Vec<&str> = revoked.flat_map(RemainingAccess::all_ways_in).map(String::as_str).collect();
     (!ways_in.is_empty()).then(|| format!("a revocation leaves another way in: {}", ways_in.join("; ")))
 }
 

@@ -112,7 +112,9 @@ mod tests {
 
     fn reading(names: &[(&str, &str)]) -> Observed {
         let mut observed = Observed::default();
-        names.iter().for_each(|(id, name)| observed.insert(Target::new("workflow", *id), Object::named(*name)));
+        for (id, name) in names {
+            observed.insert(Target::new("workflow", *id), Object::named(*name));
+        }
         observed
     }
 

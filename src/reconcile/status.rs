@@ -179,7 +179,7 @@ fn set_ready(conditions: &mut Conditions<'_>, resource: &StatusOf<'_>, report: &
             conditions.set(READY, Truth::True, StateReason::Observed, &format!("{found}; nothing is written"));
         }
         (None, None) => {
-            conditions.set(READY, Truth::True, StateReason::Reconciled, "the engine shows what is declared")
+            conditions.set(READY, Truth::True, StateReason::Reconciled, "the engine shows what is declared");
         }
     }
 }

@@ -47,9 +47,11 @@ pub fn count_by_kind(unmanaged: &Unmanaged) -> [usize; 3] {
 pub fn for_status(unmanaged: &Unmanaged) -> Unmanaged {
     let item =
         |it: &UnmanagedItem| UnmanagedItem { name: shortened(&it.name), access: shortened(&it.access), ..it.clone() };
+    let sentences = |all: &[String]| all.iter().take(ITEMS_SHOWN).map(|it| shortened(it)).collect();
     Unmanaged {
         count: unmanaged.count,
         items: unmanaged.items.iter().take(ITEMS_SHOWN).map(item).collect(),
-        unseen: unmanaged.unseen.iter().take(ITEMS_SHOWN).map(|gap| shortened(gap)).collect(),
+        unseen: sentences(&unmanaged.unseen),
+        caveats: sentences(&unmanaged.caveats),
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Known, Listing, Reading, Setting};
 use crate::api::{GrantSpec, PolicySpec, RoleSpec, Verb};
-use crate::grants::{Asker, Attributes, Decision};
+use crate::grants::{Asker, Attributes, Decision, Holdings, ResolvedPolicy, SubjectId};
 use crate::plan::{Observed, Query, Target};
 
 /// A question about the engine as it is.
@@ -115,6 +115,18 @@ pub trait AccessReader: Sync {
         None
     }
 
+    /// The likeliest answer where `decide` has none: from the workflow's settings as the engine shows them, and the roles
+    /// that the resources give. `None` leaves it to the resources alone.
+    fn estimate(
+        &self,
+        _reading: Reading<'_>,
+        _holder: &Holdings<'_>,
+        _ask: Ask<'_>,
+        _policy: Option<&ResolvedPolicy<'_>>,
+    ) -> Option<Decision> {
+        None
+    }
+
     /// Everyone's keys and tokens, but for those that a ServiceUserGrant made. Those that no API lists belong in
     /// [`Self::blind_spots`].
     fn keys(&self, reading: Reading<'_>) -> Listing<ApiKey>;
@@ -138,6 +150,16 @@ pub trait AccessReader: Sync {
     /// still allow it through". `None` only if the engine never allows it, as for a verb that it lacks.
     fn outside_git(&self, _ask: Ask<'_>) -> Option<&'static str> {
         Some("a role, a group or a right that was given by hand")
+    }
+
+    /// The other subjects by which a spec may mean this one, or all of its members. It is for answers without `--live`.
+    fn other_names(&self, _subject: &SubjectId) -> Vec<SubjectId> {
+        Vec::new()
+    }
+
+    /// Whether only the engine can tell what comes with one of its roles.
+    fn is_opaque(&self, _builtin_role: &str) -> bool {
+        false
     }
 
     /// The permissions and built-in roles with which a workflow's editor can also take away its restriction.

@@ -269,7 +269,7 @@ impl<'a> Search<'_, 'a> {
     }
 
     fn gains(&self, holder: &Holdings<'_>, actor: &Holdings<'_>) -> Vec<String> {
-        let (view, usable, held) = (self.member_index.view, actor.permissions(), holder.permissions());
+        let (view, usable) = (self.member_index.view, actor.permissions());
         let lacking = surplus(actor, holder).into_iter();
         let mut gains: BTreeSet<String> = lacking
             .filter_map(|surplus| match surplus.power {
@@ -282,8 +282,8 @@ impl<'a> Search<'_, 'a> {
             })
             .collect();
         // A permission that is denied to the holder is a gain too, since the Deny does not apply to the actor.
-        let denied = holder.rules().filter(|(rule, _)| rule.denies()).flat_map(|(rule, _)| &rule.permissions);
-        gains.extend(denied.filter(|name| usable.contains(*name) && !held.contains(*name)).cloned());
+        let denies = surplus(holder, actor).into_iter().filter(|surplus| surplus.power == Power::Deny);
+        gains.extend(denies.filter_map(|deny| usable.get(deny.name.split(' ').next()?).cloned()));
         // Report a path even with no known gain if the actor is a person, who has their own data and connections, or
         // has rights that are unknown: it has no Roles here, or a setting of the engine's own that the holder lacks.
         let is_unknown = || actor.roles.is_empty() || !blocks(actor).is_subset(&blocks(holder));

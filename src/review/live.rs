@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::question::{Basis, Ruling, is_account};
 use super::{AccessReader, ApiKey, Ask, Known, Listing, Reading, Seen, Unknown, Unseen};
 use crate::api::{SubjectKind, WORKFLOW};
-use crate::grants::{Asker, Decision, SubjectId, Support, View};
+use crate::grants::{Asker, Decision, Holdings, ResolvedPolicy, SubjectId, Support, View};
 use crate::plan::Observed;
 
 pub struct Live<'a> {
@@ -141,6 +141,18 @@ impl<'a> Live<'a> {
             (None, Some(person)) => self.access_reader.decide(self.reading(), person, ask),
             (None, None) => self.without_account(subject),
         }
+    }
+
+    /// Combines the resources' answer for `holder` with the engine's, or with an estimate if the engine has none.
+    pub(super) fn rule(
+        &self,
+        (holder, policy): (&Holdings<'_>, Option<&ResolvedPolicy<'_>>),
+        ask: Ask<'_>,
+        declared: Decision,
+        engine: Known<Decision>,
+    ) -> Ruling {
+        let estimate = engine.is_err().then(|| self.access_reader.estimate(self.reading(), holder, ask, policy));
+        Ruling::of(estimate.flatten().unwrap_or(declared), engine)
     }
 
     /// A no for someone whom the engine does not list, if that shows that they have no account.

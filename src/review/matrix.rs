@@ -243,7 +243,8 @@ impl Matrix {
                     for verb in verbs.iter().copied() {
                         let ask = Ask::Workflow(verb, &target);
                         let declared = rules.may(view, holder, verb, kind, policy.as_ref());
-                        let ruling = Ruling::of(declared, live.decide(&asker.subject, *person, ask));
+                        let engine = live.decide(&asker.subject, *person, ask);
+                        let ruling = live.rule((holder, policy.as_ref()), ask, declared, engine);
                         let ruling = live.with_keys(&asker.subject, ask, ruling);
                         cell.extend(self.live_finding(
                             verb,

@@ -51,6 +51,13 @@ impl<'a> MemberIndex<'a> {
                 by_name.entry(identity.name.to_lowercase()).or_default().push(member);
             }
         }
+        for (key, role) in view.catalog.entries().filter_map(|entry| Some((&entry.declared.key, entry.role()?))) {
+            let Some(group) = role.group() else { continue };
+            let subjects = view.audience(key, &role.subjects).into_keys();
+            let joining: Vec<_> =
+                subjects.filter_map(|it| by_name.get(&it.name.to_lowercase())).flatten().copied().collect();
+            by_name.entry(group.to_lowercase()).or_default().extend(joining);
+        }
         let peers = group(view, &members).into_iter().map(|members| Peers { members, holdings: OnceCell::new() });
         Self {
             view,

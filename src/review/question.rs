@@ -122,7 +122,9 @@ impl Question<'_> {
         let engine = live.decide(&asker.subject, person.as_ref(), self.ask());
         let known = person.as_ref().unwrap_or(asker);
         let holder = view.holdings(&if engine.is_ok() { as_declared(known) } else { known.clone() });
-        live.with_keys(&known.subject, self.ask(), Ruling::of(self.by_resources(view, &holder), engine))
+        let policy = if let Self::Workflow { policy, .. } = self { policy.as_ref() } else { None };
+        let ruling = live.rule((&holder, policy), self.ask(), self.by_resources(view, &holder), engine);
+        live.with_keys(&known.subject, self.ask(), ruling)
     }
 
     /// Whether the policy names `holder` for the verb or as an owner, even if they lack another right that it takes.

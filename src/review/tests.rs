@@ -69,6 +69,10 @@ fn running_a_workflow_reaches_what_its_actor_holds() {
     let holds_it_too =
         DYNATRACE.replace("subjects: [{kind: ServiceUser", "subjects: [{kind: User, name: alice}, {kind: ServiceUser");
     assert_eq!(paths("dynatrace", &holds_it_too), [""; 0]);
+
+    let denied = "role/denied: {subjects: [{kind: User, name: alice}], rules: [{effect: Deny, \
+        permissions: [storage:logs:read], conditions: [{key: 'storage:host.name', operator: Equals, values: [a]}]}]}";
+    assert_eq!(paths("dynatrace", &format!("{holds_it_too}{denied}")), [path("alice")]);
 }
 
 #[test]

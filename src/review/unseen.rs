@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Serialize, Serializer};
 
 use super::{AccessReader, Ask, Question, Unknown};
-use crate::api::{Kind, SubjectKind};
+use crate::api::{IncludeKind, Kind, SubjectKind};
 use crate::grants::{Attributes, Entry, Holdings, ResolvedPolicy, View, listing};
 
 #[derive(Clone, Debug, Default)]
@@ -59,6 +59,8 @@ impl Unseen {
             Question::Use(service_user) => view.catalog.grant_of(service_user),
             Question::Permission(..) => None,
         };
+        // The decision for one asker names their own such roles.
+        caveats.extend(holder.is_none().then(|| opaque_roles(view, access_reader)).flatten());
         let bears_on_it =
             |entry: &&Entry| why_unenforced(entry).is_some() && holder.is_none_or(|holder| bears_on(entry, holder));
         let roles = view.catalog.entries_of(Kind::Role).into_iter().filter(bears_on_it);
@@ -102,6 +104,13 @@ fn loose_ends(view: View<'_>, policy: Option<&ResolvedPolicy<'_>>) -> Vec<String
         caveats.extend((!names.is_empty()).then(|| format!("{names} may govern it by id, even after a rename")));
     }
     caveats
+}
+
+fn opaque_roles(view: View<'_>, access_reader: &dyn AccessReader) -> Option<String> {
+    let includes = view.catalog.entries().filter_map(Entry::role).flat_map(|role| &role.includes);
+    let builtin = includes.filter(|include| include.kind == IncludeKind::BuiltinRole).map(|include| &include.name);
+    let opaque: BTreeSet<&String> = builtin.filter(|role| access_reader.is_opaque(role)).collect();
+    (!opaque.is_empty()).then(|| format!("only the engine can tell what comes with {}", listing(opaque, 3)))
 }
 
 /// Whether a Role is held, or names the holder for another time.

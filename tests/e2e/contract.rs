@@ -38,6 +38,11 @@ pub trait Fixture: Sized {
     /// The spec of a Role, without subjects, that gives the general right to run workflows.
     fn runner_role(&self) -> Value;
 
+    /// A Role's spec with every field of the engine's own block added. Its holders keep what they had.
+    fn with_own_block(&self, role: Value) -> Value {
+        role
+    }
+
     /// The spec of a policy that lets the holders of the Role `team`, and no others, run a workflow.
     fn policy(&self, workflow: &str, team: &str) -> Value;
 
@@ -288,6 +293,51 @@ pub async fn wrong_credentials_revoke_nothing_and_rotation_needs_no_restart<F: F
     published += &scene.bed.published(&operator).await;
     for secret in secrets.map(|(_, secret)| secret).chain(["a-wrong-secret"]) {
         assert!(!published.contains(secret), "a secret was published");
+    }
+}
+
+pub async fn a_role_moves_to_its_engines_own_block_and_back_and_then_leaves_nothing<F: Fixture>() {
+    let scene = Scene::<F>::bare(Bed::new().await).await;
+    let (bed, unmanaged) = (&scene.bed, scene.engine.unmanaged().await);
+    scene.declare(json!({})).await;
+    let mut operator = bed.operator();
+    scene.all_ready().await;
+    let plain = bed.ready(ROLE, "runners").await["spec"].take();
+    let own = scene.engine.with_own_block(plain.clone());
+    for spec in [&own, &plain, &own] {
+        scene.take_writes();
+        bed.apply(ROLE, "runners", spec.clone()).await;
+        let inventory = bed.ready(ROLE, "runners").await["status"]["inventory"].take();
+        assert!(!scene.take_writes().is_empty() || *spec == plain);
+        assert_eq!(scene.who_runs().await, [true, false]);
+
+        operator.terminate().await;
+        bed.patch_status(ROLE, "runners", Value::Null).await;
+        operator = bed.operator();
+        assert_eq!(bed.ready(ROLE, "runners").await["status"]["inventory"], inventory);
+        scene.assert_no_writes();
+    }
+    for (kind, name) in RESOURCES.into_iter().rev() {
+        bed.delete(kind, name).await;
+    }
+    assert_eq!(scene.who_runs().await, [false, false]);
+    assert_eq!(without_undeletable_rows(scene.engine.unmanaged().await), unmanaged);
+}
+
+/// Dataverse deletes no user, and flowgrant no group's team, so those that a resource made stay behind.
+pub fn without_undeletable_rows(state: Value) -> Value {
+    let is_undeletable = |row: &Value| {
+        row["isdisabled"] == true && row["applicationid"].is_string() || row["azureactivedirectoryobjectid"].is_string()
+    };
+    match state {
+        Value::Array(rows) => {
+            rows.into_iter().filter(|row| !is_undeletable(row)).map(without_undeletable_rows).collect()
+        }
+        Value::Object(fields) => {
+            let kept = fields.into_iter().filter(|(_, row)| !is_undeletable(row));
+            kept.map(|(name, value)| (name, without_undeletable_rows(value))).collect()
+        }
+        other => other,
     }
 }
 

@@ -84,7 +84,7 @@ function showUnseen() {
 }
 
 function showUnmanaged() {
-  const { items = [], unseen = [] } = report.unmanaged ?? {};
+  const { items = [], unseen = [], caveats = [] } = report.unmanaged ?? {};
   const kinds = { RoleHolder: 'Role holder', Key: 'Key', Workflow: 'Open workflow' };
   showList(
     'unmanaged',
@@ -93,7 +93,8 @@ function showUnmanaged() {
     ['Kind', 'Who or what', 'Access', 'Not counted, since it'],
     items.map((it) => [kinds[it.kind], it.name, it.access, it.exempt ?? '']),
   );
-  byId('unmanaged').append(...unseen.map((gap) => element('p', { className: 'muted' }, `Not seen: ${gap}`)));
+  const notes = [...unseen.map((gap) => `Not seen: ${gap}`), ...caveats.map((caveat) => `Caveat: ${caveat}`)];
+  byId('unmanaged').append(...notes.map((note) => element('p', { className: 'muted' }, note)));
 }
 
 function minute(time) {

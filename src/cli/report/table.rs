@@ -54,10 +54,11 @@ pub fn csv(report: &Report) -> anyhow::Result<String> {
             if *kind == UnmanagedKind::Workflow { ("", name.as_str()) } else { (name.as_str(), "") };
         remark(subject, workflow, "unmanaged", &item.to_string())?;
     }
-    for gap in &report.unseen.gaps {
-        remark("", "", "not seen", &gap.to_string())?;
+    let of_unmanaged = report.unmanaged.iter().flat_map(|unmanaged| &unmanaged.unseen).cloned();
+    for gap in report.unseen.gaps.iter().map(ToString::to_string).chain(of_unmanaged) {
+        remark("", "", "not seen", &gap)?;
     }
-    let of_unmanaged = report.unmanaged.iter().flat_map(|unmanaged| &unmanaged.unseen);
+    let of_unmanaged = report.unmanaged.iter().flat_map(|unmanaged| &unmanaged.caveats);
     for caveat in report.unseen.caveats.iter().chain(of_unmanaged.filter(|it| !report.unseen.caveats.contains(it))) {
         remark("", "", "caveat", caveat)?;
     }

@@ -2,7 +2,7 @@
 
 use std::cell::OnceCell;
 
-use super::builtin::ADMINISTRATOR;
+use super::builtin::{self, ADMINISTRATOR};
 use super::decide::{self, Held, Holder};
 use super::live::{self, Account, Record, items};
 use super::model::{
@@ -10,7 +10,7 @@ use super::model::{
     SERVICE_USER, SHARES, TEAM, USER,
 };
 use super::rules::{Dataverse, NO_USE};
-use super::{group_teams, names, orphans};
+use super::{group_teams, names, orphans, stock};
 use crate::api::{Depth, SubjectKind, Verb, WORKFLOW};
 use crate::grants::{Asker, Decision, SubjectId};
 use crate::plan::{Observed, Target};
@@ -103,6 +103,19 @@ impl AccessReader for Dataverse {
         Some("its stored connections")
     }
 
+    fn other_names(&self, SubjectId { kind, name }: &SubjectId) -> Vec<SubjectId> {
+        let names = match kind {
+            SubjectKind::ServiceUser => vec![model::other_spelling(name)],
+            SubjectKind::Group => group_teams::names_that_cover(name),
+            _ => Vec::new(),
+        };
+        names.into_iter().map(|name| SubjectId::new(*kind, name)).collect()
+    }
+
+    fn is_opaque(&self, role: &str) -> bool {
+        !stock::is_known(role) && builtin::role_key(role) != ADMINISTRATOR
+    }
+
     fn outside_git(&self, ask: Ask<'_>) -> Option<&'static str> {
         match ask {
             Ask::Use(_) | Ask::Workflow(Verb::Cancel | Verb::Restart, _) => None,
@@ -146,7 +159,9 @@ fn with_named_groups<'a>(observed: &'a Observed, user: &Seen<'a>, asker: &Asker)
             Some((id, _)) => names::teams_with_id(observed, &id, name),
             None => Vec::from_iter(live::only(live::named(observed, TEAM, name))),
         };
-        teams.into_iter().for_each(|(target, team)| account.join(target, team));
+        for (target, team) in teams {
+            account.join(target, team);
+        }
     }
     account
 }

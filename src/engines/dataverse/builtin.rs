@@ -1,6 +1,7 @@
 //! What every environment has.
 
-use crate::api::Depth;
+use crate::api::{Depth, Reason};
+use crate::grants::Problem;
 
 pub const ADMINISTRATOR: &str = "System Administrator";
 
@@ -142,4 +143,12 @@ pub fn least_depth(privilege: &str) -> Depth {
         None if ORGANIZATION_WIDE.contains(&privilege.as_str()) => Depth::Organization,
         _ => Depth::User,
     }
+}
+
+/// The problem of a Role that would write its rules into one of Microsoft's roles.
+pub fn never_edited(role: &str) -> Problem {
+    let mut problem =
+        Problem::new(Reason::Unsupported, "spec.externalName", format!("{role} is built in, and is never edited"));
+    problem.help("include it as a BuiltinRole, and choose another externalName");
+    problem
 }

@@ -45,6 +45,18 @@ pub fn parse_subject_name(name: &str) -> Option<(String, Option<GroupMembership>
     Some((group.to_lowercase(), membership)).filter(|(group, _)| model::is_id(group))
 }
 
+/// The names of the teams that have everyone whom `name` stands for. Someone in a group is taken for one of its members.
+pub fn names_that_cover(name: &str) -> Vec<String> {
+    let Some((group, membership)) = parse_subject_name(name) else { return Vec::new() };
+    let membership = membership.unwrap_or(GroupMembership::Members);
+    let mut names = vec![subject_name(&group, membership)];
+    // Entra does not make a group's owners its members.
+    if membership != GroupMembership::Owners {
+        names.extend([subject_name(&group, GroupMembership::MembersAndGuests), group]);
+    }
+    names
+}
+
 pub fn declared_by(role: &RoleSpec) -> impl Iterator<Item = &GroupTeam> {
     role.dataverse.iter().flat_map(|block| block.group_teams.iter().flatten())
 }

@@ -119,9 +119,12 @@ pub fn parse_role_in_unit(value: &str) -> Option<(&str, &str)> {
     value.rsplit_once(" in ")
 }
 
-/// The other way to write an application user's display name. Dataverse puts `# ` before the one that Entra has.
+/// Dataverse puts this before the display name that an application has in Entra.
+pub const APPLICATION_PREFIX: &str = "# ";
+
+/// The other way to write an application user's display name.
 pub fn other_spelling(name: &str) -> String {
-    name.strip_prefix("# ").map_or_else(|| format!("# {name}"), str::to_owned)
+    name.strip_prefix(APPLICATION_PREFIX).map_or_else(|| format!("{APPLICATION_PREFIX}{name}"), str::to_owned)
 }
 
 /// A principal as owners and shares name it. Teams' names are not unique, so theirs has the id too.

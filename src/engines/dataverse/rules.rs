@@ -32,6 +32,7 @@ static SUPPORT: Support = Support {
     policies_weigh_holdings: true,
     run_as: &[ActorKind::Owner, ActorKind::Initiator],
     service_users: true,
+    service_user_prefix: model::APPLICATION_PREFIX,
     consent: true,
     owner_is_actor: true,
     ..Support::NOTHING
@@ -104,13 +105,7 @@ impl Rules for Dataverse {
         }
         match role.external_name.as_deref() {
             Some(name) if builtin::role(name).is_some() || builtin::is_other_role(name) && !role.rules.is_empty() => {
-                findings
-                    .problem(
-                        Reason::Unsupported,
-                        "spec.externalName",
-                        format!("{name} is built in, and is never edited"),
-                    )
-                    .help("include it as a BuiltinRole, and choose another externalName")
+                findings.problems.push(builtin::never_edited(name));
             }
             Some(name) if model::is_id(name) || model::is_caption(name) => findings
                 .problem(Reason::InvalidSpec, "spec.externalName", "a role's name cannot start with an id")

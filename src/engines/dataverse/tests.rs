@@ -61,6 +61,33 @@ fn what_dataverse_cannot_do_is_refused_without_asking_it() {
 }
 
 #[test]
+fn a_stock_role_is_not_filled_with_included_rules_either() {
+    let mut catalog = trusting(&Dataverse);
+    catalog.declare(Kind::Role, "rules", json!({"rules": [{"permissions": ["prvA"], "depth": "User"}]}));
+    let spec = json!({"externalName": "App Opener", "includes": [{"kind": "Role", "name": "rules"}]});
+    let key = catalog.declare(Kind::Role, "it", spec);
+    catalog.admit();
+    let cx = Context { view: View::of(&catalog, at(100)), observed: &Observed::assumed() };
+    let reviewed = Planner { cx, engine: &Dataverse }.review(Vec::new);
+    assert!(reviewed.iter().any(|(role, findings)| *role == key && findings.has(Reason::Unsupported)), "{reviewed:?}");
+}
+
+#[test]
+fn a_limit_on_an_application_users_name_covers_it_with_its_prefix() {
+    let tenants = json!([{"namespaces": ["ns"], "limits": {"actors": ["bot"], "builtinRoles": ["*"]}}]);
+    for (name, is_allowed) in [("bot", true), ("# bot", true), ("# other", false)] {
+        let mut catalog = crate::grants::testing::catalog(&Dataverse, tenants.clone());
+        let grant = catalog.declare(Kind::ServiceUserGrant, "g", json!({"serviceUser": {"name": name}}));
+        let includes = [json!({"kind": "BuiltinRole", "name": "Basic User"})];
+        let subjects = [json!({"kind": "ServiceUser", "name": name})];
+        let role = catalog.declare(Kind::Role, "r", json!({"includes": includes, "subjects": subjects}));
+        catalog.admit();
+        let is_forbidden = [grant, role].map(|key| catalog.get(&key).unwrap().findings.has(Reason::Forbidden));
+        assert_eq!(is_forbidden, [!is_allowed; 2], "{name}");
+    }
+}
+
+#[test]
 fn what_only_looks_like_something_refused_is_accepted() {
     let alike = ["prvReadpay_Solution", "prvReadUserQuery", "prvActivateSynchronousWorkflow"];
     let teams = ["Members", "Owners"].map(|membership| json!({"group": ID, "membership": membership}));

@@ -93,6 +93,10 @@ impl AccessReader for Dynatrace {
         })
     }
 
+    fn is_opaque(&self, _: &str) -> bool {
+        true
+    }
+
     fn outside_git(&self, ask: Ask<'_>) -> Option<&'static str> {
         match ask {
             Ask::Workflow(verb, ..) if permissions::needed_for(verb).is_none() => None,

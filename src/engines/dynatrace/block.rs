@@ -3,11 +3,11 @@
 //! Statements and parameters become plain rules. Only a level and bindings stay in the block.
 
 use super::checks::Check;
-use super::language::template::{self, Parameters};
+use super::language::template::{self, Parameters, Placeholder};
 use super::language::{self, boundary, is_unquotable};
 use super::model::MAX_BOUNDARY_CONDITIONS;
 use crate::api::blocks::{BindingLevel, DynatraceRole, NAME_OR_QUERY, PolicyBinding, PolicyBoundary};
-use crate::api::{Operator, Reason, RoleSpec, Rule};
+use crate::api::{Operator, Reason, RoleSpec, Rule, RuleCondition};
 use crate::grants::{Findings, Tenancy};
 
 pub fn bindings(role: &RoleSpec) -> &[PolicyBinding] {
@@ -45,6 +45,7 @@ pub fn expand(role: &RoleSpec, findings: &mut Findings) -> Option<RoleSpec> {
     for name in parameters.keys().filter(|name| !used.contains(name.as_str())) {
         findings.warn(PATH, format!("no rule of this Role uses {name:?}; an entry of bindings has its own parameters"));
     }
+    warn_of_lists_as_text(&rules, &parameters, PATH, findings);
     let bindings = bindings.iter().enumerate().map(|(i, binding)| normal_binding(i, binding, findings)).collect();
     let level = level.filter(|level| *level == BindingLevel::Account);
     let left = DynatraceRole { level, bindings, ..DynatraceRole::default() };
@@ -112,6 +113,24 @@ pub fn fault_of_parameter(name: &str, value: &str) -> Option<String> {
 fn check_parameters(parameters: &Parameters, path: &str, findings: &mut Findings) {
     for fault in parameters.iter().filter_map(|(name, value)| fault_of_parameter(name, value)) {
         findings.problem(Reason::InvalidSpec, path, fault);
+    }
+}
+
+/// A Deny on the text `a,b` denies neither `a` nor `b`.
+fn warn_of_lists_as_text(rules: &[Rule], parameters: &Parameters, path: &str, findings: &mut Findings) {
+    for RuleCondition { key, operator, values } in rules.iter().flat_map(|rule| &rule.conditions) {
+        let as_text = values.iter().filter(|value| !operator.takes_list() || template::alone(value).is_none());
+        for placeholder in as_text.flat_map(|value| template::placeholders(value)) {
+            if let Placeholder::Parameter(name) = placeholder
+                && parameters.get(name).is_some_and(|value| value.contains(','))
+            {
+                let help = "for a list, test the placeholder alone with IN";
+                findings.warn(
+                    path,
+                    format!("{name:?} is one text here, commas included, in the condition on {key}; {help}"),
+                );
+            }
+        }
     }
 }
 

@@ -31,6 +31,8 @@ pub const SERVICE_USER: &str = "serviceUser";
 pub const API_KEY: &str = "apiKey";
 /// Beside that value if there is a second key, or the account that made one was not removed.
 pub const LEFTOVER: &str = "leftover";
+/// The roles of all of its keys, and of such an account.
+pub const ROLES: &str = "roles";
 /// The key's name and a fingerprint, which tells when it has been rotated.
 pub const KEY_REFERENCE: &str = "keyReference";
 /// A key acts as the user who made it. No person has an address in this reserved domain, so it marks what is ours.

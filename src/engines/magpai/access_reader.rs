@@ -1,9 +1,9 @@
 //! Magpai's present access, of which little shows.
 
 use super::model;
-use super::rules::Magpai;
+use super::rules::{Magpai, sees};
 use crate::api::Verb;
-use crate::grants::{Asker, Decision};
+use crate::grants::{Asker, Decision, Holdings, ResolvedPolicy};
 use crate::plan::Observed;
 use crate::review::{AccessReader, ApiKey, Ask, Imported, Known, Listing, Reading, Tie, Unknown};
 
@@ -32,6 +32,18 @@ impl AccessReader for Magpai {
             Ask::Use(_) => Some(Decision::no("Magpai has no service users")),
             Ask::Workflow(..) | Ask::Permission(..) => None,
         }
+    }
+
+    fn estimate(
+        &self,
+        reading: Reading<'_>,
+        holder: &Holdings<'_>,
+        ask: Ask<'_>,
+        policy: Option<&ResolvedPolicy<'_>>,
+    ) -> Option<Decision> {
+        let Ask::Workflow(Verb::View | Verb::Run, workflow) = ask else { return None };
+        let visibility = model::shown_by(reading.require(workflow).ok()?.unchecked()).visibility?;
+        Some(sees(holder, policy, "Magpai", Some(visibility)))
     }
 
     fn keys(&self, _: Reading<'_>) -> Listing<ApiKey> {

@@ -1,5 +1,7 @@
 //! What Magpai can express, and how it decides.
 
+use std::fmt::Display;
+
 use super::model::{ADMIN, MEMBER};
 use crate::api::{ActorKind, EngineSpec, IncludeKind, PolicySpec, Reason, RoleSpec, SubjectKind, Verb, Visibility};
 use crate::grants::{Attributes, Decision, Findings, Holdings, ResolvedPolicy, Rules, Support, View, did_you_mean};
@@ -83,21 +85,32 @@ impl Rules for Magpai {
         if verb == Verb::Run && policy.spec.archived == Some(true) {
             return Decision::no(format!("{key} archives it"));
         }
-        let (audience, member) = match policy.spec.visibility {
-            None => ("the team by Magpai's default, since it sets no visibility", has_role(holder, MEMBER)),
-            Some(Visibility::Team) => ("the team", has_role(holder, MEMBER)),
-            Some(Visibility::Admin) => ("admins", has_role(holder, ADMIN)),
-            Some(Visibility::Owner) if policy.owning(holder).is_some() => ("its creator", Decision::yes("created it")),
-            Some(Visibility::Owner) => {
-                ("its creator", Decision::no(format!("does not name {} as the owner", holder.subject.name)))
-            }
-        };
-        Decision { because: [vec![format!("{key} shows it to {audience}")], member.because].concat(), ..member }
+        sees(holder, Some(policy), key, policy.spec.visibility)
     }
 
     fn may_use(&self, _: View<'_>, _: &Holdings<'_>, _: &str) -> Decision {
         Decision::no("Magpai has no service users")
     }
+}
+
+/// Whether `holder` is among those to whom `source` shows a workflow. Only its `policy` can say who created it.
+pub fn sees(
+    holder: &Holdings<'_>,
+    policy: Option<&ResolvedPolicy<'_>>,
+    source: impl Display,
+    visibility: Option<Visibility>,
+) -> Decision {
+    let is_creator = policy.is_some_and(|policy| policy.owning(holder).is_some());
+    let (audience, member) = match visibility {
+        None => ("the team by Magpai's default, since it sets no visibility", has_role(holder, MEMBER)),
+        Some(Visibility::Team) => ("the team", has_role(holder, MEMBER)),
+        Some(Visibility::Admin) => ("admins", has_role(holder, ADMIN)),
+        Some(Visibility::Owner) if is_creator => ("its creator", Decision::yes("created it")),
+        Some(Visibility::Owner) => {
+            ("its creator", Decision::no(format!("no policy names {} as the owner", holder.subject.name)))
+        }
+    };
+    Decision { because: [vec![format!("{source} shows it to {audience}")], member.because].concat(), ..member }
 }
 
 /// An admin is a member too.

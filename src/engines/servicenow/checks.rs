@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::containment::{Reached, published_roles};
-use super::model::{self, ADMIN, DEFINITION, FLOW, PLAYBOOK_ADMIN, PUBLIC, SECURITY_ADMIN, listed_verbs};
+use super::model::{
+    self, ADMIN, DEFINITION, FLOW, NOBODY, PLAYBOOK_ADMIN, PUBLIC, READ_ONLY, SECURITY_ADMIN, listed_verbs,
+};
 use super::query;
 use crate::api::blocks::ContentFilter;
 use crate::api::{Access, EngineSpec, IncludeKind, PolicySpec, Reason, RoleSpec, SubjectKind, Verb, WORKFLOW};
@@ -56,6 +58,10 @@ pub fn role(role: &RoleSpec, findings: &mut Findings) {
         Some(name) if Reached::as_published([PLAYBOOK_ADMIN, ADMIN, SECURITY_ADMIN]).has(name) => findings
             .problem(Reason::Conflict, "spec.externalName", "ServiceNow has a role of this name already")
             .help("to grant that role, include it"),
+        // Not every release has each of these.
+        Some(name) if published_roles().chain([PUBLIC, NOBODY, READ_ONLY]).any(|role| role == name) => {
+            findings.warn("spec.externalName", "ServiceNow ships a role of this name; to grant that role, include it");
+        }
         _ => {}
     }
     if let Some(group) = model::group_of(role) {

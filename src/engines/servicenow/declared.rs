@@ -4,7 +4,7 @@ use super::containment::{RELEASE, Reached};
 use super::decision::{Holder, Visitor, passes};
 use super::model;
 use crate::api::{SubjectKind, Verb};
-use crate::grants::{Asker, Decision, Findings, Holdings, ResolvedPolicy, SubjectId, View};
+use crate::grants::{Decision, Findings, Holdings, ResolvedPolicy, View};
 use crate::review::{Known, Unknown};
 
 pub struct Declared<'d, 'a> {
@@ -19,14 +19,8 @@ pub fn settle(decision: Known<Decision>) -> Decision {
 }
 
 impl Declared<'_, '_> {
-    /// The groups that their Roles put them in.
-    fn joined(&self) -> impl Iterator<Item = SubjectId> {
-        let groups =
-            self.holder.roles.iter().filter(|held| held.as_subject).filter_map(|held| model::group_of(held.spec));
-        groups.map(|group| SubjectId::new(SubjectKind::Group, &group.name))
-    }
-
-    fn held_by(&self, holder: &Holdings<'_>, role: &str) -> Option<Vec<String>> {
+    fn why_held(&self, role: &str) -> Option<Vec<String>> {
+        let holder = self.holder;
         let path = Reached::as_published(holder.builtin_roles.keys().map(String::as_str)).path(role);
         if let Some((root, reach)) = path.first().and_then(|root| holder.builtin_roles.get_key_value(*root)) {
             let containment = format!("in ServiceNow's published tree for {RELEASE}, {}", path.join(" contains "));
@@ -52,7 +46,7 @@ impl Declared<'_, '_> {
                     decision.because.extend(passes(self, &subject.name).ok().filter(|it| it.allowed)?.because);
                     return Some(decision);
                 }
-                (self.holder.identities.contains(subject) || self.joined().any(|it| it == *subject)).then_some(decision)
+                self.holder.identities.contains(subject).then_some(decision)
             });
         let refusal = || Decision::no(format!("{} does not give {verb} to {}", policy.key, self.holder.subject.name));
         Some(granted.unwrap_or_else(refusal))
@@ -61,11 +55,7 @@ impl Declared<'_, '_> {
 
 impl Holder for Declared<'_, '_> {
     fn has(&self, role: &str) -> Known<Decision> {
-        let through_group = |group: SubjectId| {
-            let because = self.held_by(&self.view.holdings(&Asker::from(group.clone())), role)?;
-            Some([vec![format!("is put in the group {}", group.name)], because].concat())
-        };
-        Ok(match self.held_by(self.holder, role).or_else(|| self.joined().find_map(through_group)) {
+        Ok(match self.why_held(role) {
             Some(because) => Decision { allowed: true, because },
             None => {
                 Decision::no(format!("no Role gives {} {role}, or a role that contains it", self.holder.subject.name))

@@ -17,6 +17,7 @@ static SUPPORT: Support = Support {
     caveat: Some("ServiceNow's playbooks are\nwritten only with `writePlaybookPermissions`."),
     role_subjects: &[SubjectKind::User, SubjectKind::Group, SubjectKind::ServiceUser, SubjectKind::Role],
     exclusive: true,
+    restricting_roles: &[super::model::READ_ONLY],
     workflow_types: &[WorkflowType::Flow, WorkflowType::ActivityDefinition],
     access: &[
         SubjectKind::User,

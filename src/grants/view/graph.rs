@@ -95,6 +95,18 @@ pub(super) fn audience<'s>(
     audience
 }
 
+pub(super) fn missing_holder_role(view: View<'_>, role: &Key) -> Option<Key> {
+    let (mut seen, mut pending) = (HashSet::default(), vec![role.clone()]);
+    while let Some(key) = pending.pop() {
+        if view.catalog.get(&key).and_then(Entry::role).is_none() {
+            return Some(key);
+        }
+        let holders = view.catalog.holder_roles(&key).filter(|(_, span)| !span.is_over(view.now));
+        pending.extend(holders.map(|(holder, _)| holder).filter(|holder| seen.insert(holder.clone())));
+    }
+    None
+}
+
 pub(super) fn closure<'a>(view: View<'a>, role: &Key) -> Closure<'a> {
     let mut closure = Closure::default();
     let mut seen = HashSet::from_iter([role]);

@@ -5,9 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use foldhash::HashSet;
 
 use super::View;
-use super::graph::Frontier;
+use super::graph::{Frontier, keep_longest};
 use crate::api::{IncludeKind, Key, RoleSpec, Rule, RuleCondition, Span, SubjectKind};
 use crate::grants::index::{Topic, member_roles};
+use crate::grants::subject::Chain;
 use crate::grants::{Attributes, Decision, Entry, Findings, Reach, SubjectId, is_met};
 
 /// The subject of a question about access, with the memberships that the manifests cannot show.
@@ -88,6 +89,25 @@ impl Holdings<'_> {
 type Naming<'a> = (&'a Key, Span);
 
 pub(super) fn holdings<'a>(view: View<'a>, asker: &Asker) -> Holdings<'a> {
+    let mut held = walk(view, asker, &[]);
+    let joined = held
+        .roles
+        .iter()
+        .filter(|role| role.as_subject)
+        .filter_map(|role| Some((SubjectId::new(SubjectKind::Group, role.spec.group()?), role.reach.clone())));
+    let joined: Vec<_> = joined.collect();
+    if !joined.is_empty() {
+        held = walk(view, asker, &joined);
+    }
+    drop_barred_roles(view, asker, &mut held);
+    for group in asker.also.iter().chain([&asker.subject]).filter(|it| it.kind == SubjectKind::Group) {
+        add_roles_of_group(view, group, &mut held);
+    }
+    held
+}
+
+/// Follows the role graph from the asker's own identities, and from the groups that their Roles have `joined` them to.
+fn walk<'a>(view: View<'a>, asker: &Asker, joined: &[(SubjectId, Reach)]) -> Holdings<'a> {
     let mut subject = asker.subject.clone();
     if subject.kind == SubjectKind::User && view.catalog.rules().support().ignores_case {
         subject.name = subject.name.to_lowercase();
@@ -106,6 +126,10 @@ pub(super) fn holdings<'a>(view: View<'a>, asker: &Asker) -> Holdings<'a> {
         if identity.kind == SubjectKind::BuiltinRole {
             held.builtin_roles.insert(identity.name.clone(), Reach::default());
         }
+    }
+    for (group, reach) in joined {
+        held.identities.insert(group.clone());
+        roles_naming(view, group).for_each(|naming| enter(&mut frontier, reach, naming));
     }
     while let Some((key, reach)) = frontier.pop() {
         let Some((entry, spec)) = view.catalog.get(&key).and_then(|entry| Some((entry, entry.role()?))) else {
@@ -126,8 +150,25 @@ pub(super) fn holdings<'a>(view: View<'a>, asker: &Asker) -> Holdings<'a> {
     for role in &mut held.roles {
         role.as_subject = as_subject.contains(&role.entry.declared.key);
     }
-    drop_barred_roles(view, asker, &mut held);
     held
+}
+
+/// Every member of a Role's group has what that Role gives. They are not its subjects, so they lack what others give it.
+fn add_roles_of_group<'a>(view: View<'a>, group: &SubjectId, held: &mut Holdings<'a>) {
+    let gives_through_it = |entry: &&Entry| entry.role().and_then(RoleSpec::group) == Some(&group.name);
+    for giver in view.catalog.mentioning(&Topic::Member(group.clone())).filter(gives_through_it) {
+        let (key, closure) = (&giver.declared.key, view.closure(&giver.declared.key));
+        let reach = Reach::new(Chain::default().toward_grant(key), Span::default());
+        for name in closure.builtin_roles {
+            held.identities.insert(SubjectId::new(SubjectKind::BuiltinRole, name));
+            keep_longest(&mut held.builtin_roles, name.to_owned(), reach.clone());
+        }
+        for (entry, spec) in closure.roles.into_iter().filter_map(|entry| Some((entry, entry.role()?))) {
+            if !held.roles.iter().any(|role| std::ptr::eq(role.entry, entry)) {
+                held.roles.push(HeldRole { entry, spec, reach: reach.clone(), as_subject: false });
+            }
+        }
+    }
 }
 
 /// Removes what the asker would get from a limited namespace's Role whose tenant limits exclude them. Such a Role can

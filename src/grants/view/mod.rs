@@ -45,6 +45,11 @@ impl<'a> View<'a> {
         self.audience(role, [&Subject::new(SubjectKind::Role, &role.name)])
     }
 
+    /// A Role whose holders would hold `role` too, and that is missing or refused.
+    pub fn missing_holder_role(self, role: &Key) -> Option<Key> {
+        graph::missing_holder_role(self, role)
+    }
+
     /// All that `role` gives, with the Roles that it includes.
     pub fn closure(self, role: &Key) -> Closure<'a> {
         graph::closure(self, role)

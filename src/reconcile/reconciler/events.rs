@@ -39,7 +39,9 @@ impl Reconciler {
             WatchEvent::Listing(kind) => self.resources.expect_list(kind),
             WatchEvent::Listed(Kind::Engine) if self.is_engine_unlisted => self.forget_engine(),
             WatchEvent::Listed(kind) => {
-                self.resources.unlisted(kind).iter().for_each(|key| self.forget_resource(key, now))
+                for key in self.resources.unlisted(kind) {
+                    self.forget_resource(&key, now);
+                }
             }
             WatchEvent::Synced => self.is_synced = true,
             WatchEvent::SecretChanged(name) => {

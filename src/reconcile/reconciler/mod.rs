@@ -243,7 +243,8 @@ impl Reconciler {
     /// What has expired or was edited while no operator ran does not wait for the first scan.
     fn next_early_batch(&mut self, now: Timestamp) -> Option<Batch> {
         let (session, batch) = self.session.as_mut().zip(self.schedule.queue().next_revocations())?;
-        let newly_served = Vec::from_iter(batch.keys.iter().filter(|key| session.served_early.insert((*key).clone())));
+        let newly_served: Vec<_> =
+            batch.keys.iter().filter(|key| session.served_early.insert((*key).clone())).collect();
         inherit_recent_grants(session, &self.resources, newly_served, now);
         Some(batch)
     }

@@ -6,14 +6,12 @@ use jiff::Timestamp;
 
 use super::sentence::{Right, Sentence, Sentences};
 use super::{Side, Versions};
-use crate::api::RoleSpec;
 use crate::grants::{Catalog, View};
 
 /// A built-in role of an exclusive Role.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Guarded<'a> {
     role: &'a str,
-
     is_enforced: bool,
 }
 
@@ -28,13 +26,12 @@ pub(super) fn compare(versions: Versions<'_>, now: Timestamp, sentences: &mut Se
 }
 
 fn guarded(catalog: &Catalog, now: Timestamp) -> BTreeSet<Guarded<'_>> {
-    let exclusive = catalog.entries().filter(|entry| entry.role().is_some_and(RoleSpec::is_exclusive));
-    let guarded = exclusive.flat_map(|entry| {
-        View::of(catalog, now).closure(&entry.declared.key).builtin_roles.into_iter().map(move |role| Guarded {
-            role,
-
-            is_enforced: entry.writes(),
-        })
+    let view = View::of(catalog, now);
+    let guarded = catalog.exclusive_roles().flat_map(|entry| {
+        let (key, closure) = (&entry.declared.key, view.closure(&entry.declared.key));
+        let waits = closure.incomplete && catalog.rules().support().deny || view.missing_holder_role(key).is_some();
+        let is_enforced = entry.writes() && !waits;
+        closure.builtin_roles.into_iter().map(move |role| Guarded { role, is_enforced })
     });
     guarded.collect()
 }

@@ -140,6 +140,9 @@ const GRANT: &[(&str, Weight)] = &[
     ("credentialsSecretName", Compared),
 ];
 
+/// The fields whose own keys are chosen by the user.
+const MAPS: [&str; 2] = ["BLOCK.parameters", "BLOCK.bindings.parameters"];
+
 /// How a field is weighed, or `None` if `diff` has not been taught it. `blocks` are the names of the engines' blocks.
 /// A list or an object whose own fields are in the table has no weight beside theirs.
 pub(super) fn weight(kind: Kind, path: &str, blocks: &[&str]) -> Option<Weight> {
@@ -151,7 +154,9 @@ pub(super) fn weight(kind: Kind, path: &str, blocks: &[&str]) -> Option<Weight> 
     };
     let head = path.split('.').next().unwrap_or_default();
     let path = if blocks.contains(&head) { path.replacen(head, "BLOCK", 1) } else { path.to_owned() };
-    shared.iter().chain(own).find_map(|(known, weight)| match known.strip_prefix(&path)? {
+    let is_within = |map: &&str| path.strip_prefix(map).is_some_and(|key| key.starts_with('.'));
+    let path = MAPS.into_iter().find(is_within).unwrap_or(&path);
+    shared.iter().chain(own).find_map(|(known, weight)| match known.strip_prefix(path)? {
         "" => Some(*weight),
         below => below.starts_with('.').then_some(Compared),
     })

@@ -67,7 +67,9 @@ impl Timelines {
                 let may_grow = others.get(naming) != Some(spans) || spans.iter().any(|it| it.starts_at > Some(now));
                 match concerned(versions.get(side), naming).map(find) {
                     Some(some) if !may_grow || some.is_disjoint(&actors) => {
-                        some.into_iter().for_each(|member| concerns[member].push(timed.len()));
+                        for member in some {
+                            concerns[member].push(timed.len());
+                        }
                     }
                     _ => concerns.iter_mut().for_each(|concern| concern.push(timed.len())),
                 }
@@ -103,12 +105,16 @@ impl Timelines {
                 for step in steps {
                     for (sentence, objects) in found.remove(&(*member, step.like)).unwrap_or_default().0 {
                         let known = instants.entry(sentence).or_default();
-                        objects.into_iter().for_each(|object| known.entry(object).or_default().push(step.like));
+                        for object in objects {
+                            known.entry(object).or_default().push(step.like);
+                        }
                     }
                 }
                 for (sentence, objects) in instants {
                     let mut alike = BTreeMap::<Vec<Timestamp>, Vec<String>>::new();
-                    objects.into_iter().for_each(|(object, instants)| alike.entry(instants).or_default().push(object));
+                    for (object, instants) in objects {
+                        alike.entry(instants).or_default().push(object);
+                    }
                     for (instants, objects) in alike {
                         dated.add(Sentence { when: when(steps, &instants), ..sentence.clone() }, objects);
                     }
@@ -165,8 +171,10 @@ fn actors(catalog: &Catalog) -> impl Iterator<Item = &str> {
 
 /// The names of all for whom a naming stands at any time. `None` if it may stand for anyone.
 fn concerned<'a>(catalog: &'a Catalog, naming: &Naming<'a>) -> Option<Vec<&'a str>> {
+    let is_joined = |group: &str| catalog.entries().filter_map(Entry::role).any(|role| role.group() == Some(group));
     match naming.kind {
         SubjectKind::BuiltinRole => return None,
+        SubjectKind::Group if is_joined(naming.name) => return None,
         SubjectKind::Role => {}
         _ => return Some(vec![naming.name]),
     }
@@ -181,7 +189,11 @@ fn concerned<'a>(catalog: &'a Catalog, naming: &Naming<'a>) -> Option<Vec<&'a st
     let is_given_by_a_role = |builtin: &Subject| {
         catalog.entries().filter_map(Entry::role).flat_map(|role| &role.includes).any(|it| it.name == builtin.name)
     };
-    let is_anyone = subjects.iter().any(|it| it.kind == SubjectKind::BuiltinRole && is_given_by_a_role(it));
+    let is_anyone = subjects.iter().any(|it| match it.kind {
+        SubjectKind::BuiltinRole => is_given_by_a_role(it),
+        SubjectKind::Group => is_joined(&it.name),
+        _ => false,
+    });
     (!is_anyone).then(|| subjects.into_iter().map(|subject| subject.name.as_str()).collect())
 }
 

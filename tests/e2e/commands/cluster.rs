@@ -117,13 +117,14 @@ async fn kubectl_get_shows_the_mode_the_reason_and_what_differs_in_a_short_row()
     let (bed, keep, _operator) = serve(Bed::new().await).await;
     let workflow = keep.add_workflow("restart").await;
     bed.apply(POLICY, "observed", with(listing(&workflow, &["ann"]), json!({"mode": "Observe"}))).await;
-    let absent = Vec::from_iter((0..9).map(|number| json!({"name": keep.named(&format!("absent {number}"))})));
+    let absent = (0..9).map(|number| json!({"name": keep.named(&format!("absent {number}"))})).collect::<Vec<_>>();
     bed.apply(POLICY, "wrong", json!({"workflows": absent, "access": []})).await;
     bed.ready(POLICY, "observed").await;
     bed.failing(POLICY, "wrong", "ReferenceNotFound").await;
 
     let table = kubectl(&["get", "wfpolicy", "-n", &bed.id, "--no-headers"], "").await.succeeded().stdout;
-    let rows = Vec::from_iter(table.lines().map(|row| Vec::from_iter(row.split_whitespace().skip(2)).join(" ")));
+    let rows =
+        table.lines().map(|row| row.split_whitespace().skip(2).collect::<Vec<_>>().join(" ")).collect::<Vec<_>>();
     assert!(rows[0].starts_with("Observe True Observed True "), "{table}");
     assert!(rows[0].ends_with("restart\" differs in permissions; nothing is written"), "{table}");
     assert!(rows[1].starts_with("Enforce False ReferenceNotFound ") && rows[1].ends_with("..."), "{table}");

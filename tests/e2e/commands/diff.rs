@@ -132,3 +132,13 @@ async fn a_shift_that_is_merged_ahead_widens_until_it_is_over() {
     gate(&format!("--at {until}")).await.succeeded();
     folder.run("diff new.yaml old.yaml --fail-on widening").await.succeeded();
 }
+
+#[tokio::test]
+async fn a_path_that_a_demotion_opens_fails_only_the_gate_for_escalations() {
+    let folder = Folder::new();
+    for role in ["admin", "workflowrunner"] {
+        folder.write(&format!("{role}.yaml"), manifests([holders("all", role, &["ann"]), policy("p", "Restart", [])]));
+    }
+    let gate = async |on| folder.run(&format!("diff admin.yaml workflowrunner.yaml --fail-on {on}")).await.code;
+    assert_eq!([gate("escalation").await, gate("widening").await], [1, 0]);
+}

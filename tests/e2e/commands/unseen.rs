@@ -81,6 +81,7 @@ async fn what_the_engine_did_not_show_is_in_every_command_and_format() {
             assert!(text.stdout.contains(cause) && json["unseen"].to_string().contains(cause), "{line}: {text:?}");
         }
     }
+    assert_fails(&scene.command_alone(&folder, "plan --no-cluster --fail-on-unmanaged").await, 2, "not every workflow");
     let everyone = scene.command_alone(&folder, &format!("who-can run {workflow} --live -o json")).await.json();
     assert_eq!([&everyone["subjects"], &everyone["undecided"][0]["name"]], [&json!([]), &json!(bob)]);
     let certain = scene.command_alone(&folder, "who-can use bot --live").await;

@@ -62,6 +62,13 @@ impl Fixture for Dataverse {
         json!({"rules": [rule(&on("flowsession"), "User"), rule(&on("workflowbinary"), "User"), rule(&reads, "User")]})
     }
 
+    fn with_own_block(&self, mut role: Value) -> Value {
+        const GROUP: &str = "9c0ffee0-0000-4000-8000-000000000001";
+        self.standin.env().entra_groups.insert(GROUP.into(), "SRE".into());
+        role["subjects"].as_array_mut().unwrap().push(team(GROUP));
+        with(role, json!({"dataverse": {"groupTeams": [{"group": GROUP, "membership": "Members"}]}}))
+    }
+
     fn policy(&self, workflow: &str, team: &str) -> Value {
         json!({"workflows": [{"id": workflow, "type": "DesktopFlow"}], "access": [may(role(team), &["run"])]})
     }

@@ -20,3 +20,9 @@ mod transport;
 pub use fixture::Dataverse;
 
 contract!(Dataverse);
+
+mod with_its_own_block {
+    use super::Dataverse;
+
+    contract!(Dataverse: a_role_moves_to_its_engines_own_block_and_back_and_then_leaves_nothing);
+}

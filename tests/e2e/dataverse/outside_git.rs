@@ -78,7 +78,9 @@ async fn an_exclusive_role_knows_every_name_of_a_holder_and_of_a_role() {
     let bot = stage.env().add_user_row(json!({"applicationid": APP, "fullname": "# bot"}));
     let legacy = stage.env().add_role_row(json!({"name": "Legacy"}), &[("prvReadWorkflow", GLOBAL)]);
     let holders = [&ann, &bob, &sre, &bot, &eve].map(String::as_str);
-    holders.iter().for_each(|holder| stage.env().assign(holder, &legacy));
+    for holder in &holders {
+        stage.env().assign(holder, &legacy);
+    }
     let rules = [rule(&["prvReadWorkflow"], "Organization")];
     bed.apply(ROLE, "adopting", json!({"externalName": "Legacy", "rules": rules, "subjects": [person("bob")]})).await;
     bed.apply(ROLE, "by-id", giving(&legacy, &[user(&ann), team(&group.to_uppercase())])).await;

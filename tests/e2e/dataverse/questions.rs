@@ -55,6 +55,71 @@ async fn nobody_runs_as_an_owner_and_a_cloud_flows_editor_uses_its_connections()
     }
 }
 
+/// Runs a command on the example's Engine and these manifests. `line` is split at commas.
+async fn ask(line: &str, manifests: &[String]) -> Output {
+    let engine = format!("{EXAMPLE}/engine.yaml");
+    flowgrant(&line.split(',').chain(["-f", &engine, "-f", "-"]).collect::<Vec<_>>(), manifests.concat()).await
+}
+
+#[tokio::test]
+async fn an_exact_name_beats_a_glob_of_another_type_and_a_tie_needs_the_type() {
+    let access = [may(person("ann"), &["view"])];
+    let selecting = |name, workflows| manifest(POLICY, name, json!({"workflows": workflows, "access": access}));
+    let manifests = [
+        manifest(ROLE, "basic", json!({"includes": [builtin("Basic User")], "subjects": [person("ann")]})),
+        selecting("all", json!([{"name": "*"}, {"name": "Robots", "type": "MachineGroup"}, {"name": "Twin"}])),
+        selecting("desktop", json!([{"name": "Post", "type": "DesktopFlow"}, {"name": "Twin", "type": "Machine"}])),
+    ];
+    for (question, code, words) in [
+        ("Post", 0, "/desktop shares it"),
+        ("Robots", 1, "prvReadflowmachinegroup"),
+        ("Robots,--type,Workflow", 0, "/all shares it"),
+        ("Twin", 2, "add --type"),
+        ("Twin,--type,Machine", 1, "prvReadflowmachine"),
+        ("Twin,--type,Playbook", 2, "its types are Workflow, DesktopFlow, Machine, MachineGroup"),
+    ] {
+        let said = ask(&format!("can-i,view,{question},--as,{}", email("ann")), &manifests).await;
+        assert!(said.code == code && format!("{}{}", said.stdout, said.stderr).contains(words), "{question}: {said:?}");
+    }
+}
+
+#[tokio::test]
+async fn without_the_environment_an_asker_goes_by_each_spelling_of_their_name_and_group() {
+    let group = "9c0ffee0-0000-4000-8000-000000000001";
+    for (membership, asker, code) in [
+        ("Members", format!("--as-group,{group}"), 0),
+        ("Owners", format!("--as-group,{group}"), 1),
+        ("MembersAndGuests", format!("--as-group,{group} (MembersAndGuests)"), 0),
+        ("MembersAndGuests", format!("--as-group,{group} (Members)"), 0),
+        ("Members", format!("--as-group,{group} (Guests)"), 1),
+        ("Members", "--as,bot".to_owned(), 0),
+        ("Members", "--as,other".to_owned(), 1),
+    ] {
+        let spec = json!({
+            "rules": [rule(&["prvReadWorkflow"], "User")], "subjects": [team(group), service_user("# bot")],
+            "dataverse": {"groupTeams": [{"group": group, "membership": membership}]},
+        });
+        let said = ask(&format!("can-i,prvReadWorkflow,{asker}"), &[manifest(ROLE, "readers", spec)]).await;
+        assert_eq!(said.code, code, "{membership} {asker}: {said:?}");
+    }
+}
+
+#[tokio::test]
+async fn who_can_names_the_roles_whose_privileges_are_unknown() {
+    let includes = ["Basic User", "Sales Manager"].map(builtin);
+    let sales = manifest(ROLE, "sales", json!({"includes": includes, "subjects": [person("ann")]}));
+    let said = ask("who-can,edit,Pay", &[sales]).await.stdout;
+    assert!(said.contains("only the engine can tell what comes with Sales Manager\n"), "{said}");
+}
+
+#[tokio::test]
+async fn a_rule_with_too_many_privileges_is_told_how_to_split() {
+    let privileges: Vec<String> = (0..260).map(|number| format!("prvReadtable{number}")).collect();
+    let large = manifest(ROLE, "large", json!({"rules": [rule(&privileges, "User")]}));
+    let said = ask("validate", &[large]).await;
+    assert!(said.code == 1 && said.stdout.contains("several rules, which may have the same depth"), "{said:?}");
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_list_is_incomplete_while_a_groups_team_holds_a_role() {
     let standin = StandIn::start().await;
@@ -87,7 +152,9 @@ async fn no_failed_read_hides_anyone() {
         env.assign(&ops, &runners);
         env.share("workflow", &scene.workflow, &ops, READ);
         let deep = env.add_role_row(json!({"name": "Deep"}), &[("prvReadWorkflow", 2)]);
-        [&runners, &deep].into_iter().for_each(|role| env.assign(&people[1], role));
+        for role in [&runners, &deep] {
+            env.assign(&people[1], role);
+        }
         env.update("workflows", &scene.workflow, &json!({"_owningbusinessunit_value": NORDICS}));
     }
     Trial::new(&scene, &[&scene.bob, &tess, &nils]).run().await;

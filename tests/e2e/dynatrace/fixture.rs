@@ -93,6 +93,17 @@ impl Fixture for Dynatrace {
         json!({"rules": [allow(&["automation:workflows:read", RUN])]})
     }
 
+    fn with_own_block(&self, role: Value) -> Value {
+        let boundary = json!({"query": format!("{NAMESPACE_KEY} = \"pay\";")});
+        let block = json!({
+            "level": "Account",
+            "statements": "ALLOW storage:spans:read WHERE storage:k8s.cluster.name = \"${bindParam:cluster}\";",
+            "parameters": {"cluster": "eu-1"},
+            "bindings": [{"policy": "Reader", "boundaries": [boundary]}],
+        });
+        with(role, json!({"dynatrace": block}))
+    }
+
     fn policy(&self, workflow: &str, team: &str) -> Value {
         owned_by(workflow, team)
     }

@@ -18,3 +18,9 @@ mod workflows;
 pub use fixture::Dynatrace;
 
 contract!(Dynatrace);
+
+mod with_its_own_block {
+    use super::Dynatrace;
+
+    contract!(Dynatrace: a_role_moves_to_its_engines_own_block_and_back_and_then_leaves_nothing);
+}

@@ -152,6 +152,26 @@ async fn nobody_runs_what_is_archived_and_the_commands_say_who_archived_it() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_live_answer_goes_by_the_visibility_in_the_reply_and_not_the_policys() {
+    let scene = Scene::<Magpai>::bare(Bed::new().await).await;
+    scene.declare(json!({})).await;
+    for (declared, shown, is_allowed) in [("Admin", "team", true), ("Team", "admin", false)] {
+        scene.bed.edit(POLICY, "policy", json!({"visibility": declared})).await;
+        scene.engine.set(&scene.workflow, &json!({"visibility": shown}));
+        let usual = ["--live", "--engine", &scene.bed.id, "--operator-namespace", &scene.bed.id];
+        let ask = async |arguments: &[&str]| flowgrant(&[arguments, &usual].concat(), "").await;
+        let answer = ask(&["can-i", "view", &scene.workflow, "--as", &scene.bob, "-o", "json"]).await.json();
+        assert_eq!((&answer["allowed"], &answer["basis"]), (&json!(is_allowed), &json!("unverified")), "{answer:#}");
+        let table = ask(&["report", "-o", "csv"]).await.succeeded().stdout;
+        assert_eq!(
+            table.lines().any(|row| row.contains(&scene.bob) && row.contains("\"view\"")),
+            is_allowed,
+            "{table}"
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn what_would_need_a_write_or_a_list_is_refused_or_said_to_be_unseen() {
     let (scene, _operator) = Scene::<Magpai>::converged().await;
     let bed = &scene.bed;

@@ -61,11 +61,12 @@ impl<const CUSTOM: bool, const GROUPED: bool> Fixture for ServiceNow<CUSTOM, GRO
     }
 
     fn runner_role(&self) -> Value {
-        let any_of = ["Contains", "EndsWith"].map(|it| json!({"key": "label", "operator": it, "values": ["ledger"]}));
-        let filters = CUSTOM.then(|| json!([{"name": "playbooks", "table": PLAYBOOKS, "anyOf": any_of}]));
-        let group = GROUPED.then(|| json!({"name": "Runners", "create": true}));
-        let block = (CUSTOM || GROUPED).then(|| json!({"contentFilters": filters, "group": group}));
+        let block = (CUSTOM || GROUPED).then(|| own_block(CUSTOM, GROUPED));
         with(json!({"includes": [builtin("snc_internal")]}), json!({"serviceNow": block}))
+    }
+
+    fn with_own_block(&self, role: Value) -> Value {
+        with(role, json!({"serviceNow": own_block(true, true)}))
     }
 
     fn policy(&self, workflow: &str, team: &str) -> Value {
@@ -100,6 +101,12 @@ impl<const CUSTOM: bool, const GROUPED: bool> Fixture for ServiceNow<CUSTOM, GRO
         };
         db.tables.keys().map(|table| (*table, rows(table))).collect()
     }
+}
+
+fn own_block(has_filter: bool, has_group: bool) -> Value {
+    let any_of = ["Contains", "EndsWith"].map(|it| json!({"key": "label", "operator": it, "values": ["ledger"]}));
+    let filters = has_filter.then(|| json!([{"name": "playbooks", "table": PLAYBOOKS, "anyOf": any_of}]));
+    json!({"contentFilters": filters, "group": has_group.then(|| json!({"name": "Runners", "create": true}))})
 }
 
 /// An instance with Alice, Bob and one playbook, and no resources yet.

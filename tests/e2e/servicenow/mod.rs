@@ -18,6 +18,12 @@ pub use fixture::ServiceNow;
 
 contract!(ServiceNow);
 
+mod with_its_own_block {
+    use super::ServiceNow;
+
+    contract!(ServiceNow: a_role_moves_to_its_engines_own_block_and_back_and_then_leaves_nothing);
+}
+
 mod with_a_custom_role_and_a_password {
     use super::ServiceNow;
 

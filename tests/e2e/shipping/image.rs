@@ -70,7 +70,9 @@ impl Image {
         for folder in [&source, &self.root().join(path.trim_start_matches('/'))] {
             std::fs::create_dir_all(folder).unwrap();
         }
-        files.iter().for_each(|(name, content)| std::fs::write(source.join(name), content).unwrap());
+        for (name, content) in files {
+            std::fs::write(source.join(name), content).unwrap();
+        }
         sandbox.arg("--ro-bind").arg(source).arg(path);
     }
 
@@ -84,7 +86,9 @@ impl Image {
         assert_eq!(container["securityContext"]["capabilities"], json!({"drop": ["ALL"]}));
         sandbox.args(["--unshare-user", "--unshare-pid", "--as-pid-1", "--die-with-parent", "--cap-drop", "ALL"]);
         sandbox.args(["--uid", &user, "--gid", &group, "--clearenv", "--ro-bind"]).arg(self.root()).arg("/");
-        ["dev", "proc"].iter().for_each(|folder| std::fs::create_dir(self.root().join(folder)).unwrap());
+        for folder in ["dev", "proc"] {
+            std::fs::create_dir(self.root().join(folder)).unwrap();
+        }
         sandbox.args(["--dev", "/dev", "--proc", "/proc"]);
         std::fs::write(self.root().join("etc/hosts"), "127.0.0.1 keep.keep.svc\n").unwrap();
 
@@ -145,7 +149,7 @@ async fn the_image_enforces_a_policy_as_the_charts_pod_and_stops_cleanly() {
     run(Command::new(checkout("hack/apt-install.sh")).args(["bwrap", "bubblewrap"]), "").await.succeeded();
     let image = Image::unpacked().await;
     let files = run(Command::new("find").args([".", "-type", "f"]).current_dir(image.root()), "").await.stdout;
-    let files = std::collections::BTreeSet::from_iter(files.lines());
+    let files = files.lines().collect::<std::collections::BTreeSet<_>>();
     assert_eq!(files, ["./LICENSE", "./etc/ssl/certs/ca-certificates.crt", "./flowgrant"].into());
 
     let cluster = FreshCluster::start().await;

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use recording::Recording;
 use serde_json::{Value, json};
 
-use crate::contract::{Fixture, Scene};
+use crate::contract::{Fixture, Scene, without_undeletable_rows};
 use crate::support::*;
 use crate::tenancy::{limit_teams, wide_limits};
 
@@ -101,27 +101,20 @@ async fn takes_over<F: Fixture>(engine: &str, service_user: Value) {
         scene.assert_no_writes();
         assert_eq!(operator.writes(), [Value::Null; 0]);
 
+        // What the old operator stored can be edited to use fields that it did not have.
+        let stored = bed.ready(ROLE, "runners").await["spec"].take();
+        bed.edit(ROLE, "runners", scene.engine.with_own_block(stored)).await;
+        bed.ready(ROLE, "runners").await;
+        assert_eq!(scene.who_runs().await, [true, false]);
+
         for (kind, name, _) in restored.iter().rev() {
             bed.delete(kind, name).await;
         }
         assert_eq!((scene.who_runs().await, bed.get(SECRET, "key").await), ([false, false], None));
-        assert_eq!(without_disabled_applications(scene.engine.unmanaged().await), unmanaged);
+        assert_eq!(without_undeletable_rows(scene.engine.unmanaged().await), unmanaged);
         let revoked: Vec<Value> = operator.writes().into_iter().map(|mut write| write["target"]["id"].take()).collect();
         let name = service_user["serviceUser"]["name"].as_str().unwrap().replace("BED", &bed.id);
         assert!(revoked.contains(&json!(name)), "{revoked:?}");
-    }
-}
-
-/// Dataverse deletes no user, so the one that a grant made stays, disabled.
-fn without_disabled_applications(state: Value) -> Value {
-    let stays = |row: &Value| !(row["isdisabled"] == true && row["applicationid"].is_string());
-    match state {
-        Value::Array(rows) => rows.into_iter().filter(stays).map(without_disabled_applications).collect(),
-        Value::Object(fields) => {
-            let kept = fields.into_iter().filter(|(_, row)| stays(row));
-            kept.map(|(name, value)| (name, without_disabled_applications(value))).collect()
-        }
-        other => other,
     }
 }
 

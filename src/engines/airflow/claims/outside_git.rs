@@ -47,7 +47,7 @@ pub fn assignments(cx: Context<'_>) -> Assignments {
             .field(ROLES)
             .into_iter()
             .flatten()
-            .filter(|role| !managed.contains(role) && !(ignores_public && *role == PUBLIC));
+            .filter(|role| !(managed.contains(role) || ignores_public && *role == PUBLIC));
         seen.extend(roles.filter(|role| !is_in_named_role(cx, &holder, role)).map(|role| Assignment {
             holder: holder.clone(),
             role: role.clone(),

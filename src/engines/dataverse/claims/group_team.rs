@@ -7,7 +7,7 @@ use crate::api::{Kind, Ownership, Reason, RoleSpec};
 use crate::engines::dataverse::group_teams::{self, MEANT_BY_ID};
 use crate::engines::dataverse::live::items;
 use crate::engines::dataverse::model::{self, ENTRA_GROUP, IN_UNIT, ROOT, TEAM, TEAMS, UNIT};
-use crate::grants::{SubjectId, listing};
+use crate::grants::{Entry, Findings, SubjectId, listing};
 use crate::plan::{Claim, Context, Desired, Lookup, Target};
 
 /// A team is claimed only while it is missing, and as a setting, so that nothing ever deletes or moves it.
@@ -70,6 +70,11 @@ pub fn find<'a>(cx: Context<'a>, name: &str, desired: &mut Desired) -> Option<Fo
     Some(teams)
 }
 
+/// A Role whose name another holds claims nothing.
+fn creates_its_teams(cx: Context<'_>, role: &Entry) -> bool {
+    role.writes() && cx.view.role_without_audience(&role.declared.key, &mut Findings::default()).is_some()
+}
+
 /// For a subject that [`find`] has no team for. `None` unless it names a group that has, or is to get, some team.
 pub fn resolve_missing<'a>(
     cx: Context<'a>,
@@ -82,8 +87,8 @@ pub fn resolve_missing<'a>(
     for membership in meant(membership) {
         let is_it = |team: &GroupTeam| team.group == group && team.membership.unwrap_or_default() == membership;
         let declaring = roles.iter().filter(|it| it.role().into_iter().flat_map(group_teams::declared_by).any(is_it));
-        let Some(creator) = declaring.max_by_key(|role| role.writes()) else { continue };
-        if !creator.writes() {
+        let Some(creator) = declaring.max_by_key(|role| creates_its_teams(cx, role)) else { continue };
+        if !creates_its_teams(cx, creator) {
             let message = format!("{subject} has no team until {} is enforced", creator.declared.key);
             desired.findings.warn(path, message);
             return Some(Vec::new());

@@ -171,6 +171,10 @@ fn included(cx: Context<'_>, name: &str, desired: &mut Desired) -> Vec<Given> {
 /// Ours if there is one, else one that is adopted, else a new one.
 fn security_role(cx: Context<'_>, role: &ResolvedRole<'_>, desired: &mut Desired) -> Vec<Given> {
     let name = &role.external_name;
+    if builtin::is_other_role(name) {
+        desired.findings.problems.push(builtin::never_edited(name));
+        return Vec::new();
+    }
     let own = Target::new(ROLE, name);
     let (ours, namesakes) =
         (principal::by_target(cx, own.clone(), desired), principal::by_id_or_name(cx, ROLE, name, desired));

@@ -89,7 +89,7 @@ impl Adapter for Client {
     async fn scan(&self, managed: &BTreeSet<Target>) -> Result<Observed> {
         self.own_names.learn(managed);
         self.pace.wait_to_scan(&self.api.daily).await;
-        let (observed, requests) = counting(self.read_everything()).await;
+        let (observed, requests) = counting(Box::pin(self.read_everything())).await;
         let mut observed = observed?;
         self.pace.record_success();
         // The preflight before it is one more.

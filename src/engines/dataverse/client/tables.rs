@@ -91,7 +91,9 @@ impl Table {
     pub async fn rows_with_ids(&self, api: &Api, mut ids: BTreeSet<&str>) -> Result<Vec<Record>> {
         let mut rows: Vec<Record> = api.rows_among(&self.list(), self.key, ids.clone()).await?;
         if self.has_drafts() {
-            rows.iter().for_each(|row| _ = ids.remove(row.id.as_str()));
+            for row in &rows {
+                ids.remove(row.id.as_str());
+            }
             rows.extend(api.rows_among::<Record>(&self.list().with_drafts(), self.key, ids).await?);
         }
         Ok(rows)

@@ -99,6 +99,8 @@ fn what_dynatrace_may_take_is_at_most_a_warning() {
         (pasted("ALLOW settings:objects:read WHERE settings:schemaId NOT IN ('written as !=')"), None),
         (pasted("ALLOW automation:workflows:run WHERE global:usernameDomain = '${global:userId}'"), None),
         (templated("storage:host.name = 'x'", "unused"), Some("no rule of this Role uses \"p\"")),
+        (templated("storage:host.name = '${bindParam:p}'", "a,b"), Some("is one text here, commas included")),
+        (templated("storage:host.name IN ('${bindParam:p}')", "a,b"), None),
         (bounded(window), Some("are alternatives")),
     ] {
         let found = findings(spec);

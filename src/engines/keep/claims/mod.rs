@@ -43,7 +43,9 @@ impl Translate for Keep {
     }
 
     fn read_holders(&self, cx: Context<'_>, _: &str, desired: &mut Desired) {
-        [USER, KEY].into_iter().for_each(|kind| desired.read_all(cx, kind));
+        for kind in outside_git::HOLDERS {
+            desired.read_all(cx, kind);
+        }
     }
 
     fn admin_role(&self) -> Option<&'static str> {

@@ -1,13 +1,16 @@
 //! The access in Keep that does not come from a resource: hand-set roles, hand-made keys and open workflows.
 
 use super::super::model::{
-    self, ACTS_AS, ADMIN, EVERYONE, IS_OPERATOR, IS_OURS, KEY, MALFORMED, PERMISSIONS, ROLE, USER, USER_ROLE,
+    self, ACTS_AS, ADMIN, API_KEY, EVERYONE, IS_OPERATOR, IS_OURS, KEY, MALFORMED, PERMISSIONS, ROLE, ROLES,
+    SERVICE_USER, USER, USER_ROLE,
 };
 use super::super::rules::Account;
 use crate::api::SubjectKind;
-use crate::grants::{Asker, SubjectId, listing};
+use crate::grants::{Asker, Entry, SubjectId, listing};
 use crate::plan::{Assignment, Assignments, Context, Exposure, Object, StoredGrant, Target, WayIn, Workflow};
 
+/// The kinds of object that can have a role.
+pub const HOLDERS: [&str; 3] = [USER, KEY, SERVICE_USER];
 const SYSTEM_KEYS: &str = "Keep does not list the keys from KEEP_DEFAULT_API_KEYS, or those that it makes for webhooks";
 
 fn user(name: &str) -> Asker {
@@ -33,15 +36,42 @@ pub fn assignments(cx: Context<'_>) -> Assignments {
             key: is_key.then(|| target.id.clone()),
             field: USER_ROLE.to_owned(),
             value: role.to_owned(),
-            exemption: object.is(IS_OPERATOR).then(|| "is the operator's own identity".to_owned()),
+            exemption: exemption(object),
             target,
         })
     };
+    let seen = [USER, KEY].into_iter().flat_map(|kind| cx.observed.all(kind)).filter_map(assignment);
     Assignments {
-        seen: [USER, KEY].into_iter().flat_map(|kind| cx.observed.all(kind)).filter_map(assignment).collect(),
-        failures: [USER, KEY].into_iter().filter_map(|kind| cx.observed.gap_in(kind)).collect(),
+        seen: seen.chain(of_service_users(cx)).collect(),
+        failures: HOLDERS.into_iter().filter_map(|kind| cx.observed.gap_in(kind)).collect(),
         unlisted: vec![SYSTEM_KEYS.to_owned()],
     }
+}
+
+fn exemption(holder: &Object) -> Option<String> {
+    holder.is(IS_OPERATOR).then(|| "is the operator's own identity".to_owned())
+}
+
+/// Any admin can make an account or a key that looks like a service user's. A grant that makes a key removes all others.
+fn of_service_users(cx: Context<'_>) -> Vec<Assignment> {
+    let makes_its_key = |name: &str| {
+        cx.view.catalog.grant_of(name).and_then(Entry::grant).is_some_and(|it| it.credentials_secret_name.is_some())
+    };
+    let mut found = Vec::new();
+    for (target, object) in cx.observed.all(SERVICE_USER).filter(|(target, _)| !makes_its_key(&target.id)) {
+        for role in object.field(ROLES).into_iter().flatten() {
+            found.extend(object.field(API_KEY).into_iter().flatten().map(|value| Assignment {
+                holder: SubjectId::new(SubjectKind::ServiceUser, &target.id).into(),
+                role: role.clone(),
+                key: None,
+                target: target.clone(),
+                field: API_KEY.to_owned(),
+                value: value.clone(),
+                exemption: exemption(object),
+            }));
+        }
+    }
+    found
 }
 
 pub fn exposure(workflow: &Workflow<'_>) -> Exposure {

@@ -4,12 +4,14 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use super::super::model::{ACTS_AS, IS_OPERATOR, KEY, USER, USER_ROLE};
+use super::super::model::{
+    ACTS_AS, API_KEY, IS_OPERATOR, KEY, LEFTOVER, PERMISSIONS, ROLES, SERVICE_USER, USER, USER_ROLE,
+};
 use super::super::rules::{Account, Keep};
-use crate::api::{Key, Kind, Reason, SubjectKind};
+use crate::api::{Key, Kind, Reason, SubjectKind, WORKFLOW};
 use crate::grants::testing::{at, catalog, key};
 use crate::grants::{Catalog, SubjectId, View};
-use crate::plan::{Context, InFlight, Object, Observed, Plan, Planner, Target, TargetIndex};
+use crate::plan::{Context, InFlight, Object, Observed, Plan, Planner, Target, TargetIndex, unmanaged};
 
 const END: i64 = 100;
 
@@ -41,12 +43,16 @@ fn with(mut spec: Value, field: &str, value: Value) -> Value {
 impl World {
     /// The namespaces `team` and `other` may give any role but admin.
     fn new(users: &[(&str, &str)]) -> Self {
-        let limits = json!({"builtinRoles": ["noc", "webhook", "workflowrunner"]});
+        let limits = json!({"builtinRoles": ["noc", "webhook", "workflowrunner"], "workflows": ["*"]});
         let tenants = json!([{"namespaces": ["ns"]}, {"namespaces": ["team", "other"], "limits": limits}]);
         let mut world =
             Self { catalog: catalog(&Keep, tenants), observed: Observed::default(), second: 0, written: Vec::new() };
-        users.iter().for_each(|(name, role)| world.set_by_hand(name, role));
-        [USER, KEY].into_iter().for_each(|kind| world.observed.mark_listed(kind));
+        for (name, role) in users {
+            world.set_by_hand(name, role);
+        }
+        for kind in [USER, KEY, SERVICE_USER] {
+            world.observed.mark_listed(kind);
+        }
         world
     }
 
@@ -88,6 +94,10 @@ impl World {
     fn end_shift(&mut self, name: &str) {
         self.second = END;
         self.serve(&[key(Kind::Role, name)].into());
+    }
+
+    fn unmanaged(&self) -> Vec<String> {
+        unmanaged(self.planner().cx, &Keep).items.iter().map(ToString::to_string).collect()
     }
 
     fn role_of(&self, name: &str) -> Option<&str> {
@@ -176,7 +186,9 @@ fn a_limited_namespace_replaces_only_what_is_within_its_limits_and_its_own() {
         ("webhook", Some("staff"), Some(Reason::Conflict)),
     ] {
         let mut world = World::new(&[("ann", hand_set)]);
-        given_by.into_iter().for_each(|name| _ = world.apply(name, giving("noc", &["ann"])));
+        if let Some(name) = given_by {
+            world.apply(name, giving("noc", &["ann"]));
+        }
         let usual = world.role_of("ann").unwrap().to_owned();
         assert_eq!(reasons(&world.apply("team/on-call", shift("workflowrunner", 0, END))), Vec::from_iter(refusal));
         assert_eq!(world.role_of("ann"), Some(if refusal.is_some() { &usual } else { "workflowrunner" }));
@@ -245,4 +257,54 @@ fn an_exclusive_role_revokes_nothing_on_a_partial_read_or_from_a_limited_namespa
     world.observed.mark_unreadable(Target::new(USER, "ben"), "it is broken");
     assert!(reasons(&world.apply("staff", exclusive)).contains(&Reason::EngineUnavailable));
     assert_eq!(world.written, [""; 0]);
+}
+
+#[test]
+fn an_exclusive_role_revokes_nothing_until_every_team_that_it_names_is_there() {
+    let naming = |team: &str| json!([{"kind": "Role", "name": team}]);
+    let mut world = World::new(&[("ann", "noc"), ("ben", "noc")]);
+    let exclusive = with(giving("noc", &[]), "exclusive", json!(true));
+    let plan = world.apply("staff", with(exclusive, "subjects", naming("sre")));
+    assert_eq!(warnings(&plan), ["no other holder is revoked while Role ns/sre is missing, since it may name them"]);
+    world.apply("sre", json!({"subjects": naming("leads")}));
+    assert_eq!(world.written, [""; 0]);
+    world.apply("leads", json!({"subjects": [{"kind": "User", "name": "ann"}]}));
+    assert_eq!(["ann", "ben"].map(|name| world.role_of(name)), [Some("noc"), None]);
+}
+
+#[test]
+fn an_admin_for_a_while_does_not_count_as_the_one_who_stays() {
+    let mut world = World::new(&[("ann", "noc"), ("root", "admin")]);
+    world.apply("on-call", shift("admin", 0, END));
+    world.apply("admins", with(giving("admin", &[]), "exclusive", json!(true)));
+    world.end_shift("on-call");
+    assert_eq!(["ann", "root"].map(|name| world.role_of(name)), [Some("noc"), Some("admin")]);
+}
+
+#[test]
+fn an_admin_who_poses_as_a_service_user_is_listed_and_revoked() {
+    let mut world = World::new(&[("root", "admin")]);
+    let impostors = [("keyed", "admin for ns"), ("signs-in", LEFTOVER)].map(|(name, held)| {
+        let target = Target::new(SERVICE_USER, name);
+        world.observed.insert(target.clone(), Object::named(name).with(API_KEY, [held]).with(ROLES, ["admin"]));
+        target
+    });
+    world.apply("admins", giving("admin", &["root"]));
+    assert_eq!(world.unmanaged(), ["ServiceUser keyed has the role admin", "ServiceUser signs-in has the role admin"]);
+    world.apply("admins", with(giving("admin", &["root"]), "exclusive", json!(true)));
+    assert_eq!(impostors.map(|target| world.observed.field(&target, API_KEY).unwrap().len()), [0, 0]);
+}
+
+#[test]
+fn a_limited_namespace_cannot_hide_an_open_workflow_by_selecting_it() {
+    for (policy, access, is_listed) in
+        [("team/p", Value::Null, true), ("team/p", json!([]), false), ("p", Value::Null, false)]
+    {
+        let mut world = World::new(&[]);
+        world.observed.insert(Target::new(WORKFLOW, "7"), Object::named("Pay").with(PERMISSIONS, ["Everyone"]));
+        let spec = json!({"mode": "Observe", "workflows": [{"name": "Pay"}], "access": access});
+        world.catalog.declare(Kind::WorkflowPolicy, policy, spec);
+        world.catalog.admit();
+        assert_eq!(world.unmanaged().len(), usize::from(is_listed), "{policy} {access}");
+    }
 }

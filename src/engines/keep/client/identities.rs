@@ -13,7 +13,7 @@ use uuid::Uuid;
 
 use super::super::model::{
     self, ACTS_AS, ADMIN, API_KEY, EDIT_SCOPE, EDITORS, IS_OPERATOR, IS_OURS, KEY, KEY_REFERENCE, LEFTOVER, NO_ROLE,
-    ROLE, SCOPES, SERVER, SERVICE_USER, USER, USER_ROLE,
+    ROLE, ROLES, SCOPES, SERVER, SERVICE_USER, USER, USER_ROLE,
 };
 use crate::api::Reason;
 use crate::engines::http::{Auth, Http};
@@ -44,6 +44,14 @@ struct ApiKey {
     created_by: String,
     role: String,
     secret: String,
+}
+
+/// The keys, and any account, under one service user's identity.
+#[derive(Default)]
+struct ServiceUser {
+    held: Values,
+    references: Values,
+    roles: Values,
 }
 
 impl ApiKey {
@@ -128,23 +136,28 @@ impl Identities {
             observed.insert(Target::new(KEY, &key.reference_id), object.flag(IS_OPERATOR, self.is_own(key)));
         }
 
-        let mut service_users = BTreeMap::<&str, (Values, Values)>::new();
+        let mut service_users = BTreeMap::<&str, ServiceUser>::new();
         for (name, key) in keys.iter().filter_map(|key| Some((model::service_user_of(&key.created_by)?, key))) {
-            let (held, references) = service_users.entry(name).or_default();
+            let ServiceUser { held, references, roles } = service_users.entry(name).or_default();
             held.insert(if held.is_empty() { key.value() } else { LEFTOVER.to_owned() });
             references.insert(key.reference());
+            roles.insert(key.role.clone());
         }
         for (name, role) in &users {
             match model::service_user_of(name) {
-                Some(service_user) => service_users.entry(service_user).or_default().0.insert(LEFTOVER.to_owned()),
+                Some(service_user) => {
+                    let ServiceUser { held, roles, .. } = service_users.entry(service_user).or_default();
+                    held.insert(LEFTOVER.to_owned());
+                    roles.extend(role.clone());
+                }
                 None => observed.insert(
                     Target::new(USER, name),
                     Object::named(name).with(USER_ROLE, role).flag(IS_OPERATOR, is_operator(name)),
                 ),
             }
         }
-        for (name, (held, references)) in service_users {
-            let object = Object::named(name).with(API_KEY, held).with(KEY_REFERENCE, references);
+        for (name, ServiceUser { held, references, roles }) in service_users {
+            let object = Object::named(name).with(API_KEY, held).with(KEY_REFERENCE, references).with(ROLES, roles);
             observed
                 .insert(Target::new(SERVICE_USER, name), object.flag(IS_OPERATOR, is_operator(&model::identity(name))));
         }

@@ -19,8 +19,8 @@ impl Translate for Magpai {
 
     /// A scan reads only the workflows that policies name, so there is no `exposure` to tell either.
     fn assignments(&self, _: Context<'_>) -> Assignments {
-        let unlisted = "no API lists a Magpai team's members, admins, keys or workflows".to_owned();
-        Assignments { unlisted: vec![unlisted], ..Assignments::default() }
+        let gap = "no API lists a Magpai team's members, admins, keys or workflows".to_owned();
+        Assignments { failures: vec![gap], ..Assignments::default() }
     }
 
     fn policy(&self, cx: Context<'_>, governed: &Governed<'_>, desired: &mut Desired) {

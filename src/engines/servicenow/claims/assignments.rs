@@ -111,7 +111,7 @@ fn direct_rows(
 }
 
 /// The groups through which the picked Roles give their roles, with their names.
-fn joined_groups<'a>(cx: Context<'a>, pick: impl Fn(&Entry) -> bool) -> BTreeSet<(Target, &'a str)> {
+fn joined_groups(cx: Context<'_>, pick: impl Fn(&Entry) -> bool) -> BTreeSet<(Target, &str)> {
     let groups = cx.view.catalog.entries().filter_map(|it| model::group_of(it.role()?).filter(|_| pick(it)));
     let found =
         groups.flat_map(|group| cx.observed.matching(GROUP, &group.name).filter(|(_, it)| it.name == group.name));

@@ -135,7 +135,7 @@ impl Client {
         let mut observed = Observed::default();
         let Some((target, operator)) = self.operator().await? else { return Ok(observed) };
         roles::read_all(&self.tables, &mut observed).await?;
-        let groups_of = |holder: &Object| Vec::from_iter(items(holder, GROUPS).map(|id| Target::new(GROUP, id)));
+        let groups_of = |holder: &Object| items(holder, GROUPS).map(|id| Target::new(GROUP, id)).collect::<Vec<_>>();
         let (mut unread, mut asked) = (groups_of(&operator), BTreeSet::new());
         while !unread.is_empty() {
             let query = Query { targets: unread.into_iter().collect(), ..Query::default() };

@@ -179,11 +179,30 @@ fn without_an_instance_roles_lists_and_groups_decide_together() {
 }
 
 #[test]
+fn every_member_of_a_roles_group_has_its_roles_and_a_limited_namespace_gets_no_group() {
+    let tenants = json!([{"namespaces": ["ns"]}, {"namespaces": ["team"], "limits": {"builtinRoles": ["*"]}}]);
+    let (mut catalog, mut desk) = (crate::grants::testing::catalog(&ServiceNow, tenants), joining("Desk", &json!([])));
+    (desk["includes"], desk["externalName"]) = (json!([builtin("pd_author")]), json!("u_desk"));
+    catalog.declare(Kind::Role, "desk", desk);
+    let limited = catalog.declare(Kind::Role, "team/desk", joining("Admins", &json!([alice()])));
+    catalog.admit();
+    assert!(catalog.get(&limited).unwrap().findings.has(Reason::Forbidden));
+    let view = View::of(&catalog, at(0));
+    for (group, is_allowed) in [("Desk", true), ("Other", false)] {
+        let also = vec![SubjectId::new(SubjectKind::Group, group)];
+        let holder = view.holdings(&Asker { subject: SubjectId::new(SubjectKind::User, "bob"), also });
+        let held = ["playbook.write", "u_desk"].map(|role| ServiceNow.holds(view, &holder, role, &Attributes::new()));
+        assert_eq!(held.map(|it| it.allowed), [is_allowed; 2], "{group}");
+    }
+}
+
+#[test]
 fn public_and_flow_admin_are_warned_of() {
     let access = json!([{"kind": "BuiltinRole", "name": "public", "verbs": ["view"]}]);
     for (kind, spec, words) in [
         (Kind::WorkflowPolicy, json!({"workflows": [{"name": "w"}], "access": access}), "everyone passes"),
         (Kind::Role, json!({"includes": [builtin("flow_admin")]}), "flow_admin amounts to admin"),
+        (Kind::Role, json!({"externalName": "flow_designer"}), "ServiceNow ships a role of this name"),
     ] {
         assert!(findings(kind, spec).warnings.iter().any(|it| it.message.contains(words)), "{words}");
     }

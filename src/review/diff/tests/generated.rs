@@ -177,7 +177,7 @@ impl Generator {
             (18, true) => it.exclusive ^= true,
             (_, true) => it.is_named = self.one_in(3),
             (10..=13, false) => {
-                it.selectors = (0..self.rng.u8(1..3)).map(|_| self.rng.usize(..SELECTORS.len())).collect()
+                it.selectors = (0..self.rng.u8(1..3)).map(|_| self.rng.usize(..SELECTORS.len())).collect();
             }
             (14 | 15, false) => it.fallback ^= true,
             (16, false) => it.has_list = !self.one_in(3),

@@ -107,3 +107,72 @@ fn mending_a_missing_include_releases_the_grants_that_waited() {
                 subjects: [{kind: User, name: ann}]}";
     assert_fails_gate("dynatrace", yaml, ("{kind: Role, name: gone}", ""), "ann gains permission storage:logs:read");
 }
+
+#[test]
+fn lifting_a_role_that_restricts_widens_and_imposing_it_does_not() {
+    let role = |name, holder| {
+        format!("role/{name}: {{includes: [{{kind: BuiltinRole, name: {name}}}], subjects: [{holder}]}}").replacen(
+            "snc_read_only",
+            "frozen",
+            1,
+        )
+    };
+    let ann = "{kind: User, name: ann}";
+    let [free, frozen] = ["", ann].map(|it| format!("{}\n{}", role("snc_read_only", it), role("admin", ann)));
+    assert_fails_gate("serviceNow", &frozen, (&frozen, &free), "ann loses role snc_read_only");
+    assert_fails_gate("serviceNow", &frozen, ("ann", "ann, expiresAt: '2030-01-01T00:00:00Z'"), "snc_read_only");
+    assert_passes_gate("serviceNow", &free, (&free, &frozen));
+}
+
+#[test]
+fn a_group_gains_what_its_role_includes_and_those_who_join_it_gain_what_it_has() {
+    let desk = "role/desk: {serviceNow: {group: {name: Desk}}, includes: [], subjects: []}";
+    let admin = "includes: [{kind: BuiltinRole, name: admin}]";
+    assert_fails_gate("serviceNow", desk, ("includes: []", admin), "Group Desk gains role admin through desk");
+    let yaml = format!("{desk}\nrole/admins: {{{admin}, subjects: [{{kind: Group, name: Desk}}]}}");
+    let joining = ("subjects: []", "subjects: [{kind: User, name: ann}]");
+    assert_fails_gate("serviceNow", &yaml, joining, "ann gains role admin through desk > admins");
+
+    let listed = "policy/p: {workflows: [{name: W}], access: [{kind: Group, name: Desk, verbs: [view]}]}";
+    assert_fails_gate("serviceNow", &format!("{desk}\n{listed}"), joining, "ann gains view on workflow \"W\"");
+}
+
+#[test]
+fn naming_a_missing_role_suspends_exclusive_and_so_widens() {
+    let yaml = "role/r: {exclusive: true, includes: [{kind: BuiltinRole, name: A}], subjects: []}";
+    for edit in [("subjects: []", "subjects: [{kind: Role, name: gone}]"), ("A}", "A}, {kind: Role, name: gone}")] {
+        assert_fails_gate("dynatrace", yaml, edit, "anyone whom no Role names gains the right to hold role A");
+    }
+}
+
+#[test]
+fn fewer_alternatives_values_or_a_first_boundary_pass_the_gate() {
+    let role = |fields: &str| format!("role/r: {{{fields}, subjects: [{{kind: User, name: ann}}]}}");
+    let [a, b] = ["a", "b"].map(|value| format!("{{key: k, operator: Contains, values: [{value}]}}"));
+    let filter = |any_of: &str| format!("serviceNow: {{contentFilters: [{{name: f, table: t{any_of}}}]}}");
+    let (either, only) = (filter(&format!(", anyOf: [{a}, {b}]")), filter(&format!(", anyOf: [{a}]")));
+    let hosts = |list| {
+        let statements = "ALLOW storage:logs:read WHERE storage:host.name IN ('${bindParam:p}');";
+        format!("dynatrace: {{statements: \"{statements}\", parameters: {{p: '{list}'}}}}")
+    };
+    let bounded = "dynatrace: {bindings: [{policy: P, boundaries: [{name: B}]}]}".to_owned();
+    for (block, loose, tight) in [
+        ("serviceNow", &either, &only),
+        ("serviceNow", &filter(""), &either),
+        ("dynatrace", &hosts("x,y"), &hosts("x")),
+        ("dynatrace", &"includes: [{kind: BuiltinRole, name: P}]".to_owned(), &bounded),
+    ] {
+        assert_passes_gate(block, &role(loose), (loose, tight));
+        assert_fails_gate(block, &role(tight), (tight, loose), "ann gains");
+    }
+}
+
+#[test]
+fn another_part_of_an_entra_group_widens() {
+    let group = "9c0ffee0-0000-4000-8000-000000000001";
+    let yaml = format!(
+        "role/r: {{includes: [{{kind: BuiltinRole, name: Basic User}}], subjects: [{{kind: Group, name: {group}}}], \
+         dataverse: {{groupTeams: [{{group: {group}, membership: Owners}}]}}}}"
+    );
+    assert_fails_gate("dataverse", &yaml, ("Owners", "Members"), "(Members) gains role Basic User");
+}

@@ -22,7 +22,14 @@ struct Item<'h> {
 /// The settings that `holder` has, and that none of `other`'s covers.
 pub(super) fn surplus(holder: &Holdings<'_>, other: &Holdings<'_>) -> Vec<Setting> {
     let others = items(other);
-    let is_new = |item: &Item<'_>| !others.iter().any(|it| it.field == item.field && covers(&it.value, &item.value));
+    // An include gives a policy whole, and so covers a binding of it with any boundaries.
+    let is_included = |binding: &Value| {
+        binding["parameters"].is_null()
+            && binding["policy"].as_str().is_some_and(|it| other.builtin_roles.contains_key(it))
+    };
+    let is_new = |item: &Item<'_>| {
+        !is_included(&item.value) && !others.iter().any(|it| it.field == item.field && covers(&it.value, &item.value))
+    };
     let new = items(holder).into_iter().filter(is_new);
     new.map(|it| Setting { text: format!("{} {}", it.field, it.value), is_scope: it.is_scope, reach: it.reach.clone() })
         .collect()
@@ -47,7 +54,7 @@ fn items<'h>(holder: &'h Holdings<'_>) -> Vec<Item<'h>> {
 }
 
 /// Whether `wider` gives all that `item` does: it is the same, but for more in `allow`, fewer `conditions`, or more
-/// `boundaries` or none.
+/// alternatives in `boundaries` and `anyOf`, or none.
 fn covers(wider: &Value, item: &Value) -> bool {
     let (Some(wider_fields), Some(fields)) = (wider.as_object(), item.as_object()) else { return wider == item };
     let is_within = |part: &Value, whole: &Value| {
@@ -56,7 +63,9 @@ fn covers(wider: &Value, item: &Value) -> bool {
     wider_fields.keys().chain(fields.keys()).all(|name| match name.as_str() {
         "allow" => is_within(&item[name], &wider[name]),
         "conditions" => is_within(&wider[name], &item[name]),
-        "boundaries" => wider[name].is_null() || !item[name].is_null() && is_within(&item[name], &wider[name]),
+        "boundaries" | "anyOf" => {
+            wider[name].is_null() || !item[name].is_null() && is_within(&item[name], &wider[name])
+        }
         _ => wider[name] == item[name],
     })
 }

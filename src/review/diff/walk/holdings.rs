@@ -92,7 +92,8 @@ fn beyond(side: Side, holder: &Holdings<'_>, other: &Holdings<'_>, less: &Member
             Power::Permission => Right::Other("", "permission"),
             Power::Deny => Right::Other("a Deny on", "permission"),
         };
-        Held { side, right, restricts: it.power == Power::Deny, name: it.name, reach: it.reach.clone() }
+        let restricts = it.power == Power::Deny || rules.support().restricting_roles.contains(&it.name.as_str());
+        Held { side, right, restricts, name: it.name, reach: it.reach.clone() }
     });
     let settings = blocks::surplus(holder, other).into_iter().map(|setting| Held {
         side,

@@ -32,7 +32,9 @@ pub(super) fn differences<'a>(
     {
         let mut walk = Walk { versions, side, more, less, found: &mut found, gained: HashMap::new() };
         walk.paths(paths.0, paths.1);
-        batches.iter().for_each(|batch| walk.workflows(batch));
+        for batch in batches {
+            walk.workflows(batch);
+        }
         (0..more.members.len()).for_each(|member| walk.holdings(member));
         walk.service_users();
     }

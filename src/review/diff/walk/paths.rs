@@ -14,7 +14,9 @@ impl Walk<'_, '_> {
             self.more.members.iter().enumerate().map(|(member, asker)| (label(&asker.subject), member)).collect();
         // A subject can have several paths that lead through no actor.
         let mut known = BTreeMap::<_, Vec<&Escalation>>::new();
-        less.iter().for_each(|path| known.entry((&path.subject, &path.actor)).or_default().push(path));
+        for path in less {
+            known.entry((&path.subject, &path.actor)).or_default().push(path);
+        }
         for path in more {
             let Some(member) = members.get(&path.subject) else { continue };
             let alike = known.get(&(&path.subject, &path.actor)).into_iter().flatten();
