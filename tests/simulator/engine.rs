@@ -204,7 +204,7 @@ impl Adapter for SimulatedAdapter {
             }
         }
         let is_recent = |stamp: Duration| Timestamp::UNIX_EPOCH + stamp >= since;
-        let all = Vec::from_iter(stamps.iter().map(|(target, (_, stamp))| (target.clone(), is_recent(*stamp))));
+        let all: Vec<_> = stamps.iter().map(|(target, (_, stamp))| (target.clone(), is_recent(*stamp))).collect();
         let weather = world.weather;
         let shown = all.into_iter().filter(|(_, has_changed)| {
             if *has_changed { !world.chance(weather.missed_changes) } else { world.chance(weather.repeated_changes) }
@@ -229,7 +229,8 @@ impl Adapter for SimulatedAdapter {
             named.for_each(|(target, _)| show(world, &store, target, &mut observed));
             observed.mark_searched(kind, pattern);
         }
-        query.targets.iter().for_each(|target| show(world, &store, target, &mut observed));
+        let related: Vec<_> = query.targets.iter().flat_map(|target| world.model.read_with(&store, target)).collect();
+        query.targets.iter().chain(&related).for_each(|target| show(world, &store, target, &mut observed));
         Ok(observed)
     }
 

@@ -177,6 +177,22 @@ impl State {
         roles.filter(move |key| self.closure(key).0.iter().any(|role| role.builtin == Some(builtin)))
     }
 
+    /// Whether a Role names one that is missing, at any depth.
+    pub fn lacks_a_team(&self, key: &Key) -> bool {
+        let mut reached = vec![key.clone()];
+        for step in 0.. {
+            let Some(from) = reached.get(step).cloned() else { break };
+            let Some(role) = self.role(&from) else { return true };
+            for (holder, _) in role.subjects.into_iter().chain(self.holder_roles(&from)) {
+                match holder {
+                    Subject::Role(holder) if !reached.contains(&holder) => reached.push(holder),
+                    _ => {}
+                }
+            }
+        }
+        false
+    }
+
     /// Those who hold this Role too, one step away.
     fn holder_roles(&self, key: &Key) -> Vec<(Subject, Expiry)> {
         let named = self.started(key).into_iter();

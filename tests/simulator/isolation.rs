@@ -10,7 +10,7 @@ use fastrand::Rng;
 use super::generate::{self, Generator};
 use super::models::{self, Fact};
 use super::operator::Operator;
-use super::scenario::grant_by_hand;
+use super::scenario::{grant_by_hand, use_switches};
 use super::specs::{Body, NAMESPACES, Subject, WORKFLOWS, workflow_id};
 use super::world::{Failure, Shared, World};
 use crate::api::{Key, Kind};
@@ -121,8 +121,9 @@ pub async fn run(seed: u64) -> Result<u64, Failure> {
     let model = models::ALL[usize::try_from(seed).unwrap() % models::ALL.len()];
     let shared = Shared::new(model, rng.fork(), generate::tenants(&mut rng));
     grant_by_hand(&mut shared.lock(), &mut rng);
-    // Each engine has the switches in every other run. Their times are before the run and after it.
-    if seed / 6 % 2 == 1 {
+    // Each engine has the switches in every other run. What the others hold neither starts nor ends during it.
+    let has_switches = seed / 6 % 2 == 1;
+    if has_switches {
         shared.lock().use_switches(seed, vec![-1, 100_000, 100_000, 100_000]);
     }
     populate(&mut shared.lock(), &mut rng);
@@ -130,6 +131,9 @@ pub async fn run(seed: u64) -> Result<u64, Failure> {
     tokio::time::sleep(SETTLE).await;
     let holdings = Holdings::of(&shared.lock());
 
+    // The hostile namespace's own entries start and expire while the run goes on.
+    let amid_the_rounds = (1..=10).map(|round| shared.lock().second() + round * 31 - 15).collect();
+    let _clock = has_switches.then(|| use_switches(&shared, seed, amid_the_rounds));
     for _ in 0..10 {
         // Some edits are made while no operator runs, so that only the statuses can tell who held what.
         operator.take_if(|_| rng.u8(..4) == 0);

@@ -48,10 +48,7 @@ pub async fn run(seed: u64, variant: Variant) -> Result<u64, Failure> {
     let model = models::ALL[usize::try_from(if seed % 8 == 7 { 5 } else { among_five }).unwrap()];
     let shared = Shared::new(model, rng.fork(), generate::tenants(&mut rng));
     grant_by_hand(&mut shared.lock(), &mut rng);
-    let _clock = has_switches.then(|| {
-        shared.lock().use_switches(seed, expiries());
-        AbortOnDropHandle::new(tokio::spawn(note_starts(shared.clone())))
-    });
+    let _clock = has_switches.then(|| use_switches(&shared, seed, expiries()));
     if variant == Variant::Polls {
         shared.lock().poll_every(3);
         shared.lock().scan_delay = Duration::from_secs(rng.u64(..6));
@@ -104,11 +101,16 @@ pub async fn run(seed: u64, variant: Variant) -> Result<u64, Failure> {
     world.verdict()
 }
 
-async fn note_starts(shared: Shared) {
-    for second in expiries() {
-        shared.sleep_until(Duration::from_millis(second.unsigned_abs() * 1000 - 1)).await;
-        shared.lock().checks.note_start(second);
-    }
+/// Entries may now start and expire at these seconds. The checks are told of each for as long as the result is held.
+pub fn use_switches(shared: &Shared, seed: u64, times: Vec<i64>) -> AbortOnDropHandle<()> {
+    shared.lock().use_switches(seed, times.clone());
+    let shared = shared.clone();
+    AbortOnDropHandle::new(tokio::spawn(async move {
+        for second in times {
+            shared.sleep_until(Duration::from_millis(second.unsigned_abs() * 1000 - 1)).await;
+            shared.lock().checks.note_start(second);
+        }
+    }))
 }
 
 async fn settle(shared: &Shared, episode: u32) -> Result<u64, Failure> {

@@ -147,7 +147,7 @@ impl Spec {
         self.role().is_some_and(|role| role.temporary)
     }
 
-    pub fn to_json(&self, model: &dyn Model) -> Value {
+    pub fn to_json(&self, key: &Key, model: &dyn Model) -> Value {
         let entry = |entry: &(Subject, Expiry)| {
             let mut json = subject_json(model, entry);
             json["startsAt"] = json!(self.start_of(&entry.0).map(at));
@@ -168,7 +168,7 @@ impl Spec {
                     "temporary": role.temporary.then_some(true),
                     "externalName": if self.is_malformed { Some(" padded".to_owned()) } else { name },
                 });
-                model.with_own_block(role, spec)
+                model.with_own_block(key, role, spec)
             }
             Body::Policy { selector, access } => {
                 let mut spec = model.policy(subjects(access));

@@ -166,7 +166,7 @@ impl World {
             // There, a named Role without subjects stands for members from a login, which the evaluator does not know.
             role.name.take_if(|_| self.model.traits().lists_by_role && role.subjects.is_empty());
         }
-        let json = spec.to_json(self.model);
+        let json = spec.to_json(key, self.model);
         self.note(format!("apply {key}: {json}"));
         let as_kept = compact(&api::Spec::decode(key.kind, &json).unwrap()).to_string();
         self.history.insert((key.clone(), as_kept), spec.clone());

@@ -131,9 +131,9 @@ pub fn check_exclusive(world: &World, state: &State, facts: &Facts) -> Result<()
     };
     // A Role whose name is held by another is not in force, and says so.
     let has_its_name = |key: &Key| world.cluster.objects.get(key).is_some_and(|it| it.status["awaiting"].is_null());
+    let excludes = |key: &Key| has_its_name(key) && !state.lacks_a_team(key);
     let is_stray = |fact: &&Fact| {
-        matches!(fact, Fact::Holds(Subject::Person(_), role) if state.excluders(*role).any(has_its_name))
-            && !is_given(fact)
+        matches!(fact, Fact::Holds(Subject::Person(_), role) if state.excluders(*role).any(excludes)) && !is_given(fact)
     };
     let stray = facts.iter().find(is_stray).filter(|_| world.broken.is_empty());
     stray.map_or(Ok(()), |fact| Err(format!("the engine still has {fact:?}, although that role is exclusive")))

@@ -35,7 +35,7 @@ fn check_before(world: &World, shard: usize, change: &Change) -> Result<(), Stri
     let overwritten = world.checks.overwritten.iter().filter(|(key, _)| change.resources.contains(key));
     let stored = change.resources.iter().filter_map(|key| world.cluster.objects.get(key));
     let objects: Vec<_> = stored.chain(overwritten.map(|(_, object)| object)).collect();
-    let is_setting = ["owner", "visibility", "exists"].contains(&change.field.as_str());
+    let is_setting = ["owner", "visibility", "exists", "teamOfOwners"].contains(&change.field.as_str());
     for value in change.added().filter(|_| !is_setting) {
         let grant = [&change.target.kind, &*change.target.id, &change.field, value];
         let is_saved =

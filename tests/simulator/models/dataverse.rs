@@ -1,11 +1,16 @@
 use serde_json::{Value, json};
 
-use super::{Fact, Facts, Model, NONE, Store, Traits};
+use super::{Fact, Facts, Model, NONE, Store, Traits, trusted_name};
+use crate::api::Key;
 use crate::engines::{EngineError, Result};
 use crate::plan::{Change, Object, Target, Values};
 use crate::simulator::specs::{BOTS, BYSTANDER, Role, Subject, WORKFLOWS, bot, person, workflow_id, workflow_name};
 
 pub struct Dataverse;
+
+const ENTRA_GROUP: &str = "9c0ffee0-0000-4000-8000-000000000001";
+/// The id that the operator asks for when it creates the team of that group's owners.
+const OWNERS_TEAM: &str = "c4be748c-eb91-5ba3-bab8-a290f35128c7";
 
 fn user(who: u8) -> Target {
     Target::new("user", format!("05e70000-0000-4000-8000-{who:012}"))
@@ -33,8 +38,24 @@ impl Model for Dataverse {
         json!(role.name.map(|_| [json!({"permissions": ["prvReadflowsession"], "depth": "User"})]))
     }
 
+    /// The Role is also given to the owners of a group that has no people here.
+    fn with_own_block(&self, key: &Key, role: &Role, mut spec: Value) -> Value {
+        if trusted_name(key, role).is_some() && !role.temporary {
+            spec["dataverse"] = json!({"groupTeams": [{"group": ENTRA_GROUP, "membership": "Owners"}]});
+            spec["subjects"]
+                .as_array_mut()
+                .unwrap()
+                .push(json!({"kind": "Group", "name": format!("{ENTRA_GROUP} (Owners)")}));
+        }
+        spec
+    }
+
     fn kinds(&self) -> &'static [&'static str] {
-        &["user", "serviceUser", "team", "securityRole", "privilege", "workflow"]
+        &["user", "serviceUser", "team", "entraGroup", "securityRole", "privilege", "workflow"]
+    }
+
+    fn read_with(&self, store: &Store, target: &Target) -> Vec<Target> {
+        store.field(target, "teams").iter().map(|team| Target::new("team", team)).collect()
     }
 
     fn seed(&self) -> Store {
@@ -63,6 +84,11 @@ impl Model for Dataverse {
             }
             ("businessUnit", false) => {
                 store.0.insert(target.clone(), ours.with("privileges", NONE).with("implicitPrivileges", NONE));
+            }
+            ("teamOfOwners", false) => {
+                let team = Object::named("Owners").with("group", [ENTRA_GROUP]).with("membership", ["Owners"]);
+                store.add("team", OWNERS_TEAM, team.with("roles", NONE));
+                store.0.insert(target.clone(), Object::named(ENTRA_GROUP).with("teams", [OWNERS_TEAM]));
             }
             ("account", exists) => {
                 let user = if exists { store.0[target].clone() } else { ours.with("roles", NONE) };

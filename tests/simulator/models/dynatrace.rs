@@ -1,6 +1,7 @@
 use serde_json::{Value, json};
 
-use super::{Fact, Facts, Model, NONE, Store, Traits};
+use super::{Fact, Facts, Model, NONE, Store, Traits, trusted_name};
+use crate::api::Key;
 use crate::engines::{EngineError, Result};
 use crate::plan::{Change, Object, Target, Values, values};
 use crate::simulator::specs::{BOTS, BYSTANDER, Role, Subject, WORKFLOWS, bot, person, workflow_id, workflow_name};
@@ -82,14 +83,15 @@ impl Model for Dynatrace {
     }
 
     /// Only a Role with a name of its own is never included, so that no exclusive Role relies on its `includes`.
-    fn with_own_block(&self, role: &Role, mut spec: Value) -> Value {
+    fn with_own_block(&self, key: &Key, role: &Role, mut spec: Value) -> Value {
         if let Some(number) = role.builtin.filter(|_| role.name.is_some() && !role.exclusive) {
             spec["includes"].as_array_mut().unwrap().pop();
             let mut binding = json!({"policy": self.builtin_role(number), "parameters": {"team": "sre"}});
             if number == 1 {
                 binding["boundaries"] = json!([{"query": r#"global:environmentId = "abc12345";"#}]);
             }
-            spec["dynatrace"] = json!({"bindings": [binding]});
+            let is_account_wide = trusted_name(key, role) == Some(1) && role.includes.is_none();
+            spec["dynatrace"] = json!({"bindings": [binding], "level": is_account_wide.then_some("Account")});
         }
         spec
     }
@@ -137,7 +139,7 @@ impl Model for Dynatrace {
         {
             return Err(EngineError::unavailable("no such group or boundary"));
         }
-        let is_bound = target.kind == "policy" && !store.field(target, "groups").is_empty();
+        let is_bound = target.kind == "policy" && store.0.get(target).is_some_and(|it| bindings(it).next().is_some());
         if is_deletion && is_bound && field == "managedFor" {
             return Err(EngineError::unavailable("it is still bound"));
         }

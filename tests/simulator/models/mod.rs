@@ -13,7 +13,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
-use super::specs::{Role, Subject};
+use super::specs::{PLATFORM, Role, Subject};
+use crate::api::Key;
 use crate::engines::Result;
 use crate::plan::{Change, Object, Target, Values};
 
@@ -74,7 +75,7 @@ pub trait Model: Sync {
     }
 
     /// A Role's spec, with some of it said through the engine's own block instead.
-    fn with_own_block(&self, _role: &Role, spec: Value) -> Value {
+    fn with_own_block(&self, _key: &Key, _role: &Role, spec: Value) -> Value {
         spec
     }
 
@@ -93,6 +94,11 @@ pub trait Model: Sync {
 
     /// The kinds that a scan lists in full.
     fn kinds(&self) -> &'static [&'static str];
+
+    /// The objects that a read brings along with this one.
+    fn read_with(&self, _store: &Store, _target: &Target) -> Vec<Target> {
+        Vec::new()
+    }
 
     /// The people, the built-in roles and the workflows, with nothing granted.
     fn seed(&self) -> Store;
@@ -156,6 +162,11 @@ impl Store {
             self.toggle(&target, field, value, false);
         }
     }
+}
+
+/// The number of a Role's own name, if it may use what is closed to limited namespaces. Such a Role is never included.
+fn trusted_name(key: &Key, role: &Role) -> Option<u8> {
+    role.name.filter(|_| key.namespace == PLATFORM && !role.exclusive)
 }
 
 pub const NONE: [&str; 0] = [];

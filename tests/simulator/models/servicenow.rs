@@ -1,9 +1,10 @@
 use serde_json::{Value, json};
 
-use super::{Fact, Facts, Model, NONE, Store, Traits};
+use super::{Fact, Facts, Model, NONE, Store, Traits, trusted_name};
+use crate::api::Key;
 use crate::engines::{EngineError, Result};
 use crate::plan::{Change, Object, Target, Values};
-use crate::simulator::specs::{BOTS, BYSTANDER, Subject, WORKFLOWS, bot, person, workflow_id, workflow_name};
+use crate::simulator::specs::{BOTS, BYSTANDER, Role, Subject, WORKFLOWS, bot, person, workflow_id, workflow_name};
 
 pub struct ServiceNow;
 
@@ -22,6 +23,35 @@ fn account(name: &str) -> Object {
     fields.into_iter().fold(Object::named(name), |account, field| account.with(field, NONE))
 }
 
+/// The roles in an account's own rows, and in those of the groups that it has joined.
+fn rows_of(store: &Store, account: &Target) -> Vec<String> {
+    let id = store.field(account, "sysId").first().unwrap_or(&account.id).clone();
+    let groups = store.0.keys().filter(|it| it.kind == "group" && store.has("membership", &format!("{}^{id}", it.id)));
+    groups.chain([account]).flat_map(|holder| store.field(holder, "roles")).collect()
+}
+
+fn write_group(store: &mut Store, target: &Target, namespace: Values) {
+    if !store.0.contains_key(target) {
+        let id = format!("id of {}", target.id);
+        store.add("group", &id, account(&target.id));
+        store.add("roster", id, Object::default());
+        store.0.insert(target.clone(), Object::named(&target.id).with("madeFor", &namespace));
+    }
+    store.set(target, "managedFor", namespace);
+}
+
+fn write_membership(store: &mut Store, target: &Target, state: Values) {
+    let (_, id) = target.id.split_once('^').unwrap();
+    let account = store.0.iter().find(|(it, account)| it.id == id || account.scalar("sysId") == Some(id));
+    match account.filter(|_| !state.is_empty()) {
+        Some((of, account)) => {
+            let member = Object::named(&target.id).with("user", [&account.name]).with("state", state);
+            store.0.insert(target.clone(), member.flag("isWebServiceOnly", of.kind == "serviceUser"));
+        }
+        None => _ = store.0.remove(target),
+    }
+}
+
 impl Model for ServiceNow {
     fn traits(&self) -> Traits {
         Traits::default()
@@ -35,8 +65,36 @@ impl Model for ServiceNow {
         ["snc_internal", "pd_operator"][usize::from(number)]
     }
 
+    fn with_own_block(&self, key: &Key, role: &Role, mut spec: Value) -> Value {
+        let any_of = ["Contains", "EndsWith"].map(|it| json!({"key": "name", "operator": it, "values": ["pay"]}));
+        spec["serviceNow"] = match trusted_name(key, role) {
+            Some(0) => {
+                json!({"contentFilters": [{"name": "f", "table": "sys_pd_activity_definition", "anyOf": any_of}]})
+            }
+            Some(_) => json!({"group": {"name": format!("Group {}", key.name), "create": true}}),
+            None => Value::Null,
+        };
+        spec
+    }
+
     fn kinds(&self) -> &'static [&'static str] {
-        &["user", "serviceUser", "group", "role", "workflow", "contentFilter"]
+        &[
+            "user",
+            "serviceUser",
+            "group",
+            "ownGroup",
+            "membership",
+            "roster",
+            "role",
+            "workflow",
+            "contentFilter",
+            "operator",
+        ]
+    }
+
+    fn read_with(&self, store: &Store, target: &Target) -> Vec<Target> {
+        let is_own_group = target.kind == "ownGroup" && store.0.contains_key(target);
+        is_own_group.then(|| Target::new("group", format!("id of {}", target.id))).into_iter().collect()
     }
 
     fn seed(&self) -> Store {
@@ -58,6 +116,10 @@ impl Model for ServiceNow {
     fn write(&self, store: &mut Store, change: &Change, content: Values) -> Result<()> {
         let (target, field) = (&change.target, change.field.as_str());
         match (field, store.0.contains_key(target)) {
+            _ if target.kind == "ownGroup" => write_group(store, target, content.clone()),
+            _ if target.kind == "membership" => write_membership(store, target, content.clone()),
+            ("opens", _) if content.is_empty() => _ = store.0.remove(target),
+            ("opens", false) => _ = store.0.insert(target.clone(), Object::named(&target.id)),
             ("managedFor", _) if content.is_empty() => {
                 store.0.remove(target);
                 store.remove_everywhere("roles", &target.id);
@@ -66,7 +128,8 @@ impl Model for ServiceNow {
                 store.0.insert(target.clone(), Object::named(&target.id).with("contains", NONE));
             }
             ("account", false) => {
-                let user = account(&target.id).flag("isWebServiceOnly", true);
+                let user =
+                    account(&target.id).flag("isWebServiceOnly", true).with("sysId", [format!("id of {}", target.id)]);
                 store.0.insert(target.clone(), user.with("managedFor", [&change.resources[0].namespace]));
             }
             ("roles", _) if change.added().any(|role| !store.has("role", role)) => {
@@ -84,9 +147,8 @@ impl Model for ServiceNow {
         let people = (0..=BYSTANDER).map(|who| (Subject::Person(who), user(who)));
         let bots = (0..BOTS).map(|who| (Subject::Bot(who), Target::new("serviceUser", bot(self, who))));
         for (subject, target) in people.chain(bots) {
-            let direct = store.field(&target, "roles");
-            let has =
-                |role: &str| direct.iter().any(|it| it == role || store.get("role", it, "contains").contains(role));
+            let rows = rows_of(store, &target);
+            let has = |role: &str| rows.iter().any(|it| it == role || store.get("role", it, "contains").contains(role));
             facts.extend(
                 (0..2).filter(|role| has(self.builtin_role(*role))).map(|role| Fact::Holds(subject.clone(), role)),
             );
