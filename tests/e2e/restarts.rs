@@ -35,10 +35,12 @@ async fn revokes_first<F: Fixture>(only_in_a_scan: &'static str) {
     until_past(&expiry).await;
 
     let released = stall_scans(bed, only_in_a_scan);
-    let _operator = bed.operator();
+    let operator = bed.operator();
     scene.until_runs([true, false]).await;
-    let policy = bed.get(POLICY, "policy").await.unwrap();
-    assert_eq!(condition(&policy, "Ready")["reason"], "Progressing", "no verdict rests on so little of the engine");
+    eventually("the revocation is in the audit log", async || !operator.writes().is_empty()).await;
+    // No verdict rests on so little of the engine.
+    let revoker = &operator.writes()[0]["resources"][0];
+    bed.failing(revoker["kind"].as_str().unwrap(), revoker["name"].as_str().unwrap(), "Progressing").await;
 
     // An edit revokes at once too, and grants only after the scan.
     bed.edit(ROLE, "team", json!({"subjects": [user(&scene.bob)]})).await;

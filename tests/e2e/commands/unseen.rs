@@ -81,7 +81,6 @@ async fn what_the_engine_did_not_show_is_in_every_command_and_format() {
             assert!(text.stdout.contains(cause) && json["unseen"].to_string().contains(cause), "{line}: {text:?}");
         }
     }
-    assert_fails(&scene.command_alone(&folder, "plan --no-cluster --fail-on-unmanaged").await, 2, "not every workflow");
     let everyone = scene.command_alone(&folder, &format!("who-can run {workflow} --live -o json")).await.json();
     assert_eq!([&everyone["subjects"], &everyone["undecided"][0]["name"]], [&json!([]), &json!(bob)]);
     let certain = scene.command_alone(&folder, "who-can use bot --live").await;
@@ -95,4 +94,16 @@ async fn what_the_engine_did_not_show_is_in_every_command_and_format() {
     assert!(page.texts("#unseen h2").await[0].contains("incomplete"));
     assert!(page.texts("#unseen li").await.iter().any(|text| text.contains(list)));
     assert_eq!(page.texts("#matrix td").await, ["V?"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_gate_on_unmanaged_access_does_not_pass_what_it_could_not_read() {
+    let (scene, folder) = (Scene::<Keep>::bare(Bed::new().await).await, Folder::new());
+    spoil_keep(&scene);
+    let gate = "plan --no-cluster --fail-on-unmanaged";
+    assert_fails(&scene.command_alone(&folder, gate).await, 1, "has the role noc");
+    let in_scene = json!({"metadata": {"namespace": scene.bed.id}, "spec": {"engineRef": {"name": scene.bed.id}}});
+    folder.write("staff.json", with(holders("staff", "noc", &[&scene.bob]), in_scene).to_string());
+    let with_bob_named = scene.command_alone(&folder, &format!("{gate} -f staff.json")).await;
+    assert_fails(&with_bob_named, 2, "may have unmanaged access: not every workflow");
 }
