@@ -39,11 +39,12 @@ namespaced_spec! {
         /// one role, this one takes its place meanwhile. Every subject needs `expiresAt`.
         pub temporary: Option<bool>,
         /// What only Dynatrace has.
-        pub dynatrace: Option<DynatraceRole>,
+        // Boxed, since few Roles have a block and the operator keeps every spec.
+        pub dynatrace: Option<Box<DynatraceRole>>,
         /// What only Dataverse has.
-        pub dataverse: Option<DataverseRole>,
+        pub dataverse: Option<Box<DataverseRole>>,
         /// What only ServiceNow has.
-        pub service_now: Option<ServiceNowRole>,
+        pub service_now: Option<Box<ServiceNowRole>>,
     }
 }
 

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
 
 use super::{SubjectId, Support, glob};
 use crate::api::{IncludeKind, Key, Matched, PolicySpec, RoleSpec, Span, Spec, SubjectKind};
@@ -42,7 +43,7 @@ impl Topic {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Index(HashMap<Topic, Vec<Key>>);
+pub(super) struct Index(IndexMap<Topic, Vec<Key>, RandomState>);
 
 impl Index {
     pub fn get(&self, topic: &Topic) -> &[Key] {
@@ -60,7 +61,7 @@ impl Index {
             let Some(keys) = self.0.get_mut(&topic) else { continue };
             keys.retain(|other| other != key);
             if keys.is_empty() {
-                self.0.remove(&topic);
+                self.0.swap_remove(&topic);
             }
         }
     }

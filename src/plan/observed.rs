@@ -3,7 +3,9 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
 
 use super::values::Interner;
 use super::{Change, Target, Values, values};
@@ -159,7 +161,8 @@ impl Sighting {
 /// A reading of the whole engine or of a part, and several of them merged.
 #[derive(Clone, Debug, Default)]
 pub struct Observed {
-    objects: HashMap<Target, Sighting>,
+    /// Its entries lie side by side, where a hash table would keep up to half of its room empty.
+    objects: IndexMap<Target, Sighting, RandomState>,
     /// Kind, name and id of all that is not absent.
     names: BTreeSet<(Cow<'static, str>, String, String)>,
     listed: BTreeSet<&'static str>,

@@ -230,7 +230,7 @@ impl<'a> Import<'a> {
         });
         for teams in teams.collect::<Vec<_>>().chunks(MAX_GROUP_TEAMS) {
             let block = DataverseRole { group_teams: Some(teams.to_vec()), ..DataverseRole::default() };
-            self.add_role("group-teams", RoleSpec { dataverse: Some(block), ..RoleSpec::default() });
+            self.add_role("group-teams", RoleSpec { dataverse: Some(Box::new(block)), ..RoleSpec::default() });
         }
     }
 

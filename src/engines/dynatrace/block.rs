@@ -36,7 +36,7 @@ pub fn check_rules(role: &RoleSpec, findings: &mut Findings) {
 pub fn expand(role: &RoleSpec, findings: &mut Findings) -> Option<RoleSpec> {
     const PATH: &str = "spec.dynatrace.parameters";
     // The pattern names every field, so that a new one is not opened to limited namespaces unnoticed.
-    let DynatraceRole { statements, parameters, level, bindings } = role.dynatrace.as_ref()?;
+    let DynatraceRole { statements, parameters, level, bindings } = role.dynatrace.as_deref()?;
     let parameters = parameters.clone().unwrap_or_default();
     check_parameters(&parameters, PATH, findings);
     let mut rules = role.rules.clone();
@@ -51,7 +51,7 @@ pub fn expand(role: &RoleSpec, findings: &mut Findings) -> Option<RoleSpec> {
     let left = DynatraceRole { level, bindings, ..DynatraceRole::default() };
     Some(RoleSpec {
         rules: rules.iter().map(|rule| template::fill_rule(rule, &parameters)).collect(),
-        dynatrace: Some(left).filter(|left| *left != DynatraceRole::default()),
+        dynatrace: (left != DynatraceRole::default()).then(|| Box::new(left)),
         ..role.clone()
     })
 }
@@ -71,7 +71,7 @@ pub fn confine(role: &RoleSpec, tenancy: Tenancy<'_>, forbid: &mut dyn FnMut(Str
             forbid(format!("spec.dynatrace.bindings[{i}].policy"), &format!("grant the role {}", binding.policy), help);
         }
     }
-    Some(RoleSpec { dynatrace: Some(left).filter(|left| !left.bindings.is_empty()), ..role.without_blocks() })
+    Some(RoleSpec { dynatrace: (!left.bindings.is_empty()).then(|| Box::new(left)), ..role.without_blocks() })
 }
 
 fn parse_statements(text: &str, parameters: &Parameters, findings: &mut Findings) -> Vec<Rule> {

@@ -107,7 +107,7 @@ fn role_giving(policy: &str, terms: &Terms) -> RoleSpec {
             parameters: Some(terms.parameters.clone()).filter(|parameters| !parameters.is_empty()),
         });
     }
-    RoleSpec { dynatrace: Some(block).filter(|block| *block != DynatraceRole::default()), ..role }
+    RoleSpec { dynatrace: (block != DynatraceRole::default()).then(|| Box::new(block)), ..role }
 }
 
 fn import_workflow(observed: &Observed, target: Target, workflow: &Object, imported: &mut Imported) {

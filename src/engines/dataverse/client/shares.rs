@@ -127,8 +127,7 @@ pub async fn read_shares(api: &Api, table: &Table, rows: Vec<&Id>) -> Result<Sha
 }
 
 async fn shares_in_bulk(api: &Api, table: &Table, rows: Vec<&Id>, lists: Vec<List>) -> Result<Shares> {
-    // A list would otherwise start with room for four shares, in each of thousands of rows.
-    let none = || RowShares { shares: Vec::with_capacity(1), shows_inherited: true };
+    let none = || RowShares { shares: Vec::new(), shows_inherited: true };
     let mut shares: Shares = rows.iter().map(|id| ((*id).clone(), none())).collect();
     for list in lists.iter().filter(|_| !rows.is_empty()) {
         // Which privilege opens this table is not documented, and each row can also be asked.
@@ -138,7 +137,10 @@ async fn shares_in_bulk(api: &Api, table: &Table, rows: Vec<&Id>, lists: Vec<Lis
         for row in found {
             let (rights, inherited) = (rights_in(row.accessrightsmask), rights_in(row.inheritedaccessrightsmask));
             let share = Share { principal: row.principalid, table: row.principaltypecode, rights, inherited };
-            shares.entry(row.objectid).and_modify(|row| row.shares.push(share));
+            let Some(RowShares { shares, .. }) = shares.get_mut(&row.objectid) else { continue };
+            // A list would otherwise make room for four shares, in each of thousands of rows.
+            shares.reserve_exact(1);
+            shares.push(share);
         }
     }
     Ok(shares)
