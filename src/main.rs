@@ -1,6 +1,6 @@
-/// With this allocator, every platform's build behaves as the one that is measured.
+/// It leaves the least memory unused between scans. `.cargo/config.toml` has its settings.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 fn main() -> std::process::ExitCode {
     flowgrant::run(std::env::args_os())

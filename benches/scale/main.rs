@@ -32,7 +32,7 @@ use std::process::ExitCode;
 
 /// The binary's, so that the commands and their baselines run as it does.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 /// Prints one row of the results. `target` is the greatest ratio of `ours` to `baseline` that is good enough.
 fn compare(measure: &str, ours: f64, baseline: f64, unit: &str, target: f64) {

@@ -25,10 +25,6 @@ use rayon::prelude::*;
 use self::scenario::Variant;
 use self::world::Failure;
 
-/// The binary's allocator, with which a run takes less time than with the system's.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// Runs of [`scenario::run`] that once found a fault. They are tried beside the first thousand.
 const REGRESSIONS: &[u64] = &[
     51, 82, 108, 125, 174, 266, 276, 386, 1058, 1486, 1739, 1768, 2187, 2490, 2539, 3242, 3524, 3658, 8486, 9855,
