@@ -14,8 +14,8 @@ use crate::operator::live::Process;
 use crate::operator::telemetry::Metrics;
 use crate::reconcile::Backoff;
 
-/// Small pages keep the peak of memory low while listing.
-const PAGE: u32 = 200;
+/// Larger pages raise the peak of memory, and with smaller ones a revocation waits longer after a start.
+const PAGE: u32 = 500;
 const RETRY: Backoff = Backoff { first: Duration::from_millis(800), max: Duration::from_secs(30) };
 /// A watch that has started again says nothing until something changes, so this long without an error counts as well.
 const QUIET_PERIOD: Duration = Duration::from_secs(5);
