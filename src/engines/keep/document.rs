@@ -102,10 +102,10 @@ pub fn with_permissions(yaml: &str, permissions: &Values, switched_off: bool) ->
         if replacement.is_none() || field.defines_anchor {
             edited.push_str(yaml.get(field.lines.clone())?);
         }
+        if !edited.ends_with('\n') {
+            return None;
+        }
         edited.extend(replacement.map(|(name, value)| format!("{indent}{name}: {value}\n")));
-    }
-    if !edited.ends_with('\n') {
-        return None;
     }
     edited.extend(pending.into_iter().map(|(name, value)| format!("{indent}{name}: {value}\n")));
     Some(edited)

@@ -61,6 +61,8 @@ fn only_the_list_is_edited() {
     for unexpected in ["", "workflow: {name: x}\n", "workflow:\n- x\n", "workflow:\n  name: [x\n", "name: x\n"] {
         assert_eq!(with_permissions(unexpected, &alice, false), None, "{unexpected}");
     }
+    let ends_amid_a_kept_field = "workflow:\n  permissions: &list\n  - ";
+    assert_eq!(with_permissions(ends_amid_a_kept_field, &alice, false), None);
 }
 
 #[test]
