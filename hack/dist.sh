@@ -10,13 +10,15 @@ PATH=$(hack/install.sh helm cargo-cyclonedx):$PATH
 version=$(sed -n 's/^version = "\(.*\)"$/\1/p' Cargo.toml)
 name=flowgrant-v$version-linux-$(uname -m | sed 's/x86_64/amd64/; s/aarch64/arm64/')
 image=${REGISTRY:+$REGISTRY/flowgrant}
-SOURCE_DATE_EPOCH=${SOURCE_DATE_EPOCH:-$(git log -1 --format=%ct)}
-export SOURCE_DATE_EPOCH
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
 hack/image.sh "$dist/$name.oci.tar"
 hack/image-root.sh "$scratch/root"
+
+# It is set only now, since Cargo would compile the C libraries again for each new value.
+SOURCE_DATE_EPOCH=${SOURCE_DATE_EPOCH:-$(git log -1 --format=%ct)}
+export SOURCE_DATE_EPOCH
 tar --create --gzip --file "$dist/$name.tar.gz" --owner 0 --group 0 --numeric-owner --mtime "@$SOURCE_DATE_EPOCH" \
   --directory "$scratch/root" flowgrant LICENSE
 

@@ -8,7 +8,10 @@ cache=${FLOWGRANT_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/flowgrant}/fuzz
 # The fuzz targets get the versions that the product is built with.
 cp Cargo.lock fuzz/Cargo.lock
 
-for target in ${*:-$(cargo fuzz list)}; do
+targets=("$@")
+(($#)) || mapfile -t targets < <(cargo fuzz list)
+
+for target in "${targets[@]}"; do
   corpus=$cache/corpus/$target options=(-max_total_time="${FUZZ_SECONDS:-600}" -timeout=20 -print_final_stats=1)
   mkdir -p "$corpus"
   if [[ $target == manifests ]]; then

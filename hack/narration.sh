@@ -12,7 +12,7 @@ say() { printf '\n== %s\n' "$*"; }
 show() {
   local word line='$'
   for word in "${@/#$FLOWGRANT/flowgrant}"; do
-    [[ $word == *[[:space:]{]* ]] && line+=" '$word'" || line+=" $word"
+    [[ $word == *[[:space:]\{]* ]] && line+=" '$word'" || line+=" $word"
   done
   echo "$line" && "$@"
 }
