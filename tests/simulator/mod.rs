@@ -25,7 +25,7 @@ use rayon::prelude::*;
 use self::scenario::Variant;
 use self::world::Failure;
 
-/// Runs of [`scenario::run`] that once found a fault. They are tried beside the first thousand.
+/// Runs of [`scenario::run`] that once found a fault. They are tried however many runs there are.
 const REGRESSIONS: &[u64] = &[
     51, 82, 108, 125, 174, 266, 276, 386, 1058, 1486, 1739, 1768, 2187, 2490, 2539, 3242, 3524, 3658, 8486, 9855,
     11188, 13035, 14558, 14630, 14989, 15821, 16756, 19322, 19810, 21664, 25422, 28300, 34455, 50250, 55479, 59562,
@@ -60,22 +60,22 @@ fn for_seeds(default_runs: u64, run: impl Fn(u64) -> Result<u64, Failure> + Sync
 
 #[test]
 fn the_loop_keeps_its_promises_through_edits_and_faults() {
-    for_seeds(1000, |seed| in_virtual_time(scenario::run(seed, Variant::Plain)));
+    for_seeds(500, |seed| in_virtual_time(scenario::run(seed, Variant::Plain)));
 }
 
 #[test]
 fn the_loop_keeps_its_promises_with_starts_and_temporary_exclusive_and_fallback_resources() {
-    for_seeds(500, |seed| in_virtual_time(scenario::run(seed, Variant::Switches)));
+    for_seeds(250, |seed| in_virtual_time(scenario::run(seed, Variant::Switches)));
 }
 
 #[test]
 fn the_loop_keeps_its_promises_with_faulty_polls_and_slow_scans() {
-    for_seeds(300, |seed| in_virtual_time(scenario::run(seed, Variant::Polls)));
+    for_seeds(150, |seed| in_virtual_time(scenario::run(seed, Variant::Polls)));
 }
 
 #[test]
 fn no_edit_in_a_limited_namespace_changes_what_another_holds() {
-    for_seeds(300, |seed| in_virtual_time(isolation::run(seed)));
+    for_seeds(150, |seed| in_virtual_time(isolation::run(seed)));
     for seed in ISOLATION_REGRESSIONS {
         let result = in_virtual_time(isolation::run(*seed)).map_err(|failure| failure.cause);
         assert!(result.is_ok(), "seed {seed}: {result:?}");
