@@ -69,8 +69,10 @@ kinds = {crd["spec"]["names"]["kind"]: crd["spec"]["versions"][0]["schema"]["ope
 pages = {
     "fields.md": [
         "# Fields",
-        f"{NOTICE} It lists every field under `spec`, as `kubectl explain` does. A required field within an optional "
-        "one is needed only if that is given. [Support](support.md) says which engine takes which field.",
+        (
+            f"{NOTICE} It lists every field under `spec`, as `kubectl explain` does. A required field within an optional "
+            "one is needed only if that is given. [Support](support.md) says which engine takes which field."
+        ),
         *(table(kind, "Field, Type, Default, Meaning", spec_rows(it), it["description"]) for kind, it in kinds.items()),
     ],
     "status.md": [
@@ -85,7 +87,9 @@ pages = {
             "A resource gets a warning Event when `Ready` turns false or its drift is left uncorrected, with that "
             "condition's reason. An outage and a recovery are announced only on the Engine. These are the other Events.",
         ),
-        table("Metrics", "Metric, Type, Labels, Meaning", metric_rows(), "See also [monitoring](../guides/monitoring.md)."),
+        table(
+            "Metrics", "Metric, Type, Labels, Meaning", metric_rows(), "See also [monitoring](../guides/monitoring.md)."
+        ),
         table("The status of an Engine", "Field, Type, Meaning", status_rows(kinds["Engine"])),
         table("The status of the other kinds", "Field, Type, Meaning", status_rows(kinds["Role"])),
     ],
