@@ -299,7 +299,9 @@ impl<'a> Pass<'a> {
         });
 
         let Parts { resources, session, schedule, .. } = self.parts;
-        let (cause, last_ahead) = (self.batch.cause, schedule.queue().last_cause_ahead());
+        let cause = self.batch.cause;
+        // Finding it walks over every changed resource, and after a start that is all of them.
+        let last_ahead = if leftovers.requeued.is_empty() { None } else { schedule.queue().last_cause_ahead() };
         // The end of the first scan queues every resource, so what an early pass may not write can wait for that.
         let is_due = |(_, next): &(Key, Direction)| !session.awaits_first_scan() || *next == Direction::Narrows;
         for (key, direction) in leftovers.requeued.into_iter().filter(is_due) {
