@@ -88,15 +88,17 @@ async fn with_the_finalizer_policy_a_resource_is_created_with_its_finalizer_and_
     let policy = chart::helm(&["template", "--show-only=templates/finalizer-policy.yaml"], &values).await.succeeded();
     cluster.run("kubectl apply -f -", &policy.stdout).await.succeeded();
     let (ours, theirs) = ("flowgrant.dev/revoke", "example.com/other");
-    let created = async |finalizers: &[&str]| {
+    let try_create = async |finalizers: &[&str]| {
         let metadata = json!({"name": "r", "finalizers": (!finalizers.is_empty()).then_some(finalizers)});
         let spec = json!({"engineRef": {"name": "absent"}});
         let role = json!({"apiVersion": "flowgrant.dev/v1alpha1", "kind": ROLE, "metadata": metadata, "spec": spec});
-        let created = cluster.run("kubectl create --dry-run=server -o json -f -", &role.to_string()).await;
-        created.succeeded().json()["metadata"]["finalizers"].take()
+        cluster.run("kubectl create --dry-run=server -o json -f -", &role.to_string()).await
     };
-    eventually("the policy is in force", async || created(&[]).await == json!([ours])).await;
-    assert_eq!([created(&[theirs]).await, created(&[ours]).await], [json!([theirs, ours]), json!([ours])]);
+    // The API server refuses a new CRD's resources until its admission plugin has loaded their schema.
+    eventually("the policy is in force", async || try_create(&[]).await.stdout.contains(ours)).await;
+    for (given, stored) in [(&[][..], json!([ours])), (&[theirs], json!([theirs, ours])), (&[ours], json!([ours]))] {
+        assert_eq!(try_create(given).await.succeeded().json()["metadata"]["finalizers"], stored);
+    }
 
     // A later apply, which lacks the finalizer, must not take it away. A resource without an Engine must not keep it.
     for subjects in [json!([]), json!([user("ann")])] {
