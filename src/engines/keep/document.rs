@@ -122,11 +122,14 @@ struct Field {
 
 fn fields(yaml: &str) -> Option<Vec<Field>> {
     const FIELD_DEPTH: usize = 2;
+    /// The root, its key `workflow` and that key's value. Anything more would get the fields that are added at the end.
+    const OUTER_NODES: usize = 3;
     let end = yaml.strip_suffix("\n...\n").map_or(yaml.len(), |body| body.len() + 1);
     let mut fields: Vec<Field> = Vec::new();
-    let (mut depth, mut nodes) = (0_usize, 0);
+    let (mut depth, mut nodes, mut outer_nodes) = (0_usize, 0, 0);
     for parsed in Parser::new_from_str(yaml.strip_prefix("workflow:\n").map(|_| yaml)?) {
         let (event, span) = parsed.ok()?;
+        outer_nodes += usize::from(depth < FIELD_DEPTH && event.is_node());
         if depth == FIELD_DEPTH && event.is_node() {
             if nodes % 2 == 0 {
                 let key = span.start.byte_offset()?;
@@ -153,5 +156,5 @@ fn fields(yaml: &str) -> Option<Vec<Field>> {
             _ => {}
         }
     }
-    Some(fields)
+    (outer_nodes == OUTER_NODES).then_some(fields)
 }
