@@ -118,7 +118,7 @@ impl Entry {
         self.observes() && self.saved.inventory.is_empty()
     }
 
-    pub(super) fn holds_workflow(&self, kind: &str, id: &str) -> bool {
+    pub fn holds_workflow(&self, kind: &str, id: &str) -> bool {
         let by_id = || self.policy().is_some_and(|it| it.workflows.iter().any(|it| it.id.as_deref() == Some(id)));
         (self.saved.matched.iter().any(|matched| matched.contains(kind, id)) || by_id())
             && self.holds(&awaited_workflow(kind, id))

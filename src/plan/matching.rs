@@ -71,8 +71,28 @@ pub(super) fn workflows<'a>(
             desired.matched.push(matched);
         }
     }
+    if !policy.spec.workflows.iter().all(|selector| is_looked_up(cx, selector)) {
+        desired.matched.extend(held_through_former_selectors(entry, &policy.spec.workflows));
+    }
     update_awaiting(entry, &judged, desired);
     found
+}
+
+/// Whether all that the selector matches is known. Before the first scan, it may not be.
+fn is_looked_up(cx: Context<'_>, selector: &Selector) -> bool {
+    let name = if selector.tag.is_some() { "*" } else { selector.text() };
+    selector.id.is_some() || cx.observed.has_searched(selector.object_kind(), name)
+}
+
+/// A new selector may match these too. If they were let go before that is known, an older rival would get them.
+fn held_through_former_selectors(entry: &Entry, selectors: &[Selector]) -> Vec<Matched> {
+    let present: BTreeSet<String> = selectors.iter().map(Selector::to_string).collect();
+    let former = entry.saved.matched.iter().filter(|matched| !present.contains(&matched.selector));
+    let held = former.map(|matched| {
+        let ids = matched.ids.iter().filter(|id| entry.holds_workflow(matched.kind(), id)).cloned().collect();
+        Matched { selector: matched.selector.clone(), ids, name: None }
+    });
+    held.filter(|matched| !matched.ids.is_empty()).collect()
 }
 
 /// What the status keeps of a selector. One by id pins nothing, but its workflow's name helps once that has gone.

@@ -27,15 +27,17 @@ use self::world::Failure;
 
 /// Runs of [`scenario::run`] that once found a fault. They are tried however many runs there are.
 const REGRESSIONS: &[u64] = &[
-    51, 82, 108, 125, 174, 266, 276, 386, 1058, 1486, 1739, 1768, 2187, 2490, 2539, 3242, 3524, 3658, 8486, 9855,
+    51, 82, 108, 125, 174, 266, 276, 386, 1058, 1486, 1739, 1768, 2187, 2490, 2539, 3242, 3256, 3524, 3658, 8486, 9855,
     11188, 13035, 14558, 14630, 14989, 15821, 16756, 19322, 19810, 21664, 25422, 28300, 34455, 50250, 55479, 59562,
     71095, 75745,
 ];
 
-const REGRESSIONS_WITH_SWITCHES: &[u64] = &[431, 1269];
+const REGRESSIONS_WITH_SWITCHES: &[u64] = &[431, 502, 664, 1269];
+
+const REGRESSIONS_WITH_POLLS: &[u64] = &[2504, 2544];
 
 /// The same for [`isolation::run`].
-const ISOLATION_REGRESSIONS: &[u64] = &[565, 2166];
+const ISOLATION_REGRESSIONS: &[u64] = &[499, 565, 2166];
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
@@ -85,7 +87,9 @@ fn no_edit_in_a_limited_namespace_changes_what_another_holds() {
 #[test]
 fn a_seed_replays_its_run_exactly() {
     let plain = (0..10).chain(REGRESSIONS.iter().copied()).map(|seed| (seed, Variant::Plain));
-    for (seed, variant) in plain.chain(REGRESSIONS_WITH_SWITCHES.iter().map(|seed| (*seed, Variant::Switches))) {
+    let with_switches = REGRESSIONS_WITH_SWITCHES.iter().map(|seed| (*seed, Variant::Switches));
+    let with_polls = REGRESSIONS_WITH_POLLS.iter().map(|seed| (*seed, Variant::Polls));
+    for (seed, variant) in plain.chain(with_switches).chain(with_polls) {
         let [first, second] =
             [(); 2].map(|()| in_virtual_time(scenario::run(seed, variant)).map_err(|failure| failure.cause));
         assert_eq!(first, second, "seed {seed}");

@@ -41,7 +41,8 @@ fn owners<'w>(world: &'w World, who: u8, ownership: &'w str) -> impl Iterator<It
 /// Whether an exclusive Role may revoke it in `state`, now or once an entry has expired.
 pub fn may_be_excluded(state: &State, fact: &Fact) -> bool {
     let is_given_for_good = || state.resources.keys().any(|key| state.gives(key).contains(&(fact.clone(), None)));
-    matches!(fact, Fact::Holds(_, role) if state.is_exclusive(*role)) && !is_given_for_good()
+    matches!(fact, Fact::Holds(_, role) if state.is_exclusive(*role))
+        && (state.traits.binds_groups || !is_given_for_good())
 }
 
 /// Whether a write for a temporary Role may give `value` although that Role's inventory does not list it as a grant.
@@ -131,7 +132,8 @@ pub fn check_exclusive(world: &World, state: &State, facts: &Facts) -> Result<()
     };
     // A Role whose name is held by another is not in force, and says so.
     let has_its_name = |key: &Key| world.cluster.objects.get(key).is_some_and(|it| it.status["awaiting"].is_null());
-    let excludes = |key: &Key| has_its_name(key) && !state.lacks_a_team(key);
+    let may_lack_a_deny = |key: &Key| state.traits.has_deny && state.closure(key).1;
+    let excludes = |key: &Key| has_its_name(key) && !state.lacks_a_team(key) && !may_lack_a_deny(key);
     let is_stray = |fact: &&Fact| {
         matches!(fact, Fact::Holds(Subject::Person(_), role) if state.excluders(*role).any(excludes)) && !is_given(fact)
     };

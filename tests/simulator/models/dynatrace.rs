@@ -67,7 +67,7 @@ fn unbind_everywhere(store: &mut Store, group: &str) {
 
 impl Model for Dynatrace {
     fn traits(&self) -> Traits {
-        Traits { has_deny: true, lists_by_owner: true, ..Traits::default() }
+        Traits { has_deny: true, binds_groups: true, lists_by_owner: true, ..Traits::default() }
     }
 
     fn connection(&self) -> Value {

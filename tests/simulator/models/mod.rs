@@ -51,6 +51,8 @@ pub struct Traits {
     /// A person has one role, and a bot is a key that needs one.
     pub has_one_role: bool,
     pub has_deny: bool,
+    /// A role is held through a group. An exclusive Role unbinds a hand-made group, even if a Role names its members.
+    pub binds_groups: bool,
     /// A workflow's list is its one owner, who stays when the policy goes.
     pub lists_by_owner: bool,
     /// A workflow's list names roles, so a person is on it through their memberships. A name of one's choice is for
