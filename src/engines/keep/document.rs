@@ -108,7 +108,10 @@ pub fn with_permissions(yaml: &str, permissions: &Values, switched_off: bool) ->
         edited.extend(replacement.map(|(name, value)| format!("{indent}{name}: {value}\n")));
     }
     edited.extend(pending.into_iter().map(|(name, value)| format!("{indent}{name}: {value}\n")));
-    Some(edited)
+
+    // The two parsers differ on some layouts. This one refuses a repeated key, so it cannot check an edit that keeps one.
+    let wanted = Settings::parse(&format!("{PERMISSIONS}: {}", list_text(permissions)))?.permissions();
+    Settings::parse(&edited).is_none_or(|settings| settings.permissions() == wanted).then_some(edited)
 }
 
 /// One of the workflow's top-level fields.
