@@ -10,7 +10,7 @@ use crate::api::Key;
 use crate::grants::Catalog;
 use crate::plan::{Change, Direction, Target};
 
-/// Why a change may not be written now. Only the first four can hold back a change that merely removes values.
+/// Why a change may not be written now. Only the first four can hold back a change that removes values for good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hold {
     /// Its resource is in Observe mode.
@@ -21,7 +21,7 @@ pub enum Hold {
     Blocked,
     /// A write to this very field has failed, or may still show up. It is tried again at this time.
     Backoff(Timestamp),
-    /// It adds a value that the resource's status does not record yet, so a crash could lose track of it.
+    /// It adds a value, or sets one aside, that the resource's status does not record yet. A crash could lose track of it.
     IntentUnsaved,
     /// A restriction that it must not be made without has failed, and is tried again at this time.
     Restriction(Timestamp),
@@ -135,13 +135,23 @@ impl<'a> Gate<'a> {
             Some(Hold::Queue)
         } else if gives && is_among(progress.inheriting) {
             Some(Hold::EarlierOperator)
-        } else if is_among(progress.unsaved) && change.added().next().is_some() {
+        } else if is_among(progress.unsaved) && (change.added().next().is_some() || self.sets_aside(change)) {
             Some(Hold::IntentUnsaved)
         } else if change.direction > progress.barrier_ceiling.min(self.first_waiting) {
             Some(Hold::Revocation)
         } else {
             None
         }
+    }
+
+    /// Whether it removes a hand-set value only for a temporary grant's sake, so that the value must come back.
+    fn sets_aside(&self, change: &Change) -> bool {
+        let is_removed = |value: &String| change.removed().any(|removed| removed == value);
+        change.resources.iter().all(|key| {
+            let items = self.catalog.get(key).into_iter().flat_map(|entry| &entry.saved.inventory);
+            let mut replacing = items.filter(|item| item.replaced.as_ref().is_some_and(is_removed));
+            replacing.any(|item| item.kind == change.target.kind && item.targets.contains(&change.target.id))
+        })
     }
 
     /// The changes that may be written now, in order. Of one that must wait, the part that revokes goes ahead.

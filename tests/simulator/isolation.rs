@@ -36,6 +36,16 @@ fn is_in_engine(world: &World, [kind, id, field, value]: &[String; 4]) -> bool {
     world.engine.store.field(&Target::new(kind.clone(), id), field).contains(value)
 }
 
+/// A name that the hostile namespace lets go of can put another's temporary Role in force, which then covers a lasting role.
+fn lies_beneath_a_shift(world: &World, holder: &Key, [kind, id, field, _]: &[String; 4]) -> bool {
+    let state = world.state();
+    let mut shifts =
+        world.cluster.objects.iter().filter(|(key, _)| key.namespace != HOSTILE && state.is_temporary(key));
+    state.traits.has_one_role
+        && !state.is_temporary(holder)
+        && shifts.any(|(_, shift)| shift.inventory().iter().any(|grant| grant[..3] == [kind, id, field]))
+}
+
 fn lists(world: &World, workflows: &[u8]) -> Vec<Fact> {
     let is_about = |fact: &Fact| matches!(fact, Fact::Listed(_, it) | Fact::Open(it) if workflows.contains(it));
     world.model.facts(&world.engine.store).into_iter().filter(is_about).collect()
@@ -63,7 +73,7 @@ impl Holdings {
     fn check(&self, world: &World) -> Result<(), String> {
         for (key, grant) in &self.grants {
             let is_recorded = world.cluster.objects[key].inventory().contains(&grant.each_ref().map(String::as_str));
-            if !is_recorded || !is_in_engine(world, grant) {
+            if !is_recorded || !is_in_engine(world, grant) && !lies_beneath_a_shift(world, key, grant) {
                 return Err(format!("{key} has lost {grant:?}"));
             }
         }

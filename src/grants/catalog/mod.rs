@@ -184,8 +184,9 @@ impl Catalog {
         let included = entry.role().into_iter().flat_map(|role| index::included_roles(key, role));
         let included: Vec<Key> = included.map(|(_, role)| role).collect();
         let stale: Vec<Topic> = before.extract_if(.., |topic| after.binary_search(topic).is_err()).collect();
-        self.has_released_workflows |= stale.iter().any(Topic::selects_workflows);
         after.retain(|topic| before.binary_search(topic).is_err());
+        // A policy that becomes a fallback no longer keeps the other fallbacks from its workflows.
+        self.has_released_workflows |= stale.iter().any(Topic::selects_workflows) || after.contains(&Topic::Fallback);
         self.index.remove(key, stale);
         self.index.insert(key, after);
         entry.includes = included.into_iter().map(|role| self.index.shared(role)).collect();

@@ -50,10 +50,21 @@ pub(super) fn settle_layers(
     settled_claims.sort_by_key(SettledClaims::is_temporary);
     let lasting = settled_claims.partition_point(|settled| !settled.is_temporary());
     let holder = rivals::winner(&settled_claims[..lasting], Some(&beneath)).map(|holder| holder.claimant.entry);
-    // A temporary Role that may not replace the holder is its rival, as any other Role would be.
-    let is_on_top = |settled: &SettledClaims<'_>| {
+    let may_lie_on_top = |settled: &SettledClaims<'_>| {
         settled.is_temporary() && holder.is_none_or(|holder| settled.claimant.entry.may_replace_for_a_while(holder))
     };
+    let first_temporary = rivals::winner(&settled_claims[lasting..], circumstances.observed);
+    let first_may_lie_on_top = first_temporary.is_some_and(may_lie_on_top);
+    // A temporary Role that may not replace the holder is its rival, as any other Role would be.
+    settled_claims.sort_by_key(may_lie_on_top);
+    let rivals_of_holder = &settled_claims[..settled_claims.partition_point(|settled| !may_lie_on_top(settled))];
+    // If it wins, it must still stand against the other temporary Roles: each layer has one value.
+    let has_beaten_holder = rivals::winner(rivals_of_holder, Some(&beneath)).is_some_and(SettledClaims::is_temporary);
+    if has_beaten_holder && !first_may_lie_on_top {
+        return rivals::settle(settled_claims, circumstances.observed, circumstances);
+    }
+    let is_on_top =
+        |settled: &SettledClaims<'_>| may_lie_on_top(settled) || has_beaten_holder && settled.is_temporary();
     settled_claims.sort_by_key(is_on_top);
     let (lower, upper) = settled_claims.split_at_mut(settled_claims.partition_point(|settled| !is_on_top(settled)));
     rivals::settle(lower, Some(&beneath), circumstances);
