@@ -96,9 +96,11 @@ pub fn with_permissions(yaml: &str, permissions: &Values, switched_off: bool) ->
     pending.extend(disabled.map(|value| ("disabled", value.to_owned())));
 
     let mut edited = yaml.get(..fields.first()?.lines.start)?.to_owned();
+    let mut repeats_a_key = false;
     for field in &fields {
         let replacement = pending.iter().position(|(name, _)| *name == field.name).map(|i| pending.remove(i));
         // Another field may refer to an anchor in this one. Then it stays, and Keep takes the later of the two keys.
+        repeats_a_key |= replacement.is_some() && field.defines_anchor;
         if replacement.is_none() || field.defines_anchor {
             edited.push_str(yaml.get(field.lines.clone())?);
         }
@@ -111,7 +113,7 @@ pub fn with_permissions(yaml: &str, permissions: &Values, switched_off: bool) ->
 
     // The two parsers differ on some layouts. This one refuses a repeated key, so it cannot check an edit that keeps one.
     let wanted = Settings::parse(&format!("{PERMISSIONS}: {}", list_text(permissions)))?.permissions();
-    Settings::parse(&edited).is_none_or(|settings| settings.permissions() == wanted).then_some(edited)
+    Settings::parse(&edited).map_or(repeats_a_key, |settings| settings.permissions() == wanted).then_some(edited)
 }
 
 /// One of the workflow's top-level fields.

@@ -36,9 +36,10 @@ impl Definitions for Keep {
             return Ok(text.to_owned());
         }
         let rest = |text: &str| {
-            let (wrapper, mut body) = parse(text).ok()?;
+            let mut document: Value = serde_yaml::from_str(text).ok()?;
+            let body = if let Some(key) = parse(text).ok()?.0 { document.get_mut(key)? } else { &mut document };
             body.as_mapping_mut()?.remove(PERMISSIONS);
-            Some((wrapper, body))
+            Some(document)
         };
         let edited = edit(text, parse(text)?.0, wanted);
         edited.filter(|edited| permissions(edited).as_ref() == Some(wanted) && rest(edited) == rest(text)).ok_or_else(
@@ -199,7 +200,10 @@ mod tests {
 
     #[test]
     fn an_edit_that_would_change_more_is_refused() {
-        for text in ["name: a\npermissions: &who [x]\nconsts: {notify: *who}\n", "{name: a, steps: []}"] {
+        let alias_beside_wrapper = "workflow:\n  name: a\n  permissions: &who\n  - x\nowners: *who\n";
+        for text in
+            ["name: a\npermissions: &who [x]\nconsts: {notify: *who}\n", alias_beside_wrapper, "{name: a, steps: []}"]
+        {
             assert!(write(text, &["noc"]).unwrap_err().ends_with("set permissions: [\"noc\"]"));
         }
     }

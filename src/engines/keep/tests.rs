@@ -63,7 +63,9 @@ fn only_the_list_is_edited() {
     }
     let ends_amid_a_kept_field = "workflow:\n  permissions: &list\n  - ";
     assert_eq!(with_permissions(ends_amid_a_kept_field, &alice, false), None);
-    assert_eq!(with_permissions("workflow:\n &anchor:\n  id: x\n", &alice, false), None);
+    for misread in ["workflow:\n &anchor:\n  id: x\n", "workflow:\n ?\n  permissions"] {
+        assert_eq!(with_permissions(misread, &alice, false), None, "{misread}");
+    }
     for more in ["other:\n", "other:\n  id: y\n", "---\nworkflow:\n  id: y\n"] {
         assert_eq!(with_permissions(&format!("workflow:\n  id: x\n{more}"), &alice, false), None, "{more}");
     }
