@@ -37,7 +37,7 @@ const REGRESSIONS_WITH_SWITCHES: &[u64] = &[431, 502, 664, 1269, 3276];
 const REGRESSIONS_WITH_POLLS: &[u64] = &[2504, 2544];
 
 /// The same for [`isolation::run`].
-const ISOLATION_REGRESSIONS: &[u64] = &[499, 565, 811, 1302, 2166, 3006, 5562];
+const ISOLATION_REGRESSIONS: &[u64] = &[499, 565, 798, 811, 1302, 2166, 3006, 5562];
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())

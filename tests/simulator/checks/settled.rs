@@ -232,7 +232,9 @@ impl Settled<'_> {
         let (state, checks) = (self.state, &self.world.checks);
         let mut givers = checks.granted.keys().filter(|(_, fact)| fact == other).map(|(giver, _)| giver);
         let is_temporary = |giver: &Key| {
+            // A temporary Role that finds its role set by hand is in place too, but records nothing.
             self.world.cluster.objects.get(giver).is_some_and(|it| it.status.to_string().contains("Temporary"))
+                || state.is_temporary(giver) && checks.unowned.contains(other)
         };
         state.is_temporary(key) && state.is_trusted(key) && !givers.any(is_temporary)
     }
