@@ -21,7 +21,7 @@ pub enum Hold {
     Blocked,
     /// A write to this very field has failed, or may still show up. It is tried again at this time.
     Backoff(Timestamp),
-    /// It adds a value, or sets one aside, that the resource's status does not record yet. A crash could lose track of it.
+    /// It adds or sets aside a value that the resource's status does not record yet, so a crash could lose track of it.
     IntentUnsaved,
     /// A restriction that it must not be made without has failed, and is tried again at this time.
     Restriction(Timestamp),

@@ -36,7 +36,7 @@ fn is_in_engine(world: &World, [kind, id, field, value]: &[String; 4]) -> bool {
     world.engine.store.field(&Target::new(kind.clone(), id), field).contains(value)
 }
 
-/// A name that the hostile namespace lets go of can put another's temporary Role in force, which then covers a lasting role.
+/// A name that the hostile namespace frees can put another's temporary Role in force, which then covers a lasting role.
 fn lies_beneath_a_shift(world: &World, holder: &Key, [kind, id, field, _]: &[String; 4]) -> bool {
     let state = world.state();
     let mut shifts =
