@@ -111,7 +111,7 @@ pub fn with_permissions(yaml: &str, permissions: &Values, switched_off: bool) ->
     }
     edited.extend(pending.into_iter().map(|(name, value)| format!("{indent}{name}: {value}\n")));
 
-    // The two parsers differ on some layouts, so the other one checks the edit. It cannot read a repeated key.
+    // granit_parser reads some layouts differently, so serde_yaml checks the edit. That cannot read a repeated key.
     let wanted = Settings::parse(&format!("{PERMISSIONS}: {}", list_text(permissions)))?.permissions();
     Settings::parse(&edited).map_or(repeats_a_key, |settings| settings.permissions() == wanted).then_some(edited)
 }

@@ -37,7 +37,7 @@ impl Definitions for Keep {
         }
         let rest = |text: &str| {
             let mut document: Value = serde_yaml::from_str(text).ok()?;
-            let body = if let Some(key) = parse(text).ok()?.0 { document.get_mut(key)? } else { &mut document };
+            let body = if let Some(key) = wrapper_of(&document) { document.get_mut(key)? } else { &mut document };
             body.as_mapping_mut()?.remove(PERMISSIONS);
             Some(document)
         };
@@ -56,8 +56,12 @@ fn parse(text: &str) -> Result<(Option<&'static str>, Value), String> {
             error.location().map(|at| format!(" at line {}", at.line())).unwrap_or_default()
         )
     })?;
-    let wrapper = WRAPPERS.into_iter().find(|key| document[key].is_mapping());
+    let wrapper = wrapper_of(&document);
     Ok((wrapper, wrapper.map_or(&document, |key| &document[key]).clone()))
+}
+
+fn wrapper_of(document: &Value) -> Option<&'static str> {
+    WRAPPERS.into_iter().find(|key| document[key].is_mapping())
 }
 
 /// A YAML node, and the bytes that it takes up.
